@@ -1,0 +1,38 @@
+"""A module whose constants follow the dtype and device of its input."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from . import _checks, _fast
+
+
+class ConstantsModule(nn.Module):
+    """Holds each constant as a float, a buffer or a parameter, whichever it was given as."""
+
+    def _hold(self, name: str, value: Any) -> None:
+        if isinstance(value, int | float | nn.Parameter) or value is None:
+            setattr(self, name, value)
+        else:
+            self.register_buffer(name, _checks.real_tensor(name, value).clone())
+
+    def _like(self, name: str, x: Tensor) -> Any:
+        value = getattr(self, name)
+        if not isinstance(value, Tensor):
+            return value
+        if value.device == x.device or value.requires_grad or _fast.tracing():
+            return value.to(x.device, x.dtype)
+        # A copy to a device waits for it, so make that copy once.
+        copies = self.__dict__.setdefault("_copies", {})
+        key = (id(value), value._version, x.device, x.dtype)
+        if name not in copies or copies[name][0] != key:
+            copies[name] = key, value.to(x.device, x.dtype), value
+        return copies[name][1]
+
+    def extra_repr(self) -> str:
+        shown = (
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if isinstance(value, int | float | str) and name[0] != "_" and name != "training"
+        )
+        return ", ".join(shown)

@@ -1,0 +1,89 @@
+"""The one place that chooses between a Numba kernel and its plain torch twin."""
+
+import functools
+import importlib
+import os
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+DTYPES = (torch.float32, torch.float64)
+TYPES = (Tensor, torch.nn.Parameter)
+_VALUES_PER_THREAD = 16384  # with less work, waking a thread costs more than it saves
+_loading = threading.Lock()
+
+
+def tracing() -> bool:
+    """Whether something is watching torch's operations, and would miss a kernel's."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._get_tracing_state() is not None
+        or forward_ad._current_level >= 0
+    )
+
+
+def enabled() -> bool:
+    """Whether kernels may run at all."""
+    return not tracing() and os.environ.get("TORCHLMC_KERNELS") != "0"
+
+
+def usable(*tensors: Tensor, differentiable: bool = False) -> bool:
+    """Whether a kernel can take these tensors; `differentiable` if the caller has a backward."""
+    needs_graph = not differentiable and torch.is_grad_enabled()
+    return enabled() and all(
+        type(tensor) in TYPES
+        and tensor.is_cpu
+        and tensor.dtype in DTYPES
+        and tensor.dtype == tensors[0].dtype
+        and tensor.numel() > 0
+        and not (needs_graph and tensor.requires_grad)
+        for tensor in tensors
+    )
+
+
+@functools.cache
+def _kernel(name: str) -> Any:
+    module, function = name.split(".")
+    with _loading:
+        threads = torch.get_num_threads()
+        importlib.import_module("torchlmc._kernels._jit").start_pool()
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
+        return getattr(importlib.import_module(f"torchlmc._kernels.{module}"), function)
+
+
+def run(name: str, work: int, *args: Any) -> None:
+    """Call the kernel `module.function` on about `work` values; tensors go in as array views."""
+    threads = max(1, min(torch.get_num_threads(), work // _VALUES_PER_THREAD))
+    arrays = [arg.detach().numpy() if isinstance(arg, Tensor) else arg for arg in args]
+    _kernel(name)(threads, *arrays)
+
+
+def images(x: Tensor) -> Tensor:
+    """`x` as contiguous (images, rows, columns); a view if `x` is contiguous."""
+    return x.detach().contiguous().view(-1, *x.shape[-2:])
+
+
+def addresses(
+    tensors: Sequence[Tensor | None], dtype: torch.dtype, sizes: Sequence[int]
+) -> list[int] | None:
+    """Where each tensor's values lie, 0 for an absent one; None unless a kernel can read all."""
+    found = [
+        0
+        if tensor is None
+        else tensor.data_ptr()
+        if type(tensor) in TYPES
+        and tensor.is_cpu
+        and tensor.dtype is dtype
+        and tensor.is_contiguous()
+        and tensor.numel() == size
+        else -1
+        for tensor, size in zip(tensors, sizes, strict=True)
+    ]
+    return None if -1 in found else found

@@ -1,0 +1,135 @@
+"""Two-dimensional correlation of (images, rows, columns) arrays.
+
+`rows[i + a]` is the input row under tap `a` of output row `i`, or -1 where the border is zero;
+`columns` likewise. Both kernels write `weights[0] * correlation + weights[1] * offset`, and skip
+the offset when its weight is 0.
+"""
+
+import numpy as np
+
+from ._jit import Array, Kernel, inline, share
+
+
+@inline
+def _mix(out: Array, a: Array, b: Array, c: Array, d: Array, taps: Array, fresh: bool) -> None:
+    """Add four weighted rows to `out`; one at a time, the stores would dominate."""
+    ta, tb, tc, td = taps[0], taps[1], taps[2], taps[3]
+    if fresh:
+        for j in range(out.size):
+            out[j] = ta * a[j] + tb * b[j] + tc * c[j] + td * d[j]
+    else:
+        for j in range(out.size):
+            out[j] = out[j] + ta * a[j] + tb * b[j] + tc * c[j] + td * d[j]
+
+
+@inline
+def _slide(out: Array, line: Array, taps: Array, fresh: bool) -> None:
+    """Correlate a padded line with `taps`."""
+    whole = taps.size // 4 * 4
+    for t in range(0, whole, 4):
+        a, b, c, d = line[t:], line[t + 1 :], line[t + 2 :], line[t + 3 :]
+        _mix(out, a, b, c, d, taps[t:], fresh & (t == 0))
+    if fresh and whole == 0:
+        out[:] = 0
+    for t in range(whole, taps.size):
+        tap, source = taps[t], line[t:]
+        for j in range(out.size):
+            out[j] += tap * source[j]
+
+
+@inline
+def _fill_border(line: Array, columns: Array, left: int, width: int) -> None:
+    for j in range(left):
+        line[j] = line[left + columns[j]] if columns[j] >= 0 else 0
+    for j in range(left + width, line.size):
+        line[j] = line[left + columns[j]] if columns[j] >= 0 else 0
+
+
+@inline
+def _finish(out: Array, total: Array, offset: Array, weights: Array) -> None:
+    scale, offset_scale = weights[0], weights[1]
+    if offset_scale == 0:
+        for j in range(out.size):
+            out[j] = scale * total[j]
+    else:
+        for j in range(out.size):
+            total[j] = scale * total[j] + offset_scale * offset[j]
+        for j in range(out.size):  # apart, so that `offset` may be `out`
+            out[j] = total[j]
+
+
+@inline
+def _stack(out: Array, image: Array, rows: Array, taps: Array, zeros: Array) -> None:
+    """Sum the given rows of an image, weighted by `taps`."""
+    whole = taps.size // 4 * 4
+    for t in range(0, whole, 4):
+        a = image[rows[t]] if rows[t] >= 0 else zeros
+        b = image[rows[t + 1]] if rows[t + 1] >= 0 else zeros
+        c = image[rows[t + 2]] if rows[t + 2] >= 0 else zeros
+        d = image[rows[t + 3]] if rows[t + 3] >= 0 else zeros
+        _mix(out, a, b, c, d, taps[t:], t == 0)
+    if whole == 0:
+        out[:] = 0
+    for t in range(whole, taps.size):
+        tap, source = taps[t], image[rows[t]] if rows[t] >= 0 else zeros
+        for j in range(out.size):
+            out[j] += tap * source[j]
+
+
+@Kernel
+def separable(
+    part: int,
+    parts: int,
+    x: Array,
+    out: Array,
+    offset: Array,
+    weights: Array,
+    rows: Array,
+    columns: Array,
+    left: int,
+    down: Array,
+    across: Array,
+) -> None:
+    """Correlate with the outer product of `down` and `across`."""
+    height, width = out.shape[1], x.shape[2]
+    line, total = np.empty(columns.size, x.dtype), np.empty(out.shape[2], x.dtype)
+    inner, zeros = line[left : left + width], np.zeros(width, x.dtype)
+    for index in range(*share(out.shape[0] * height, part, parts)):
+        n, i = divmod(index, height)
+        _stack(inner, x[n], rows[i:], down, zeros)
+        _fill_border(line, columns, left, width)
+        _slide(total, line, across, True)
+        _finish(out[n, i], total, offset[n, i], weights)
+
+
+@Kernel
+def direct(
+    part: int,
+    parts: int,
+    x: Array,
+    out: Array,
+    offset: Array,
+    weights: Array,
+    rows: Array,
+    columns: Array,
+    left: int,
+    taps: Array,
+) -> None:
+    """Correlate with the matrix `taps`."""
+    height, width, reach = out.shape[1], x.shape[2], taps.shape[0]
+    lines, total = np.empty((reach, columns.size), x.dtype), np.empty(out.shape[2], x.dtype)
+    zeros = np.zeros(width, x.dtype)
+    first, last = share(out.shape[0] * height, part, parts)
+    for index in range(first, last):
+        n, i = divmod(index, height)
+        # `lines` is a ring of padded rows: all but one carry over from the row above.
+        for t in range(0 if index == first or i == 0 else reach - 1, reach):
+            line = lines[(i + t) % reach]
+            source = x[n, rows[i + t]] if rows[i + t] >= 0 else zeros
+            inner = line[left:]
+            for j in range(width):
+                inner[j] = source[j]
+            _fill_border(line, columns, left, width)
+        for t in range(reach):
+            _slide(total, lines[(i + t) % reach], taps[t], t == 0)
+        _finish(out[n, i], total, offset[n, i], weights)

@@ -1,0 +1,99 @@
+"""The one source of randomness: a counter-based stream that is two integers of state."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from . import _checks, _fast
+from ._distributed import world_size
+
+__all__ = ["NoiseStream"]
+
+_WORD = 0xFFFFFFFF
+
+
+class NoiseStream:
+    """A reproducible sequence of draws, each a tensor of independent values.
+
+    Draw number `position` is a function of `seed` and `position` alone (Philox4x32-10 and the
+    Box-Muller transform), whatever the number of threads. Values have float32 resolution in every
+    dtype, and reach 6.7 standard deviations. On CUDA each draw comes from a private
+    `torch.Generator` seeded from the same two integers, so its values differ from the CPU's.
+
+    Args:
+        seed: An integer in [0, 2**64). `None` takes one from torch's global generator.
+    """
+
+    def __init__(self, seed: int | None = None) -> None:
+        self._seed_was_given = seed is not None
+        if seed is None:
+            seed = _fresh_seed()
+        self.seed = _checks.count("seed", seed, minimum=0)
+        if self.seed >= 2**64:
+            raise ValueError(f"seed must be below 2**64, not {seed}")
+        self.position = 0
+
+    def normal(self, like: Tensor, shard: int = 0) -> Tensor:
+        """The next draw of standard normals, with the shape, dtype and device of `like`.
+
+        Processes that hold different parts of one tensor pass different values of `shard`.
+        """
+        key = self._reserve(1, shard)
+        if _fast.usable(like, differentiable=True):
+            out = torch.empty(like.shape, dtype=like.dtype, device=like.device)
+            _fast.run("noise.normal", out.numel(), out.view(-1), *key)
+            return out
+        if like.is_cuda and type(like) in _fast.TYPES and not _fast.tracing():
+            return _from_generator(like, *key)
+        return _plain_normal(like.shape, like.device, *key).to(like.dtype)
+
+    def uniform(self, like: Tensor) -> Tensor:
+        """The next draw of values uniform between 0 and 1."""
+        return torch.special.ndtr(self.normal(like))
+
+    def _reserve(self, draws: int, shard: int = 0) -> tuple[int, int, int]:
+        """Set aside draws for a kernel: the seed as a signed integer, the shard, the first draw."""
+        self.position += draws
+        return (self.seed + 2**63) % 2**64 - 2**63, shard, self.position - draws
+
+
+def _fresh_seed() -> int:
+    if world_size() > 1:
+        raise ValueError(
+            f"seed=None is ambiguous on {world_size()} ranks: give every rank the same seed for "
+            "replicas of one chain (DDP, FSDP), or seed=base + rank for independent chains"
+        )
+    return int(torch.randint(2**63 - 1, (), device="cpu"))
+
+
+def _from_generator(like: Tensor, *key: int) -> Tensor:
+    """One launch on the device, where the plain form would take a hundred."""
+    digest = hashlib.blake2b(repr(key).encode(), digest_size=8).digest()
+    generator = torch.Generator(like.device).manual_seed(int.from_bytes(digest, "little"))
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def _philox(counter: Sequence[Tensor | int], seed: int) -> list[Tensor]:
+    """Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011), on 32-bit words held in int64."""
+    c0, c1, c2, c3 = counter
+    k0, k1 = seed & _WORD, (seed >> 32) & _WORD
+    for _ in range(10):
+        p0, p1 = c0 * 0xD2511F53, c2 * 0xCD9E8D57
+        c0, c2 = ((p1 >> 32) ^ c1 ^ k0) & _WORD, ((p0 >> 32) ^ c3 ^ k1) & _WORD
+        c1, c3 = p1 & _WORD, p0 & _WORD
+        k0, k1 = (k0 + 0x9E3779B9) & _WORD, (k1 + 0xBB67AE85) & _WORD
+    return [c0, c1, c2, c3]  # type: ignore[list-item]  # one tensor reaches all four words
+
+
+def _plain_normal(
+    shape: torch.Size, device: torch.device, seed: int, shard: int, draw: int
+) -> Tensor:
+    index = torch.arange((shape.numel() + 3) // 4, device=device)
+    words = torch.stack(_philox((index, shard, draw & _WORD, draw >> 32), seed), -1).view(-1, 2)
+    radius = (-2 * ((words[:, 0].float() + 0.5) * 2.0**-32).log()).sqrt()
+    angle = words[:, 1].int().float() * (math.pi * 2.0**-31)
+    pairs = torch.stack((radius * angle.cos(), radius * angle.sin()), -1)
+    return pairs.view(-1)[: shape.numel()].view(shape)

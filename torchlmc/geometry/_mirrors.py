@@ -1,0 +1,167 @@
+"""Mirror maps: Legendre functions whose gradient carries a domain onto the whole space."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._constants import ConstantsModule
+from ._preconditioners import as_preconditioner, on_last_axes
+
+
+class MirrorMap(ConstantsModule):
+    """A Legendre function phi.
+
+    A subclass that is a sum over entries writes `value`, `forward`, `inverse` and `curvature`.
+    """
+
+    def value(self, x: Tensor) -> Tensor:
+        """The terms of phi(x), one per entry."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(x)")
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The gradient of phi."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
+
+    def inverse(self, y: Tensor) -> Tensor:
+        """The gradient of the conjugate of phi, which undoes `forward`."""
+        raise NotImplementedError(f"{type(self).__name__} must define inverse(y)")
+
+    def curvature(self, x: Tensor) -> Tensor:
+        """The diagonal of the Hessian of phi."""
+        raise NotImplementedError(f"{type(self).__name__} must define curvature(x)")
+
+    def hessian(self, x: Tensor, v: Tensor) -> Tensor:
+        """The Hessian of phi at x, times v."""
+        return self.curvature(x) * v
+
+    def hessian_sqrt(self, x: Tensor, v: Tensor) -> Tensor:
+        """The symmetric square root of the Hessian of phi at x, times v."""
+        return self.curvature(x).sqrt() * v
+
+    def divergence(self, x: Tensor, y: Tensor) -> Tensor:
+        """The terms of the Bregman divergence phi(x) - phi(y) - <grad phi(y), x - y>."""
+        return self.value(x) - self.value(y) - self(y) * (x - y)
+
+    def _balance(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
+        """Candidates for the y with curvature(y) (x - y) = force; some may be false or NaN."""
+        raise NotImplementedError
+
+
+class HyperbolicEntropy(MirrorMap):
+    """phi(x) = sum of x arsinh(x / beta) - sqrt(x^2 + beta^2), on the whole space.
+
+    `beta` is positive: a number, or a tensor that broadcasts against the last axes.
+    """
+
+    def __init__(self, beta: Any = 1.0) -> None:
+        super().__init__()
+        _checks.positive("beta", _checks.real_tensor("beta", beta))
+        self._hold("beta", beta)
+
+    def value(self, x: Tensor) -> Tensor:
+        return x * self(x) - 1 / self.curvature(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.asinh(x / self._like("beta", x))
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return self._like("beta", y) * torch.sinh(y)
+
+    def curvature(self, x: Tensor) -> Tensor:
+        return (x.square() + self._like("beta", x) ** 2).rsqrt()
+
+    def _balance(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
+        beta, rest = self._like("beta", x), 1 - force.square()
+        root = force * (x.square() + rest * beta**2).sqrt()
+        # The second form is the same root as the first, and stays finite at |force| = 1.
+        return (x - root) / rest, (x.square() - (force * beta) ** 2) / (x + root), (x + root) / rest
+
+
+class NegativeEntropy(MirrorMap):
+    """phi(x) = sum of x log x - x, for x > 0. Start the chain inside that domain."""
+
+    def value(self, x: Tensor) -> Tensor:
+        return torch.xlogy(x, x) - x
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.log()
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return y.exp().clamp_min(torch.finfo(y.dtype).tiny)  # rounding must not reach the edge
+
+    def curvature(self, x: Tensor) -> Tensor:
+        return 1 / x
+
+    def _balance(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
+        return (x / (1 + force),)
+
+
+class BoxEntropy(MirrorMap):
+    """phi(x) = sum of (x - lower) log(x - lower) + (upper - x) log(upper - x), inside a box.
+
+    Both bounds are finite and may be tensors. Start the chain strictly inside.
+    """
+
+    def __init__(self, lower: Any = 0.0, upper: Any = 1.0) -> None:
+        super().__init__()
+        width = _checks.real_tensor("upper", upper) - _checks.real_tensor("lower", lower)
+        _checks.positive("upper - lower", width)
+        self._hold("lower", lower)
+        self._hold("upper", upper)
+
+    def _gaps(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x - self._like("lower", x), self._like("upper", x) - x
+
+    def value(self, x: Tensor) -> Tensor:
+        below, above = self._gaps(x)
+        return torch.xlogy(below, below) + torch.xlogy(above, above)
+
+    def forward(self, x: Tensor) -> Tensor:
+        below, above = self._gaps(x)
+        return below.log() - above.log()
+
+    def inverse(self, y: Tensor) -> Tensor:
+        lower, upper = self._like("lower", y), self._like("upper", y)
+        margin = torch.finfo(y.dtype).eps * (abs(lower) + abs(upper))  # as for NegativeEntropy
+        return (lower + (upper - lower) * y.sigmoid()).clamp(lower + margin, upper - margin)
+
+    def curvature(self, x: Tensor) -> Tensor:
+        below, above = self._gaps(x)
+        return 1 / below + 1 / above
+
+    def _balance(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
+        below, above = self._gaps(x)
+        root = ((1 + force).square() - 4 * force * below / (below + above)).sqrt()
+        return (x - below + 2 * below / (1 + force + root),)
+
+
+class Quadratic(MirrorMap):
+    """phi(x) = x'Ax / 2. With A the inverse of M, `MLA` is `PULA` with the preconditioner M.
+
+    `matrix` is A: a vector, a matrix or a `Preconditioner`. `None` is the identity.
+    """
+
+    def __init__(self, matrix: Any = None) -> None:
+        super().__init__()
+        self.matrix = as_preconditioner("matrix", [1.0] if matrix is None else matrix)
+
+    def _times(self, action: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+        return action(on_last_axes(v, self.matrix.size)).reshape(v.shape)
+
+    def value(self, x: Tensor) -> Tensor:
+        return x * self(x) / 2
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._times(self.matrix, x)
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return self._times(self.matrix.solve, y)
+
+    def hessian(self, x: Tensor, v: Tensor) -> Tensor:
+        return self(v)
+
+    def hessian_sqrt(self, x: Tensor, v: Tensor) -> Tensor:
+        return self._times(self.matrix.sqrt, v)

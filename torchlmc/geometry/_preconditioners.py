@@ -1,0 +1,117 @@
+"""Constant, symmetric, positive definite matrices."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._constants import ConstantsModule
+
+
+class Preconditioner(ConstantsModule):
+    """A symmetric positive definite matrix M, acting on the last axis.
+
+    A subclass sets `size` and writes `forward` and `sqrt`; a metric also needs `solve` and
+    `eigenvalue_range`.
+    """
+
+    size: int
+
+    def forward(self, v: Tensor) -> Tensor:
+        """M v."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(v)")
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        """The symmetric square root of M, times v."""
+        raise NotImplementedError(f"{type(self).__name__} must define sqrt(v)")
+
+    def solve(self, v: Tensor) -> Tensor:
+        """The inverse of M, times v."""
+        raise NotImplementedError(f"{type(self).__name__} must define solve(v)")
+
+    def eigenvalue_range(self) -> tuple[float, float]:
+        """The smallest and the largest eigenvalue of M."""
+        raise NotImplementedError(f"{type(self).__name__} must define eigenvalue_range()")
+
+
+class _Spectral(Preconditioner):
+    _range: tuple[float, float]
+
+    def eigenvalue_range(self) -> tuple[float, float]:
+        return self._range
+
+
+class Diagonal(_Spectral):
+    """M = diag(`diagonal`), with positive entries."""
+
+    def __init__(self, diagonal: Any) -> None:
+        super().__init__()
+        diagonal = _checks.positive("diagonal", _checks.real_tensor("diagonal", diagonal).detach())
+        if diagonal.ndim != 1:
+            raise ValueError(f"diagonal must be a vector, but has shape {tuple(diagonal.shape)}")
+        self._hold("diagonal", diagonal)
+        self.size = len(diagonal)
+        self._range = float(diagonal.min()), float(diagonal.max())
+
+    def forward(self, v: Tensor) -> Tensor:
+        return v * self._like("diagonal", v)
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return v * self._like("diagonal", v).sqrt()
+
+    def solve(self, v: Tensor) -> Tensor:
+        return v / self._like("diagonal", v)
+
+
+class Dense(_Spectral):
+    """M = `matrix`, symmetric and positive definite."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        matrix = _checks.finite("matrix", _checks.real_tensor("matrix", matrix).detach())
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"matrix must be square, but has shape {tuple(matrix.shape)}")
+        asymmetry = (matrix - matrix.T).abs().max()
+        if asymmetry > 1e-4 * matrix.abs().max():
+            raise ValueError(
+                f"matrix must be symmetric, but differs from its transpose by {asymmetry:.3g}"
+            )
+        values, vectors = torch.linalg.eigh(matrix.cpu().double())
+        if values[0] <= 0:
+            raise ValueError(
+                f"matrix must be positive definite, but has the eigenvalue {values[0]:.3g}"
+            )
+        self._hold("matrix", matrix)
+        self._hold("root", ((vectors * values.sqrt()) @ vectors.T).to(matrix))
+        self._hold("inverse", ((vectors / values) @ vectors.T).to(matrix))
+        self.size = len(matrix)
+        self._range = float(values[0]), float(values[-1])
+
+    def forward(self, v: Tensor) -> Tensor:
+        return v @ self._like("matrix", v)
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return v @ self._like("root", v)
+
+    def solve(self, v: Tensor) -> Tensor:
+        return v @ self._like("inverse", v)
+
+
+def as_preconditioner(name: str, value: Any) -> Preconditioner:
+    """A vector as a `Diagonal`, a matrix as a `Dense`, and a `Preconditioner` as it is."""
+    if isinstance(value, Preconditioner):
+        return value
+    tensor = _checks.real_tensor(name, value)
+    try:
+        return Diagonal(tensor) if tensor.ndim == 1 else Dense(tensor)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def on_last_axes(x: Tensor, size: int) -> Tensor:
+    """x with those last axes merged that hold `size` values, the size of a matrix."""
+    for axis in range(x.ndim, -1, -1):
+        if x.shape[axis:].numel() == size:
+            return x.reshape(*x.shape[:axis], size)
+    raise ValueError(f"a matrix of size {size} fits no last axes of the shape {tuple(x.shape)}")

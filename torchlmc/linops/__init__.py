@@ -1,0 +1,18 @@
+"""Linear operators with exact adjoints."""
+
+from ._base import LinearOperator
+from ._blur import Blur, box_kernel, gaussian_kernel, paper_blur
+from ._gradient import Gradient
+from ._simple import Downsample, Identity, Mask
+
+__all__ = [
+    "Blur",
+    "Downsample",
+    "Gradient",
+    "Identity",
+    "LinearOperator",
+    "Mask",
+    "box_kernel",
+    "gaussian_kernel",
+    "paper_blur",
+]

@@ -1,0 +1,138 @@
+"""Convolution with a point-spread function."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks, _fast
+from ._base import LinearOperator
+from ._correlate import Padding, correlate
+
+BOUNDARIES = ("zero", "circular", "reflect", "valid")
+
+
+class Blur(LinearOperator):
+    """A true convolution of the last two axes with `kernel`, whose centre is at index k // 2.
+
+    Args:
+        kernel: A matrix of any size, used as given: it is not normalised.
+        boundary: What lies outside the image. `"zero"` is darkness, `"circular"` wraps around,
+            and `"reflect"` mirrors about the edge pixel, as torch's `pad` does. `"valid"` keeps
+            only pixels that need nothing from outside, so each side shrinks by k - 1.
+    """
+
+    kernel: Tensor
+
+    def __init__(self, kernel: Any, boundary: str = "zero") -> None:
+        super().__init__()
+        kernel = _checks.finite("kernel", _checks.real_tensor("kernel", kernel))
+        if kernel.ndim != 2 or kernel.numel() == 0:
+            raise ValueError(f"kernel must be a matrix, but has shape {tuple(kernel.shape)}")
+        self._hold("kernel", kernel)
+        self.boundary = _checks.choice("boundary", boundary, BOUNDARIES)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._differentiable(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._differentiable(y, adjoint=True)
+
+    def _differentiable(self, x: Tensor, adjoint: bool) -> Tensor:
+        if x.requires_grad and not self.kernel.requires_grad and _fast.enabled():
+            return _WithAdjoint.apply(x, self, adjoint)
+        return self._affine(x, 1.0, adjoint=adjoint)
+
+    def _affine(
+        self,
+        x: Tensor,
+        scale: float,
+        offset: Tensor | None = None,
+        offset_scale: float = 1.0,
+        *,
+        adjoint: bool = False,
+        out: Tensor | None = None,
+    ) -> Tensor:
+        self._check_input(x, may_be_small=adjoint and self.boundary == "valid")
+        kernel = self._like("kernel", x)
+        rows, columns = kernel.shape
+        full = Padding(columns - 1, columns - 1, rows - 1, rows - 1, "zero")
+        same = Padding((columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2, self.boundary)
+        if not adjoint:
+            kernel = kernel.flip(0, 1)
+            padding = Padding(0, 0, 0, 0, "zero") if self.boundary == "valid" else same
+        elif self.boundary == "valid":
+            padding = full
+        elif self.boundary == "reflect":
+            result = _fold(correlate(x, kernel, full, scale), -1, same.left, same.right)
+            result = _fold(result, -2, same.top, same.bottom)
+            return result if offset is None else result.add_(offset, alpha=offset_scale)
+        else:
+            padding = Padding(same.right, same.left, same.bottom, same.top, self.boundary)
+        return correlate(x, kernel, padding, scale, offset, offset_scale, out)
+
+    def _check_input(self, x: Tensor, may_be_small: bool) -> None:
+        if x.ndim < 2 or not x.is_floating_point():
+            raise ValueError(
+                f"Blur needs floating-point images, not {x.dtype} of shape {tuple(x.shape)}"
+            )
+        (rows, columns), (height, width) = self.kernel.shape, x.shape[-2:]
+        if (rows > height or columns > width) and not may_be_small:
+            raise ValueError(
+                f"the {rows}x{columns} kernel is larger than the {height}x{width} image; "
+                "crop the kernel or use a larger image"
+            )
+
+    def _any_shape_norm(self) -> float:
+        # Schur's test: the geometric mean of the largest absolute row sum and column sum.
+        weights = self.kernel.detach().abs()
+        ones = weights.new_ones([2 * side + 1 for side in weights.shape])
+        if self.boundary == "reflect":
+            return math.sqrt(weights.sum() * Blur(weights, "reflect").adjoint(ones).max())
+        return float(weights.sum())
+
+    def _norm_bound(self, x: Tensor) -> float:
+        return self._any_shape_norm()
+
+
+def _fold(padded: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """The adjoint of reflective padding along one axis."""
+    size = padded.shape[axis] - before - after
+    head, body, tail = padded.split((before, size, after), axis)
+    body = body.clone(memory_format=torch.contiguous_format)
+    body.narrow(axis, 1, before).add_(head.flip(axis))
+    body.narrow(axis, size - 1 - after, after).add_(tail.flip(axis))
+    return body
+
+
+class _WithAdjoint(torch.autograd.Function):
+    """Lets autograd pass through a kernel: the derivative of a linear map is its adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, blur: Blur, adjoint: bool) -> Tensor:
+        ctx.blur, ctx.adjoint = blur, adjoint
+        # Detached, because autograd forbids editing a Function's output that is a view.
+        return blur._affine(x, 1.0, adjoint=adjoint).detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.blur._differentiable(grad, not ctx.adjoint), None, None
+
+
+def box_kernel(size: int) -> Tensor:
+    """The uniform `size` by `size` kernel that sums to 1, in float64."""
+    size = _checks.count("size", size)
+    return torch.full((size, size), 1 / size**2, dtype=torch.float64)
+
+
+def gaussian_kernel(std: float) -> Tensor:
+    """A Gaussian of `std` pixels, cut at four times that, that sums to 1, in float64."""
+    reach = math.ceil(4 * _checks.positive("std", std))
+    profile = (torch.arange(-reach, reach + 1, dtype=torch.float64) / std).square().div(-2).exp()
+    return torch.outer(profile, profile) / profile.sum() ** 2
+
+
+def paper_blur(number: int) -> Blur:
+    """The paper's H1, H2 or H3: a box of side 5, 6 or 7 with a zero boundary."""
+    return Blur(box_kernel(4 + _checks.choice("number", number, (1, 2, 3))), "zero")

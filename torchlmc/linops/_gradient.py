@@ -1,0 +1,51 @@
+"""Forward differences."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ._base import LinearOperator
+
+
+class Gradient(LinearOperator):
+    """Forward differences along the last `dims` axes, zero at the far end of each.
+
+    An image (..., H, W) becomes (..., 2, H, W): differences down the rows, then across the
+    columns. With `dims=1`, a signal (..., N) becomes (..., 1, N).
+    """
+
+    def __init__(self, dims: int = 2) -> None:
+        super().__init__()
+        self.dims = _checks.count("dims", dims)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.ndim < self.dims:
+            raise ValueError(f"Gradient needs {self.dims} axes, but x has shape {tuple(x.shape)}")
+        axes = range(-self.dims, 0)
+        differences = [x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in axes]
+        return torch.stack(differences, -self.dims - 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if y.ndim <= self.dims or y.shape[-self.dims - 1] != self.dims:
+            raise ValueError(
+                f"axis {-self.dims - 1} must hold the {self.dims} differences, "
+                f"but y has shape {tuple(y.shape)}"
+            )
+        components = y.unbind(-self.dims - 1)
+        x = torch.zeros_like(components[0], memory_format=torch.contiguous_format)
+        for axis, component in enumerate(components, -self.dims):
+            inner = x.shape[axis] - 1
+            x.narrow(axis, 1, inner).add_(component.narrow(axis, 0, inner))
+            x.narrow(axis, 0, inner).sub_(component.narrow(axis, 0, inner))
+        return x
+
+    def norm(self, shape: Sequence[int] | None = None) -> float:
+        """The exact norm on inputs of `shape`, or its limit, 2 sqrt(dims)."""
+        sizes = [math.inf] * self.dims if shape is None else shape[-self.dims :]
+        return 2 * math.sqrt(sum(math.cos(math.pi / (2 * size)) ** 2 for size in sizes))
+
+    def _norm_bound(self, x: Tensor) -> float:
+        return self.norm()

@@ -1,0 +1,64 @@
+"""Operators of a few lines: identity, inpainting and downsampling."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .. import _checks
+from ._base import LinearOperator
+
+
+class _KnownNorm(LinearOperator):
+    def _norm_bound(self, x: Tensor) -> float:
+        return self._any_shape_norm()
+
+
+class Identity(_KnownNorm):
+    """A x = x, for denoising."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def _any_shape_norm(self) -> float:
+        return 1.0
+
+
+class Mask(_KnownNorm):
+    """Multiplication by `keep`, for inpainting: 1 where a pixel is observed, 0 elsewhere."""
+
+    def __init__(self, keep: Any) -> None:
+        super().__init__()
+        self._hold("keep", _checks.finite("keep", _checks.real_tensor("keep", keep)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self._like("keep", x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)
+
+    def _any_shape_norm(self) -> float:
+        return float(self.get_buffer("keep").abs().max())
+
+
+class Downsample(_KnownNorm):
+    """The mean of each `factor` by `factor` block of an image, for super-resolution."""
+
+    def __init__(self, factor: int) -> None:
+        super().__init__()
+        self.factor = _checks.count("factor", factor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        factor = self.factor
+        if x.ndim < 2 or x.shape[-2] % factor or x.shape[-1] % factor:
+            raise ValueError(f"crop x of shape {tuple(x.shape)} to multiples of factor={factor}")
+        return x.unflatten(-1, (-1, factor)).mean(-1).unflatten(-2, (-1, factor)).mean(-2)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        spread = y / self.factor**2
+        return spread.repeat_interleave(self.factor, -1).repeat_interleave(self.factor, -2)
+
+    def _any_shape_norm(self) -> float:
+        return 1 / self.factor

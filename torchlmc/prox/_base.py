@@ -1,0 +1,107 @@
+"""The base class of proximal operators, and the Moreau envelope."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._constants import ConstantsModule
+
+Step = float | Tensor
+
+
+def total(values: Tensor, batch_dims: int) -> Tensor:
+    """Sum over all but the first `batch_dims` axes."""
+    if not 0 <= batch_dims <= values.ndim:
+        raise ValueError(
+            f"batch_dims={batch_dims} does not fit: this term leaves {values.ndim} batch axes"
+        )
+    return values if batch_dims == values.ndim else values.flatten(batch_dims).sum(-1)
+
+
+def checked(step: Step) -> Step:
+    """Refuse a negative step. A tensor goes unread, so that no device is waited for."""
+    return step if isinstance(step, Tensor) else _checks.positive("step", step, or_zero=True)
+
+
+class Prox(ConstantsModule):
+    """A convex function g with its proximal operator.
+
+    A subclass writes `forward` and `value`. `step` is a number, or a tensor that broadcasts
+    against x, such as one step per chain. A result depends on the arguments alone.
+
+    Attributes:
+        elementwise: Whether g is the same function of every entry, summed. Only then can it act
+            on the shards of a parameter.
+    """
+
+    elementwise = False
+
+    def forward(self, x: Tensor, step: Step) -> Tensor:
+        """The y that minimises g(y) + |y - x|^2 / (2 step)."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x, step)")
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        """g(x), summed over all but the first `batch_dims` axes; 0 or inf for a constraint."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(x, batch_dims=0)")
+
+    def conjugate(self, u: Tensor, step: Step) -> Tensor:
+        """The prox of step times the convex conjugate of g, by Moreau's identity."""
+        return u - step * self(u / step, 1 / step)
+
+    def envelope(self, x: Tensor, step: Step, batch_dims: int = 0) -> Tensor:
+        """The Moreau envelope, min over y of g(y) + |y - x|^2 / (2 step). It is differentiable."""
+        if not isinstance(step, Tensor):
+            _checks.positive("step", step)
+        with torch.no_grad():
+            nearest = self(x, step).detach()
+        distance = _SquaredDistance.apply(x, nearest, self, step)
+        return self.value(nearest, batch_dims) + total(distance / (2 * step), batch_dims)
+
+    def subgradient(self, x: Tensor) -> Tensor:
+        """An element of the subdifferential of g at x, by differentiating `value`."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            value = self.value(x)
+        if not value.requires_grad:
+            raise ValueError(
+                f"{type(self).__name__} has no subgradient to follow; "
+                "use a sampler that takes its prox, such as SPGLD"
+            )
+        return torch.autograd.grad(value, x)[0]
+
+
+class _SquaredDistance(torch.autograd.Function):
+    """(x - nearest)^2. Its derivative holds `nearest` fixed, since that is a minimiser."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, nearest: Tensor, prox: Prox, step: Step) -> Tensor:
+        return (x - nearest).square()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        x, nearest, ctx.prox, ctx.step = inputs
+        ctx.save_for_backward(x, nearest)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        x, nearest = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative does see the minimiser move
+            nearest = ctx.prox(x, ctx.step)
+        return 2 * grad * (x - nearest), None, None, None
+
+
+class MoreauEnvelope(nn.Module):
+    """The smooth function `prox.envelope(x, smoothing)`, to be added to a potential."""
+
+    def __init__(self, prox: Prox, smoothing: float) -> None:
+        super().__init__()
+        self.prox = prox
+        self.smoothing = _checks.positive("smoothing", smoothing)
+
+    def forward(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        """The envelope at x, summed over all but the first `batch_dims` axes."""
+        return self.prox.envelope(x, self.smoothing, batch_dims)

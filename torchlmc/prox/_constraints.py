@@ -1,0 +1,86 @@
+"""Constraints: g is 0 inside a convex set and infinite outside, and its prox projects."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ._base import Prox, Step, total
+from ._norms import lengths, project_lengths
+
+
+def _indicator(inside: Tensor, x: Tensor, batch_dims: int) -> Tensor:
+    return total(torch.zeros_like(inside, dtype=x.dtype).masked_fill(~inside, math.inf), batch_dims)
+
+
+def _rounding(x: Tensor) -> float:
+    """The relative error of a sum along the last axis, which a projected point may keep."""
+    return 8 * math.sqrt(x.shape[-1]) * torch.finfo(x.dtype).eps
+
+
+class Box(Prox):
+    """The constraint lower <= x <= upper. Each bound may be a tensor, and may be infinite."""
+
+    elementwise = True
+
+    def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
+        super().__init__()
+        if not (_checks.real_tensor("lower", lower) <= _checks.real_tensor("upper", upper)).all():
+            raise ValueError(f"lower must not exceed upper, but they are {lower} and {upper}")
+        self._hold("lower", lower)
+        self._hold("upper", upper)
+
+    def forward(self, x: Tensor, step: Step = 1.0) -> Tensor:
+        return x.clamp_min(self._like("lower", x)).clamp_max(self._like("upper", x))
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        inside = (x >= self._like("lower", x)) & (x <= self._like("upper", x))
+        return _indicator(inside, x, batch_dims)
+
+
+class NonNegative(Box):
+    """The constraint x >= 0."""
+
+    def __init__(self) -> None:
+        super().__init__(lower=0.0)
+
+
+class Ball(Prox):
+    """The constraint that the Euclidean length of the last `dims` axes is at most `radius`."""
+
+    def __init__(self, radius: float = 1.0, dims: int = 1) -> None:
+        super().__init__()
+        self.radius = float(_checks.positive("radius", radius))
+        self.dims = _checks.count("dims", dims)
+
+    def forward(self, x: Tensor, step: Step = 1.0) -> Tensor:
+        return project_lengths(x.flatten(-self.dims), self.radius, -1).reshape(x.shape)
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        x = x.flatten(-self.dims)
+        inside = lengths(x, -1).squeeze(-1) <= self.radius * (1 + _rounding(x))
+        return _indicator(inside, x, batch_dims)
+
+
+class Simplex(Prox):
+    """The constraint that the last axis is non-negative and sums to `total`.
+
+    The set has no volume, so a Metropolis sampler would reject every proposal: use `PGLD`.
+    """
+
+    def __init__(self, total: float = 1.0) -> None:
+        super().__init__()
+        self.total = float(_checks.positive("total", total))
+
+    def forward(self, x: Tensor, step: Step = 1.0) -> Tensor:
+        x = x - x.amax(-1, keepdim=True)  # the same projection, without cancellation
+        sums = x.sort(-1, descending=True).values.cumsum(-1) - self.total
+        kept = torch.arange(1, x.shape[-1] + 1, device=x.device)
+        projected = (x - (sums / kept).amax(-1, keepdim=True)).clamp_min(0)
+        return projected * (self.total / projected.sum(-1, keepdim=True))
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        sums_up = (x.sum(-1) - self.total).abs() <= self.total * _rounding(x)
+        return _indicator((x >= 0).all(-1) & sums_up, x, batch_dims)

@@ -1,0 +1,174 @@
+"""Total variation."""
+
+import functools
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks, _fast
+from ..linops import Gradient
+from ._base import Step, total
+from ._norms import OneWeight, lengths, project_lengths
+
+_LONGEST_ROUND = 2**15
+
+
+class TV(OneWeight):
+    """g(x) = weight times the total variation of the last `dims` axes.
+
+    The prox has no closed form. It is found by fast gradient projection on the dual (Beck and
+    Teboulle, 2009), from a cold start.
+
+    Args:
+        weight: The weight of the term.
+        iterations: How many dual steps to take; 10 if no tolerance is given either.
+        tolerance: Instead of a count, go on until the duality gap proves that the rms error of
+            each image is at most this, in the units of x. This reads values back from the device.
+        isotropic: Sum the Euclidean lengths of the gradient, not the sizes of its components.
+        dims: 2 for images, 1 for signals.
+    """
+
+    def __init__(
+        self,
+        weight: float | Tensor = 1.0,
+        iterations: int | None = None,
+        *,
+        tolerance: float | None = None,
+        isotropic: bool = True,
+        dims: int = 2,
+    ) -> None:
+        super().__init__(weight)
+        if iterations is not None and tolerance is not None:
+            raise ValueError(f"give iterations={iterations} or tolerance={tolerance}, not both")
+        self.iterations = 10 if iterations is None else _checks.count("iterations", iterations)
+        self.tolerance = None if tolerance is None else _checks.positive("tolerance", tolerance)
+        self.isotropic = bool(isotropic)
+        self.dims = _checks.choice("dims", dims, (1, 2))
+        self._gradient = Gradient(dims)
+
+    def forward(self, x: Tensor, step: Step) -> Tensor:
+        if self.tolerance is not None:
+            return self.solve(x, step)[0]
+        return self._iterate(x, self._threshold(x, step), None, self.iterations, False)[0]
+
+    def solve(self, x: Tensor, step: Step, dual: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The prox and its dual variable. Passing that back as `dual` is a warm start."""
+        radius = self._threshold(x, step)
+        shape = (*x.shape[: -self.dims], self.dims, *x.shape[-self.dims :])
+        if dual is not None and dual.shape != shape:
+            raise ValueError(f"dual must have shape {shape}, not {tuple(dual.shape)}")
+        iterations = self.iterations if self.tolerance is None else 16
+        y, dual = self._iterate(x, radius, dual, iterations, True)
+        while self.tolerance is not None:
+            error = self._error_bound(y, dual, radius)
+            unfinished = error > self.tolerance
+            if not unfinished.any():
+                break
+            iterations *= 2
+            if iterations > _LONGEST_ROUND:
+                warnings.warn(
+                    f"the TV prox stopped with an error of at most {error.max():.2g}, not "
+                    f"tolerance={self.tolerance:g}; raise the tolerance or use float64",
+                    stacklevel=2,
+                )
+                break
+            better, better_dual = self._iterate(x, radius, dual, iterations, True)
+            y = better.where(unfinished, y)
+            dual = better_dual.where(unfinished.unsqueeze(-self.dims - 1), dual)
+        return y, dual
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        variation = self._sizes(self._gradient(x)).flatten(-self.dims).sum(-1)
+        return self._like("weight", x) * total(variation, batch_dims)
+
+    def _sizes(self, differences: Tensor) -> Tensor:
+        axis = -self.dims - 1
+        return (lengths(differences, axis) if self.isotropic else differences.abs()).sum(axis)
+
+    def _error_bound(self, y: Tensor, dual: Tensor, radius: Step) -> Tensor:
+        """sqrt(2 gap / pixels) for each image: the problem is 1-strongly convex."""
+        differences = self._gradient(y)
+        gap = radius * self._sizes(differences) - (dual * differences).sum(-self.dims - 1)
+        return (2 * gap.mean(tuple(range(-self.dims, 0)), keepdim=True)).clamp_min(0).sqrt()
+
+    def _iterate(
+        self, x: Tensor, radius: Step, dual: Tensor | None, iterations: int, want_dual: bool
+    ) -> tuple[Tensor, Any]:
+        if x.ndim < self.dims:
+            raise ValueError(f"x of shape {tuple(x.shape)} is not an image; pass dims=1 to TV")
+        rate = 1 / (4 * self.dims)
+        tensors = (x,) if dual is None else (x, dual)
+        if isinstance(radius, float) and radius > 1e-30 and _fast.usable(*tensors):
+            return self._iterate_by_kernel(x, (radius, rate), dual, iterations, want_dual)
+        gradient, axis = self._gradient, -self.dims - 1
+        if isinstance(radius, Tensor) and radius.ndim > self.dims:
+            radius = radius.unsqueeze(axis)
+        ahead = dual = torch.zeros_like(gradient(x)) if dual is None else dual
+        for momentum in _momenta(iterations):
+            moved = ahead + rate * gradient(x - gradient.adjoint(ahead))
+            if self.isotropic:
+                moved = project_lengths(moved, radius, axis)
+            else:
+                moved = moved.clamp(-radius, radius)
+            ahead, dual = moved + momentum * (moved - dual), moved
+        return x - gradient.adjoint(dual), dual
+
+    def _iterate_by_kernel(
+        self,
+        x: Tensor,
+        settings: tuple[float, float],
+        dual: Tensor | None,
+        iterations: int,
+        want_dual: bool,
+    ) -> tuple[Tensor, Any]:
+        # A signal is an image of one row, whose vertical dual stays zero.
+        images = _fast.images(x if self.dims == 2 else x.unsqueeze(-2))
+        count, size = len(images), images.shape[1:]
+        start = end = images.new_empty(count, 2, 0, 0)
+        if dual is not None:
+            start = images.new_zeros(count, 2, *size)
+            start[:, -self.dims :] = dual.detach().reshape(count, self.dims, *size)
+        if want_dual:
+            end = images.new_empty(count, 2, *size)
+        out, dtype = x.new_empty(x.shape), images.numpy().dtype
+        numbers = np.array(settings, dtype), np.array(_momenta(iterations), dtype)
+        # Each band repeats `iterations` rows of its neighbour, so thin bands gain nothing.
+        work = x.numel() * iterations if count > 1 or size[0] > 2 * iterations else 0
+        target = out.view_as(images)
+        _fast.run("tv.prox", work, images, target, start, end, *numbers, self.isotropic)
+        if not want_dual:
+            return out, None
+        batch, event = x.shape[: -self.dims], x.shape[-self.dims :]
+        return out, end[:, -self.dims :].reshape(*batch, self.dims, *event)
+
+
+@functools.lru_cache(maxsize=32)
+def _momenta(iterations: int) -> tuple[float, ...]:
+    """Nesterov's extrapolation weights."""
+    t, weights = 1.0, []
+    for _ in range(iterations):
+        t, previous = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
+        weights.append((previous - 1) / t)
+    return tuple(weights)
+
+
+def add_huber_gradient(out: Tensor, x: Tensor, weight: float, width: float) -> Tensor:
+    """Add to `out` the gradient of weight * sum of huber(|Dx|), which is quadratic below `width`.
+
+    It is weight D'(Dx / max(|Dx|, width)), on images.
+    """
+    if _fast.usable(x, out) and out.is_contiguous():
+        images = _fast.images(x)
+        settings = np.array([weight, width], images.numpy().dtype)
+        _fast.run("tv.huber_gradient", x.numel(), images, _fast.images(out), settings)
+        return out
+    differences = _IMAGE_GRADIENT(x)
+    field = differences / lengths(differences, -3).clamp_min(width)
+    return out.add_(_IMAGE_GRADIENT.adjoint(field), alpha=weight)
+
+
+_IMAGE_GRADIENT = Gradient()

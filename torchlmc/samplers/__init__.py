@@ -1,0 +1,47 @@
+"""Samplers. Each is a `torch.optim.Optimizer`, and is also exported from `torchlmc`."""
+
+from ._base import Sampler
+from ._bregman import bregman_prox
+from ._fbula import FBULA
+from ._hmc import HMC
+from ._ihpula import IHPULA
+from ._klmc import KLMC
+from ._mala import MALA, MYMALA, ProxMALA
+from ._mla import BMUMLA, MLA
+from ._myula import MYULA, ProxULA
+from ._pgld import PGLD
+from ._ppula import PPULA
+from ._psgld import PSGLD
+from ._pula import PULA
+from ._sghmc import SGHMC
+from ._sgld import SGLD, SPGLD, SSGLD
+from ._skrock import SKROCK
+from ._ula import ULA
+from ._ulpda import ULPDA
+
+__all__ = [
+    "BMUMLA",
+    "FBULA",
+    "HMC",
+    "IHPULA",
+    "KLMC",
+    "MALA",
+    "MLA",
+    "MYMALA",
+    "MYULA",
+    "PGLD",
+    "PPULA",
+    "PSGLD",
+    "PULA",
+    "SGHMC",
+    "SGLD",
+    "SKROCK",
+    "SPGLD",
+    "SSGLD",
+    "ULA",
+    "ULPDA",
+    "ProxMALA",
+    "ProxULA",
+    "Sampler",
+    "bregman_prox",
+]

@@ -1,0 +1,42 @@
+"""Kinetic Langevin Monte Carlo."""
+
+import math
+
+from torch.optim.optimizer import ParamsT
+
+from ._base import Sampler
+from ._block import Block, Setting
+
+
+class KLMC(Sampler):
+    """Kinetic Langevin dynamics, split as BAOAB (Leimkuhler and Matthews, 2013).
+
+        v = v - lr grad U(x);  x = x + lr v / 2
+        v = c v + sqrt((1 - c^2) T) noise,  with c = exp(-friction lr);  x' = x + lr v / 2
+
+    The half kicks of neighbouring steps are merged, so a step takes one gradient. The velocity
+    starts at zero. It samples a Gaussian exactly and other laws up to a bias of order lr^2. Here
+    lr is a time step: keep it below 2 / sqrt(L), where L is the largest curvature of U.
+
+    Args:
+        friction: How fast the velocity forgets. About 1 over the widest standard deviation of
+            the target mixes best.
+    """
+
+    _temperable = True
+    _elementwise = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        friction: Setting,
+    ) -> None:
+        super().__init__(params, lr, temperature, seed, friction=friction)
+
+    def _move(self, block: Block) -> None:
+        keep = math.e ** (-block["friction"] * block["lr"])
+        block.kinetic(block["lr"], keep, variance=(1 - keep**2) * block["temperature"])

@@ -1,0 +1,75 @@
+"""Langevin steps on the Moreau envelope of a nonsmooth term."""
+
+from torch.optim.optimizer import ParamsT
+
+from ..prox import Prox
+from ._base import Sampler
+from ._block import Block, Setting
+
+
+class MYULA(Sampler):
+    """The Moreau-Yosida unadjusted Langevin algorithm (section 4.1 of the paper), for U = f + g.
+
+        x' = x - lr grad f(x) - (lr / smoothing) (x - prox_(smoothing g)(x)) + sqrt(2 lr T) noise
+
+    It samples the law in which g is replaced by its Moreau envelope, up to a bias of order lr.
+    Keep lr below 1 / (L + 1 / smoothing), where L is the largest curvature of f.
+
+    Args:
+        prox: g, applied to each parameter. A group can set its own, or `None`.
+        smoothing: The paper's lambda. Smaller is closer to g, and needs a smaller lr.
+    """
+
+    _temperable = True
+    _elementwise = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        prox: Prox | None = None,
+        smoothing: Setting,
+    ) -> None:
+        super().__init__(params, lr, temperature, seed, prox=prox, smoothing=smoothing)
+        self._require_prox()
+
+    def _move(self, block: Block) -> None:
+        lr, smoothing = block["lr"], block["smoothing"]
+        anchors = block.proxes(block.xs, smoothing)
+        block.langevin(lr, block.grads, 2 * lr * block["temperature"], lr / smoothing, anchors)
+
+
+class ProxULA(Sampler):
+    """Proximal ULA, the paper's P-ULA: `MYULA` with f = 0 and smoothing = lr.
+
+        x' = prox_(lr g)(x) + sqrt(2 lr T) noise
+
+    It samples exp(-g / T) up to a bias that shrinks with lr. It needs no gradient; a `.grad`, if
+    present, counts as that of f.
+
+    Args:
+        prox: g.
+    """
+
+    _elementwise = True
+    _needs_gradient = False
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        prox: Prox | None = None,
+    ) -> None:
+        super().__init__(params, lr, temperature, seed, prox=prox)
+        self._require_prox()
+
+    def _move(self, block: Block) -> None:
+        lr = block["lr"]
+        anchors = block.proxes(block.xs, lr)
+        block.langevin(lr, block.grads, 2 * lr * block["temperature"], 1.0, anchors)

@@ -1,0 +1,49 @@
+"""Proximal gradient Langevin dynamics."""
+
+from torch.optim.optimizer import ParamsT
+
+from ..prox import Prox
+from ._base import Sampler
+from ._block import Block, Setting
+
+
+def apply_prox(block: Block) -> None:
+    """Replace each position by its prox, with the step `smoothing`, or lr if that is `None`."""
+    step = block["lr"] if block["smoothing"] is None else block["smoothing"]
+    for x, moved in zip(block.xs, block.proxes(block.xs, step), strict=True):
+        x.copy_(moved)
+
+
+class PGLD(Sampler):
+    """Proximal gradient Langevin dynamics (section 4.2 of the paper), for U = f + g.
+
+        x' = prox_(smoothing g)(x - lr grad f(x) + sqrt(2 lr T) noise)
+
+    The parameter holds the point after the prox, so it always meets a constraint. It samples
+    exp(-(f + g) / T) up to a bias that shrinks with lr.
+
+    Args:
+        prox: g.
+        smoothing: `None` follows lr. Any other value weights g by about smoothing / lr.
+    """
+
+    _elementwise = True
+    _optional = ("prox", "smoothing")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        prox: Prox | None = None,
+        smoothing: Setting | None = None,
+    ) -> None:
+        super().__init__(params, lr, temperature, seed, prox=prox, smoothing=smoothing)
+        self._require_prox()
+
+    def _move(self, block: Block) -> None:
+        lr = block["lr"]
+        block.langevin(lr, block.grads, variance=2 * lr * block["temperature"])
+        apply_prox(block)

@@ -1,0 +1,71 @@
+"""Preconditioned proximal ULA."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..geometry import Preconditioner
+from ..geometry._preconditioners import as_preconditioner
+from ..prox import Prox
+from ._base import Sampler
+from ._block import Block, Setting, per_chain
+from ._bregman import dual_forward_backward
+from ._flat import Flat
+
+
+class PPULA(Sampler):
+    """Preconditioned proximal ULA (section 4.4 of the paper), for U = f + g.
+
+        p = prox of (smoothing g) in the norm of Q^-1, at x - smoothing Q grad f(x)
+        x' = x - (lr / smoothing) M Q^-1 (x - p) + sqrt(2 lr T) M^(1/2) noise
+
+    It approaches exp(-(f + g) / T) as lr and smoothing shrink. The prox takes about
+    14 sqrt(cond Q) dual forward-backward iterations, and twice that in float64.
+
+    Args:
+        prox, smoothing: As for `MYULA`.
+        preconditioner: M, as for `PULA`.
+        metric: Q, in the same forms.
+    """
+
+    preconditioner: Preconditioner
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        prox: Prox | None = None,
+        smoothing: Setting,
+        preconditioner: Any,
+        metric: Any,
+    ) -> None:
+        super().__init__(params, lr, temperature, seed, prox=prox, smoothing=smoothing)
+        self._require_prox()
+        self.preconditioner = as_preconditioner("preconditioner", preconditioner)
+        self.metric = as_preconditioner("metric", metric)
+
+    def _move_all(self, blocks: list[Block], value: Any) -> None:
+        self._shared("temperature")
+        self._shared("smoothing")
+        flat = Flat.fitting(blocks, self.preconditioner.size)
+        x, grad, smoothing = flat.position(), flat.gradient(), flat.setting("smoothing")
+        metric, eigenvalues = partial(flat.times, self.metric), self.metric.eigenvalue_range()
+
+        def conjugate(group: dict[str, Any], u: Tensor) -> Tensor:
+            rate = 1 / (per_chain(group["smoothing"], u) * eigenvalues[1])
+            return (
+                torch.zeros_like(u) if group["prox"] is None else group["prox"].conjugate(u, rate)
+            )
+
+        forward = x - smoothing * metric(grad)
+        u = dual_forward_backward(
+            lambda v, _: flat.map(conjugate, v), metric, eigenvalues, forward, smoothing
+        )
+        # p = forward - smoothing Q u, so Q^-1 (x - p) / smoothing = grad + u.
+        flat.write(x + flat.langevin(self.preconditioner, grad + u, self.noise.normal(x)))

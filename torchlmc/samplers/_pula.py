@@ -1,0 +1,45 @@
+"""Preconditioned ULA."""
+
+from typing import Any
+
+from torch.optim.optimizer import ParamsT
+
+from ..geometry import Preconditioner
+from ..geometry._preconditioners import as_preconditioner
+from ._base import Sampler
+from ._block import Block, Setting
+from ._flat import Flat
+
+
+class PULA(Sampler):
+    """The preconditioned unadjusted Langevin algorithm (section 3.3 of the paper).
+
+        x' = x - lr M grad U(x) + sqrt(2 lr T) M^(1/2) noise
+
+    It samples exp(-U / T) up to a bias of order lr. The best M is near the target's covariance.
+
+    Args:
+        preconditioner: M: a vector for a diagonal, a matrix, or a `geometry.Preconditioner`. It
+            acts on one chain's values of all parameters, flattened and joined in order.
+    """
+
+    _temperable = True
+    preconditioner: Preconditioner
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        preconditioner: Any,
+    ) -> None:
+        super().__init__(params, lr, temperature, seed)
+        self.preconditioner = as_preconditioner("preconditioner", preconditioner)
+
+    def _move_all(self, blocks: list[Block], value: Any) -> None:
+        self._shared("temperature")
+        flat = Flat.fitting(blocks, self.preconditioner.size)
+        x = flat.position()
+        flat.write(x + flat.langevin(self.preconditioner, flat.gradient(), self.noise.normal(x)))

@@ -1,0 +1,88 @@
+"""The settings that a parameter group can hold, and the check of each."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..geometry import MirrorMap
+from ..linops import LinearOperator
+from ..prox import Prox
+
+_or_zero = partial(_checks.positive, or_zero=True)
+
+
+def _instance(kind: type, path: str) -> Callable[[str, Any], Any]:
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be a torchlmc.{path}, not {value!r:.80}")
+        return value
+
+    return check
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "lr": _checks.positive,
+    "temperature": _or_zero,
+    "smoothing": _checks.positive,
+    "friction": _checks.positive,
+    "dual_lr": _checks.positive,
+    "eps": _checks.positive,
+    "num_data": _checks.positive,
+    "weight_decay": _or_zero,
+    "momentum": _checks.fraction,
+    "alpha": _checks.fraction,
+    "jitter": _checks.fraction,
+    "relaxation": partial(_checks.fraction, or_one=True),
+    "steps": _checks.count,
+    "inner_steps": _checks.count,
+    "stages": partial(_checks.count, minimum=2),
+    "cache": partial(_checks.choice, options=(False, True)),
+    "correction": partial(_checks.choice, options=(False, True)),
+    "side": partial(_checks.choice, options=("left", "right")),
+    "prox": _instance(Prox, "prox.Prox"),
+    "data_prox": _instance(Prox, "prox.Prox"),
+    "operator": _instance(LinearOperator, "linops.LinearOperator"),
+    "mirror": _instance(MirrorMap, "geometry.MirrorMap"),
+    "envelope_mirror": _instance(MirrorMap, "geometry.MirrorMap"),
+}
+_NEVER_PER_GROUP = ("seed", "preconditioner", "metric", "nesterov", "dampening", "maximize")
+
+
+def check_group(
+    sampler: str, group: dict[str, Any], defaults: dict[str, Any], optional: tuple[str, ...]
+) -> None:
+    """Check a group's parameters and settings, and turn NumPy numbers into Python's."""
+    for key, value in group.items():
+        if key in defaults:
+            if key in _CHECKS and not (value is None and key in optional):
+                group[key] = _CHECKS[key](key, value)
+        elif key in _CHECKS or key in _NEVER_PER_GROUP:
+            raise ValueError(
+                f"{sampler} would ignore {key!r} in a parameter group; "
+                f"a group can set {', '.join(defaults)}"
+            )
+    params = group["params"]
+    if len(set(params)) != len(params):
+        raise ValueError("a parameter is listed twice, and would move twice a step; list it once")
+    for p in params:
+        if not p.is_floating_point() or p.layout is not torch.strided:
+            raise TypeError(
+                f"{sampler} samples dense, real, floating-point parameters, not {p.dtype} with "
+                f"layout {p.layout}; for a complex one, sample its torch.view_as_real"
+            )
+
+
+def shared(groups: list[dict[str, Any]], key: str) -> Any:
+    """A setting that applies to the whole chain, so that all groups must agree on it."""
+    first = groups[0][key]
+    for value in (group[key] for group in groups[1:]):
+        if value is first:
+            continue
+        differs = value != first
+        if differs.any() if isinstance(differs, Tensor) else differs:
+            raise ValueError(f"{key} must be the same in every group, not {first} and {value}")
+    return first

@@ -1,0 +1,124 @@
+"""Stochastic gradient Langevin dynamics, plain and nonsmooth."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..prox import Prox
+from ._base import Sampler
+from ._block import Block, Setting
+from ._pgld import apply_prox
+
+
+def _sgld_step(block: Block, grads: Sequence[Tensor | None]) -> None:
+    lr = block["lr"]
+    variance = 2 * lr * block["temperature"] / block["num_data"]
+    block.langevin(lr, grads, variance, pull=lr * block["weight_decay"])
+
+
+class SGLD(Sampler):
+    """Stochastic gradient Langevin dynamics (section 5 of the paper), on the scale of SGD.
+
+        x' = x - lr (grad loss + weight_decay x) + sqrt(2 lr T / num_data) noise
+
+    The loss is a mean over the batch. The law approaches exp(-num_data loss / T), times the prior,
+    as lr shrinks. Temperature 0 is SGD, and num_data = 1 is the paper's update.
+
+    Args:
+        num_data: The size of the whole training set.
+        weight_decay: As in SGD. It is a Gaussian prior of variance 1 / (num_data weight_decay).
+    """
+
+    _elementwise = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        num_data: float,
+        weight_decay: float = 0.0,
+    ) -> None:
+        super().__init__(
+            params, lr, temperature, seed, num_data=num_data, weight_decay=weight_decay
+        )
+
+    def _move(self, block: Block) -> None:
+        _sgld_step(block, block.grads)
+
+
+class SPGLD(Sampler):
+    """Stochastic proximal gradient Langevin dynamics (section 5 of the paper).
+
+        x' = prox_(smoothing g)(an SGLD step from x)
+
+    The law approaches exp(-num_data (loss + g) / T) as lr shrinks.
+
+    Args:
+        num_data, weight_decay: As for `SGLD`.
+        prox: g, on the scale of the loss: a Laplace prior of rate a is `L1(a / num_data)`.
+        smoothing: As for `PGLD`.
+    """
+
+    _elementwise = True
+    _optional = ("prox", "smoothing")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        num_data: float,
+        weight_decay: float = 0.0,
+        prox: Prox | None = None,
+        smoothing: Setting | None = None,
+    ) -> None:
+        settings = {"num_data": num_data, "weight_decay": weight_decay, "smoothing": smoothing}
+        super().__init__(params, lr, temperature, seed, prox=prox, **settings)
+        self._require_prox()
+
+    def _move(self, block: Block) -> None:
+        _sgld_step(block, block.grads)
+        apply_prox(block)
+
+
+class SSGLD(Sampler):
+    """Stochastic subgradient Langevin dynamics (section 5 of the paper).
+
+        x' = an SGLD step from x, with a subgradient of g added to the gradient
+
+    The law is that of `SPGLD`. g must be finite, so it cannot be a constraint.
+
+    Args:
+        num_data, weight_decay, prox: As for `SPGLD`.
+    """
+
+    _elementwise = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        num_data: float,
+        weight_decay: float = 0.0,
+        prox: Prox | None = None,
+    ) -> None:
+        super().__init__(
+            params, lr, temperature, seed, num_data=num_data, weight_decay=weight_decay, prox=prox
+        )
+        self._require_prox()
+
+    def _move(self, block: Block) -> None:
+        grads = block.grads
+        if block["prox"] is not None:
+            slopes = map(block["prox"].subgradient, block.xs)
+            grads = [s if g is None else s + g for s, g in zip(slopes, grads, strict=True)]
+        _sgld_step(block, grads)

@@ -1,0 +1,116 @@
+"""The stochastic orthogonal Runge-Kutta-Chebyshev method."""
+
+import functools
+import math
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..prox import Prox
+from ._base import Sampler
+from ._block import Block, Setting, per_chain
+
+_DAMPING = 0.05
+
+
+def stability_limit(stages: int) -> float:
+    """The largest stable lr, times the largest curvature of U."""
+    return (stages - 0.5) ** 2 * (2 - 4 * _DAMPING / 3) - 1.5
+
+
+class SKROCK(Sampler):
+    """SK-ROCK (Pereyra, Vargas Mieles and Zygalakis, 2020): a long step from `stages` gradients.
+
+    With Q = sqrt(2 lr T) noise, and weights taken from Chebyshev polynomials,
+
+        K_1 = x - mu_1 lr grad U(x + nu_1 Q) + kappa_1 Q
+        K_j = nu_j K_(j-1) + (1 - nu_j) K_(j-2) - mu_j lr grad U(K_(j-1)),  x' = K_stages
+
+    It is stable up to about lr = 1.9 (stages - 1/2)^2 / L, where L is the largest curvature. Its
+    bias shrinks with lr; near that limit the narrowest directions come out too narrow. It needs
+    `step(closure)`.
+
+    Args:
+        stages: At least 2.
+        prox, smoothing: As for `MYULA`, if U has a nonsmooth term.
+    """
+
+    _temperable = True
+    _needs_closure = True
+    _elementwise = True
+    _optional = ("prox", "smoothing")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        stages: int,
+        prox: Prox | None = None,
+        smoothing: Setting | None = None,
+    ) -> None:
+        super().__init__(
+            params, lr, temperature, seed, stages=stages, prox=prox, smoothing=smoothing
+        )
+        if smoothing is not None:
+            self._require_prox()
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        if group["prox"] is not None and group["smoothing"] is None:
+            raise ValueError("SKROCK needs a positive smoothing beside its prox, not None")
+
+    def _step(self, closure: Any) -> Any:
+        value = None if self._driven else self._evaluate(closure)
+        blocks = self._blocks(value, everything=self._driven)
+        sites = [(block, i, x) for block in blocks for i, x in enumerate(block.xs)]
+        (mu, nu, kappa), *later = _weights(self._shared("stages"))
+        earlier = [x.clone() for _, _, x in sites]
+        kicks = [
+            per_chain(2 * block["lr"] * block["temperature"], x) ** 0.5 * block.normal(i)
+            for block, i, x in sites
+        ]
+        for (_, _, x), kick in zip(sites, kicks, strict=True):
+            x.add_(kick, alpha=nu)
+        for (_, _, x), kick, drift in zip(sites, kicks, self._drifts(blocks, closure), strict=True):
+            x.add_(kick, alpha=kappa - nu).sub_(drift, alpha=mu)
+        for mu, nu, _ in later:
+            for k, drift in enumerate(self._drifts(blocks, closure)):
+                x = sites[k][2]
+                stage = earlier[k].lerp_(x, nu).sub_(drift, alpha=mu)
+                earlier[k] = x.clone()
+                x.copy_(stage)
+        for block in blocks:
+            block.commit()
+        return value
+
+    def _drifts(self, blocks: list[Block], closure: Any) -> list[Tensor]:
+        """lr times the gradient of the smoothed U, at the blocks' positions."""
+        for block in blocks:
+            block.commit()
+        self._evaluate(closure)
+        drifts = []
+        for block in blocks:
+            block.read_gradients()
+            for x, grad in zip(block.xs, block.grads, strict=True):
+                slope = x.new_zeros(x.shape) if grad is None else grad
+                if block["prox"] is not None:
+                    smoothing = per_chain(block["smoothing"], x)
+                    slope = slope + (x - block["prox"](x, smoothing)) / smoothing
+                drifts.append(per_chain(block["lr"], x) * slope)
+        return drifts
+
+
+@functools.cache
+def _weights(stages: int) -> list[tuple[float, float, float]]:
+    """(mu, nu, kappa) of each stage."""
+    w0 = 1 + _DAMPING / stages**2
+    angle = math.acosh(w0)
+    chebyshev = [math.cosh(j * angle) for j in range(stages + 1)]
+    w1 = chebyshev[-1] * math.sinh(angle) / (stages * math.sinh(stages * angle))
+    ratios = [2 * chebyshev[j - 1] / chebyshev[j] for j in range(2, stages + 1)]
+    first = (w1 / w0, stages * w1 / 2, stages * w1 / w0)
+    return [first, *((w1 * ratio, w0 * ratio, 1 - w0 * ratio) for ratio in ratios)]

@@ -1,0 +1,33 @@
+"""The unadjusted Langevin algorithm."""
+
+from torch.optim.optimizer import ParamsT
+
+from ._base import Sampler
+from ._block import Block, Setting
+
+
+class ULA(Sampler):
+    """The unadjusted Langevin algorithm (section 3.1 of the paper).
+
+        x' = x - lr grad U(x) + sqrt(2 lr T) noise
+
+    It samples exp(-U / T) up to a bias of order lr, and diverges once lr exceeds 2 over the
+    largest curvature of U.
+    """
+
+    _temperable = True
+    _elementwise = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(params, lr, temperature, seed)
+
+    def _move(self, block: Block) -> None:
+        lr = block["lr"]
+        block.langevin(lr, block.grads, variance=2 * lr * block["temperature"])

@@ -1,0 +1,88 @@
+"""The unadjusted Langevin primal-dual algorithm."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..linops import LinearOperator
+from ..prox import Prox
+from ._base import Sampler
+from ._block import Block, Setting, per_chain
+
+
+class ULPDA(Sampler):
+    """The unadjusted Langevin primal-dual algorithm (section 4.7 of the paper), for f(x) + g(Dx).
+
+        x' = prox_(lr f)(x - lr D'w) + sqrt(2 lr T) noise
+        u' = prox_(dual_lr g*)(u + dual_lr D(2 x' - x))
+        w' = u + relaxation (u' - u)
+
+    It samples exp(-(f + g D) / T) up to a bias that shrinks as lr falls and dual_lr grows. It
+    needs no gradient; a `.grad`, if present, is that of a further smooth term, and
+    `-lr * grad` joins the argument of the first prox.
+
+    Args:
+        data_prox: f.
+        prox: g.
+        operator: D.
+        dual_lr: `None` is the largest stable value, 1 / (lr |D|^2). A larger one warns.
+        relaxation: Between 0 and 1.
+    """
+
+    _needs_gradient = False
+    _optional = ("dual_lr",)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: Setting,
+        *,
+        temperature: Setting = 1.0,
+        seed: int | None = None,
+        data_prox: Prox,
+        prox: Prox,
+        operator: LinearOperator,
+        dual_lr: Setting | None = None,
+        relaxation: float = 1.0,
+    ) -> None:
+        terms = {"data_prox": data_prox, "prox": prox, "operator": operator}
+        super().__init__(
+            params, lr, temperature, seed, dual_lr=dual_lr, relaxation=relaxation, **terms
+        )
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        norm = max((group["operator"]._norm_bound(p.detach()) for p in group["params"]), default=1)
+        group["operator_norm"] = norm
+        if group["dual_lr"] is not None:
+            product = group["lr"] * group["dual_lr"] * norm**2
+            product = product.max() if isinstance(product, Tensor) else product
+            if product > 1 + 1e-6:
+                warnings.warn(
+                    f"lr * dual_lr * |operator|^2 is {product:.3g}, above the stability bound "
+                    "of 1; dual_lr=None meets it",
+                    stacklevel=6,
+                )
+
+    def _move(self, block: Block) -> None:
+        lr, operator, dual_lr = block["lr"], block["operator"], block["dual_lr"]
+        if not isinstance(lr, Tensor) and lr == 0:
+            return
+        if dual_lr is None:
+            dual_lr = 1 / (lr * block["operator_norm"] ** 2)
+        states, starts = [self.state[p] for p in block.params], [x.clone() for x in block.xs]
+        for x, grad, state in zip(block.xs, block.grads, states, strict=True):
+            if "dual" not in state:
+                state["dual"] = torch.zeros_like(operator(x))
+                state["relaxed_dual"] = torch.zeros_like(state["dual"])
+            force, step = operator.adjoint(state["relaxed_dual"]), per_chain(lr, x)
+            x.copy_(block["data_prox"](x - step * (force if grad is None else force + grad), step))
+        block.langevin(0.0, None, variance=2 * lr * block["temperature"])
+        for x, start, state in zip(block.xs, starts, states, strict=True):
+            u = state["dual"]
+            ascent = operator(per_chain(dual_lr, x) * start.lerp_(x, 2.0))
+            state["dual"] = block["prox"].conjugate(u + ascent, per_chain(dual_lr, u))
+            state["relaxed_dual"] = u.lerp(state["dual"], block["relaxation"])

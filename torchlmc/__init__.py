@@ -1,0 +1,86 @@
+"""Langevin Monte Carlo for PyTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import geometry, inference, linops, noise, prox, samplers, schedulers, targets
+from ._errors import CheckpointError, ConvergenceWarning, DivergenceError
+from .inference import Run, WeightCollector, sample
+from .samplers import (
+    BMUMLA,
+    FBULA,
+    HMC,
+    IHPULA,
+    KLMC,
+    MALA,
+    MLA,
+    MYMALA,
+    MYULA,
+    PGLD,
+    PPULA,
+    PSGLD,
+    PULA,
+    SGHMC,
+    SGLD,
+    SKROCK,
+    SPGLD,
+    SSGLD,
+    ULA,
+    ULPDA,
+    ProxMALA,
+    ProxULA,
+    Sampler,
+)
+
+if TYPE_CHECKING:
+    from . import imaging, plots
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BMUMLA",
+    "FBULA",
+    "HMC",
+    "IHPULA",
+    "KLMC",
+    "MALA",
+    "MLA",
+    "MYMALA",
+    "MYULA",
+    "PGLD",
+    "PPULA",
+    "PSGLD",
+    "PULA",
+    "SGHMC",
+    "SGLD",
+    "SKROCK",
+    "SPGLD",
+    "SSGLD",
+    "ULA",
+    "ULPDA",
+    "CheckpointError",
+    "ConvergenceWarning",
+    "DivergenceError",
+    "ProxMALA",
+    "ProxULA",
+    "Run",
+    "Sampler",
+    "WeightCollector",
+    "geometry",
+    "imaging",
+    "inference",
+    "linops",
+    "noise",
+    "plots",
+    "prox",
+    "sample",
+    "samplers",
+    "schedulers",
+    "targets",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("imaging", "plots"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

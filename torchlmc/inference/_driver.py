@@ -1,0 +1,220 @@
+"""The one loop that runs chains: warm-up, thinning, divergence, progress and checkpoints."""
+
+import copy
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _distributed
+from .._errors import DivergenceError
+from ._chain import Chain, Tuner
+from ._checkpoint import Checkpoint, deferred_interrupt
+from ._recorder import Recorder
+from ._run import Run
+
+_BLOCK_SECONDS = 0.05  # steps are checked and recorded in blocks that take about this long
+_BLOCK_VALUES = 2**18
+_SNAPSHOT_VALUES = 2**20
+
+
+@dataclass
+class Driver:
+    """Advances a chain by `warmup + draws * thin` steps. No result depends on the block lengths.
+
+    Attributes:
+        params: The user's parameters by name, frozen ones too.
+        recorders: One for each of the chain's states, by name.
+        compiled: Advances by a multiple of `compiled.steps` steps at once, if it can.
+        limit: A state this large has diverged. The default leaves room to square it.
+        advice: What to tell the user to change after a divergence.
+    """
+
+    chain: Chain
+    params: dict[str, Tensor]
+    recorders: dict[str, Recorder]
+    draws: int
+    warmup: int = 0
+    thin: int = 1
+    tuners: Sequence[Tuner] = ()
+    scheduler: Any = None
+    callback: Callable[[int], Any] | None = None
+    compiled: Any = None
+    checkpoint: Checkpoint | None = None
+    progress: bool = True
+    limit: float = math.inf
+    tolerate_divergence: bool = False
+    advice: str = "lower lr"
+    done: int = field(default=0, init=False)
+
+    def __post_init__(self) -> None:
+        states = self.chain.states()
+        self._values = sum(state.numel() for state in states)
+        widest = max(torch.finfo(recorder.stored.dtype).max for recorder in self.recorders.values())
+        self.limit = min(self.limit, math.sqrt(widest) / 1e3)
+        self._diverged_at = torch.zeros(len(states[0]), dtype=torch.long, device="cpu")
+        self._baseline = dict(self.chain.sampler._carry)
+
+    def run(self) -> Run:
+        """Run to the end, or on from where `load_state_dict` left the chain."""
+        sampler, total = self.chain.sampler, self.warmup + self.draws * self.thin
+        sampler._driven = True
+        try:
+            with self._progress_bar(total) as bar, deferred_interrupt(self.checkpoint) as stop:
+                length = 1
+                while self.done < total:
+                    began, before = time.perf_counter(), self.done
+                    self._run_block(length, self.warmup if self.done < self.warmup else total)
+                    seconds = (time.perf_counter() - began) / (self.done - before)
+                    most = min(2 * (self.done - before), _BLOCK_VALUES // self._values)
+                    length = max(min(most, int(_BLOCK_SECONDS / seconds)), 1)
+                    if before < self.warmup <= self.done:
+                        bar.set_description("sampling", refresh=False)
+                    bar.update(self.done - before)
+                    if self.checkpoint and (stop or self.done == total or self.checkpoint.is_due()):
+                        self.checkpoint.save(self.state_dict())
+                    if stop:
+                        raise KeyboardInterrupt
+        finally:
+            sampler._driven = False
+        return self.results()
+
+    def _progress_bar(self, total: int) -> Any:
+        with warnings.catch_warnings():  # a notebook without widgets just gets the text bar
+            warnings.simplefilter("ignore")
+            from tqdm.auto import tqdm
+        return tqdm(
+            total=total,
+            initial=self.done,
+            desc="warm-up" if self.done < self.warmup else "sampling",
+            unit="step",
+            mininterval=0.5,
+            disable=not self.progress or _distributed.rank() > 0,
+        )
+
+    def _run_block(self, length: int, end: int) -> None:
+        # Ctrl-C waits for the block to end, unless it is pressed twice or the potential raises it.
+        small = self.checkpoint is not None and self._values <= _SNAPSHOT_VALUES
+        snapshot = copy.deepcopy(self._chain_state()) if small else None
+        try:
+            with torch.no_grad():
+                block = self._advance(length, end - self.done)
+        except KeyboardInterrupt:
+            if self.checkpoint and snapshot:
+                self.checkpoint.save({**snapshot, **self._recorded_state()})
+            raise
+        good = self._count_good_steps(block)
+        if self.done >= self.warmup:
+            first = (self.warmup - self.done - 1) % self.thin
+            for recorder, states in zip(self.recorders.values(), block, strict=True):
+                if first < good:
+                    recorder.add(states[first : good : self.thin])
+        self.done += good
+        if good < len(block[0]):
+            step = self.done + 1
+            raise DivergenceError(
+                f"the chain diverged at step {step}; {self.advice}", step, self._partial()
+            )
+        if self.done == self.warmup:
+            self._baseline = dict(self.chain.sampler._carry)
+
+    def _advance(self, length: int, remaining: int) -> list[Tensor]:
+        """The states after each of about `length` steps, as (step, chains, *event)."""
+        tuning = self.tuners if self.done < self.warmup else ()
+        if self.compiled is not None and not tuning and remaining >= self.compiled.steps:
+            calls = max(min(length, remaining) // self.compiled.steps, 1)
+            block = self.compiled.advance(calls)
+            if block is not None:
+                return block
+            self.compiled = None
+        length, history = min(length, remaining), []
+        for step in range(self.done + 1, self.done + 1 + length):
+            try:
+                self.chain.step()
+            except Exception:
+                # A potential may raise on NaN; the divergence that led there is the real news.
+                if not history or self.tolerate_divergence or self._is_sound(history[-1]):
+                    raise
+                break
+            for tuner in tuning:
+                tuner.update(step)
+            if self.scheduler is not None:
+                self.scheduler.step()
+            if self.callback is not None:
+                self.callback(step)
+            if length == 1:
+                return [state[None] for state in self.chain.states()]
+            history.append([state.clone() for state in self.chain.states()])
+        return [torch.stack(states) for states in zip(*history, strict=True)]
+
+    def _is_sound(self, tensors: list[Tensor]) -> bool:
+        extremes = (float(end) for t in tensors if t.numel() for end in t.aminmax())
+        return all(abs(end) < self.limit for end in extremes)
+
+    def _count_good_steps(self, block: list[Tensor]) -> int:
+        if self._is_sound(block):
+            return len(block[0])
+        sound = [(s.abs() < self.limit).reshape(*s.shape[:2], -1).all(2) for s in block]
+        good_steps = torch.stack(sound).all(0).cumprod(0).sum(0).cpu()
+        if not self.tolerate_divergence:
+            return int(good_steps.min())
+        fresh = (good_steps < len(block[0])) & (self._diverged_at == 0)
+        self._diverged_at = self._diverged_at.where(~fresh, self.done + 1 + good_steps)
+        return len(block[0])
+
+    def _partial(self) -> Run | None:
+        return self.results() if self.done >= self.warmup + self.thin else None
+
+    def results(self) -> Run:
+        """The run so far."""
+        run = Run(self.params, {name: rec.marginal() for name, rec in self.recorders.items()})
+        carry = self.chain.sampler._carry
+
+        def tally(key: str) -> Tensor:
+            start = self._baseline.get(key)
+            fits = start is not None and start.shape == carry[key].shape
+            return carry[key] - start.to(carry[key].device) if fits else carry[key]  # type: ignore[union-attr]
+
+        self.chain.describe(run, tally)
+        if self.tolerate_divergence:
+            run.diverged_at = self._diverged_at
+        return run
+
+    def _chain_state(self) -> dict[str, Any]:
+        return {
+            "chain": self.chain.state_dict(),
+            "tuners": [tuner.state_dict() for tuner in self.tuners],
+            "scheduler": None if self.scheduler is None else self.scheduler.state_dict(),
+        }
+
+    def _recorded_state(self) -> dict[str, Any]:
+        return {
+            "done": self.done,
+            "recorders": [recorder.state_dict() for recorder in self.recorders.values()],
+            "baseline": self._baseline,
+            "diverged_at": self._diverged_at,
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """Everything that a checkpoint holds of the run's progress."""
+        return {**self._chain_state(), **self._recorded_state()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a checkpoint."""
+        self.chain.load_state_dict(state["chain"])
+        parts = zip(
+            (*self.tuners, *self.recorders.values()),
+            state["tuners"] + state["recorders"],
+            strict=True,
+        )
+        for part, saved in parts:
+            part.load_state_dict(saved)  # type: ignore[attr-defined]
+        if self.scheduler is not None:
+            self.scheduler.load_state_dict(state["scheduler"])
+        self.done, self._baseline = state["done"], state["baseline"]
+        self._diverged_at = state["diverged_at"]

@@ -1,0 +1,215 @@
+"""`sample`: run a sampler on a potential."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._errors import ConvergenceWarning, DivergenceError
+from ..samplers import Sampler
+from ..samplers._closure import count_chains
+from ..samplers._metropolis import Metropolis
+from . import _pooling, _resume, _verdict
+from ._adaptation import Adaptation, check_adaptable
+from ._chain import Chain, Tuner, bind
+from ._driver import Driver
+from ._recorder import Recorder
+from ._run import Run
+from ._tempering import Replicas
+
+
+def sample(
+    sampler: Sampler,
+    potential: Callable[..., Tensor] | None,
+    draws: int,
+    *,
+    warmup: int = 0,
+    thin: int = 1,
+    adapt: bool | str = False,
+    replicas: int = 1,
+    keep_draws: bool = True,
+    compile: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    scheduler: Any = None,
+    callback: Callable[[int], Any] | None = None,
+    quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+    max_temperature: float = 1e5,
+    checkpoint_every: float = 30.0,
+    on_divergence: str = "raise",
+    across_ranks: bool = True,
+) -> Run:
+    """Take `warmup + draws * thin` steps, and return the draws with their statistics.
+
+    The parameters are left at the last state. A `ConvergenceWarning` says if the run cannot be
+    trusted, and what to change.
+
+    Args:
+        sampler: Any torchlmc sampler. Its parameters hold the starting point.
+        potential: `potential(*params)` is the smooth part of U, or `None` if there is none. A
+            result of shape (C,) declares C chains along the first axis of every parameter.
+        draws: How many states of each chain to record.
+        warmup: Steps to take first, and discard.
+        thin: Steps from one draw to the next.
+        adapt: Tune lr and the preconditioner of a Metropolis sampler during warm-up, and leave
+            them in the sampler. `"dense"` or `"diagonal"` chooses the form; `True` is dense up to
+            200 values a chain.
+        replicas: Above 1, run this many temperatures of each chain and swap states between them,
+            to cross between modes. The ladder is tuned during warm-up.
+        keep_draws: `False` streams the statistics in bounded memory; see `Marginal`.
+        compile: Fuse several steps, potential included, with `torch.compile`. Where that fails,
+            it warns and runs eagerly.
+        checkpoint: A file to write at intervals, on Ctrl-C and at the end. The same call continues
+            from it, and gives the draws of an unbroken run.
+        progress: Show a progress bar.
+        scheduler: Its `step()` is called after every step.
+        callback: Called after every step with that step's number, from 1.
+        quantiles: The levels to stream for a parameter that is too large to keep draws of.
+        max_temperature: The hottest that a replica may get, relative to the target.
+        checkpoint_every: The seconds between checkpoints.
+        on_divergence: `"raise"` a `DivergenceError`, or `"continue"` with the other chains and
+            report it in `Run.diverged_at`.
+        across_ranks: Under a process group, every rank makes this call with its own seed, and each
+            gets the chains of all. `False` keeps the run to this rank.
+    """
+    if not isinstance(sampler, Sampler):
+        raise TypeError(f"sampler must be a torchlmc sampler, not {type(sampler).__name__}")
+    plan = {
+        "draws": _checks.count("draws", draws),
+        "warmup": _checks.count("warmup", warmup, minimum=0),
+        "thin": _checks.count("thin", thin),
+        "adapt": _checks.choice("adapt", adapt, (False, True, "dense", "diagonal")),
+        "replicas": _checks.count("replicas", replicas),
+        "keep_draws": bool(keep_draws),
+        "quantiles": [
+            _checks.positive("quantiles", _checks.fraction("quantiles", q)) for q in quantiles
+        ],
+        "max_temperature": _checks.positive("max_temperature", max_temperature),
+        "on_divergence": _checks.choice("on_divergence", on_divergence, ("raise", "continue")),
+        "scheduler": None if scheduler is None else type(scheduler).__name__,
+    }
+    if max_temperature <= 1:
+        raise ValueError(f"max_temperature must be above 1, not {max_temperature}")
+    if scheduler is not None and (adapt or replicas > 1):
+        raise ValueError("adapt and replicas set the sampler's settings themselves; drop scheduler")
+    if adapt:
+        check_adaptable(sampler, warmup)
+    start = _first_value(sampler, potential, must_be_finite=on_divergence == "raise")
+    chains = count_chains(start, sampler._live_params())
+    if across_ranks:
+        shapes = [tuple(p.shape) for p in sampler._params()]
+        _pooling.check_ranks(sampler.noise.seed, (shapes, plan["draws"], plan["keep_draws"]))
+
+    with contextlib.ExitStack() as cleanup:
+        file = saved = None
+        if checkpoint is not None:
+            opened = _resume.opened(checkpoint, checkpoint_every, sampler, potential, start, plan)
+            file, saved = cleanup.enter_context(opened)
+        chain, tuners = _build_chain(sampler, potential, chains, plan, cleanup)
+        params = _named_params(sampler)
+        live = [name for name, p in params.items() if any(p is q for q in sampler._live_params())]
+        recorders = {
+            name: Recorder(state, draws, keep_draws, quantiles)
+            for name, state in zip(live, chain.states(), strict=True)
+        }
+        driver = Driver(
+            chain,
+            params,
+            recorders,
+            draws,
+            warmup,
+            thin,
+            tuners=tuners,
+            scheduler=scheduler,
+            callback=callback,
+            checkpoint=file,
+            progress=progress,
+            tolerate_divergence=on_divergence == "continue",
+            advice=_advice(sampler),
+        )
+        if compile:
+            from ._compile import compile_chain
+
+            driver.compiled = compile_chain(chain, per_step=(scheduler, callback))
+        if saved is not None:
+            driver.load_state_dict(saved)
+        run = driver.run()
+    run = _pooling.pool(run) if across_ranks else run
+    if complaints := _verdict.complaints(run, isinstance(sampler, Metropolis) and not adapt):
+        warnings.warn(" ".join(complaints), ConvergenceWarning, stacklevel=2)
+    return run
+
+
+def _build_chain(
+    sampler: Sampler,
+    potential: Callable[..., Tensor] | None,
+    chains: int | None,
+    plan: dict[str, Any],
+    cleanup: contextlib.ExitStack,
+) -> tuple[Chain, list[Tuner]]:
+    tuners: list[Tuner] = []
+    if isinstance(sampler, Metropolis):  # a cache from another potential must not leak in or out
+        sampler._forget()
+        cleanup.callback(sampler._forget)
+    if plan["replicas"] == 1:
+        chain = Chain(sampler, bind(sampler, potential), chains)
+    else:
+        chain = Replicas(sampler, potential, chains, plan["replicas"], plan["max_temperature"])
+        cleanup.callback(chain.hand_back)
+        tuners.append(chain.ladder)
+    if plan["adapt"]:
+        adaptation = Adaptation(chain, plan["warmup"], plan["adapt"], plan["replicas"])
+        cleanup.callback(adaptation.close)
+        tuners.append(adaptation)
+    return chain, tuners
+
+
+def _named_params(sampler: Sampler) -> dict[str, Tensor]:
+    params = sampler._params()
+    names = [name for group in sampler.param_groups for name in group.get("param_names", ())]
+    if len(set(names)) < len(names):
+        raise ValueError(f"the parameters need distinct names, not {names}")
+    unnamed = ["x"] if len(params) == 1 else [f"x{index}" for index in range(len(params))]
+    return dict(zip(names or unnamed, params, strict=True))
+
+
+@torch.enable_grad()
+def _first_value(
+    sampler: Sampler, potential: Callable[..., Tensor] | None, must_be_finite: bool
+) -> Tensor:
+    """Evaluate the potential once, and refuse a start from which the run could not succeed."""
+    live = sampler._live_params()
+    if not live:
+        raise ValueError("no parameter has requires_grad=True, so there is nothing to sample")
+    value = live[0].new_zeros(()) if potential is None else potential(*sampler._params())
+    count_chains(value, live)
+    grads: Sequence[Tensor | None] = [None] * len(live)
+    if value.requires_grad:
+        grads = torch.autograd.grad(value, live, torch.ones_like(value), allow_unused=True)
+    groups = {p: group for group in sampler.param_groups for p in group["params"]}
+    names = {p: name for name, p in _named_params(sampler).items()}
+    for p, grad in zip(live, grads, strict=True):
+        if grad is None and not any(groups[p].get(key) for key in ("prox", "mirror")):
+            raise ValueError(
+                f"the potential has no gradient in {names[p]}, which therefore has no law; "
+                "compute U from it with torch operations, or freeze it"
+            )
+    found = [t for t in (value, *live, *grads) if t is not None]
+    if must_be_finite and not all(t.isfinite().all() for t in found):
+        raise DivergenceError(
+            "at step 0 the parameters, the potential or its gradient are not finite; "
+            "start every chain inside the support of the target"
+        )
+    return value.detach()
+
+
+def _advice(sampler: Sampler) -> str:
+    lr = max(float(torch.as_tensor(group["lr"]).max()) for group in sampler.param_groups)
+    if isinstance(sampler, Metropolis):
+        return "check that exp(-U) has a finite integral"
+    return f"lower lr (now {lr:g}), or use a Metropolis sampler such as MALA with adapt=True"

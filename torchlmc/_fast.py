@@ -7,7 +7,9 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -33,17 +35,18 @@ def enabled() -> bool:
     return not tracing() and os.environ.get("TORCHLMC_KERNELS") != "0"
 
 
-def usable(*tensors: Tensor, differentiable: bool = False) -> bool:
+def usable(first: Tensor, *others: Tensor | None, differentiable: bool = False) -> bool:
     """Whether a kernel can take these tensors; `differentiable` if the caller has a backward."""
     needs_graph = not differentiable and torch.is_grad_enabled()
     return enabled() and all(
         type(tensor) in TYPES
         and tensor.is_cpu
         and tensor.dtype in DTYPES
-        and tensor.dtype == tensors[0].dtype
+        and tensor.dtype == first.dtype
         and tensor.numel() > 0
         and not (needs_graph and tensor.requires_grad)
-        for tensor in tensors
+        for tensor in (first, *others)
+        if tensor is not None
     )
 
 
@@ -65,9 +68,20 @@ def run(name: str, work: int, *args: Any) -> None:
     _kernel(name)(threads, *arrays)
 
 
-def images(x: Tensor) -> Tensor:
-    """`x` as contiguous (images, rows, columns); a view if `x` is contiguous."""
-    return x.detach().contiguous().view(-1, *x.shape[-2:])
+def images(x: Tensor, axes: int = 2) -> NDArray[Any]:
+    """`x` as a contiguous array with one axis before its last `axes`; a view if it can be."""
+    return np.ascontiguousarray(x.detach().numpy()).reshape(-1, *x.shape[-axes:])
+
+
+def affine(
+    out: Tensor, scale: float, offset: Tensor | None, offset_scale: float, axes: int = 2
+) -> tuple[NDArray[Any], ...]:
+    """The `out`, `offset` and `weights` of a kernel that writes scale * result + offset."""
+    target = images(out, axes)
+    if offset is None:
+        return target, target, np.array([scale, 0], target.dtype)
+    added = images(offset if offset.shape == out.shape else offset.expand(out.shape), axes)
+    return target, added, np.array([scale, offset_scale], target.dtype)
 
 
 def addresses(

@@ -44,7 +44,7 @@ class NoiseStream:
         key = self._reserve(1, shard)
         if _fast.usable(like, differentiable=True):
             out = torch.empty(like.shape, dtype=like.dtype, device=like.device)
-            _fast.run("noise.normal", out.numel(), out.view(-1), *key)
+            _fast.run("noise.normal", out.numel(), out.view(1, -1), 1, *key)
             return out
         if like.is_cuda and type(like) in _fast.TYPES and not _fast.tracing():
             return _from_generator(like, *key)
@@ -53,6 +53,18 @@ class NoiseStream:
     def uniform(self, like: Tensor) -> Tensor:
         """The next draw of values uniform between 0 and 1."""
         return torch.special.ndtr(self.normal(like))
+
+    def _normals(self, likes: Sequence[Tensor], rounds: int) -> list[Tensor]:
+        """What `rounds` passes of `normal` over `likes` would give, stacked for each of them."""
+        if not (likes and all(_fast.usable(like, differentiable=True) for like in likes)):
+            passes = [[self.normal(like) for like in likes] for _ in range(rounds)]
+            return [torch.stack(draws) for draws in zip(*passes, strict=True)]
+        seed, shard, first = self._reserve(rounds * len(likes))
+        stacks = [like.new_empty(rounds, *like.shape) for like in likes]
+        for draw, out in enumerate(stacks, first):
+            rows = out.view(rounds, -1)
+            _fast.run("noise.normal", out.numel(), rows, len(likes), seed, shard, draw)
+        return stacks
 
     def _reserve(self, draws: int, shard: int = 0) -> tuple[int, int, int]:
         """Set aside draws for a kernel: the seed as a signed integer, the shard, the first draw."""

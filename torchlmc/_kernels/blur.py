@@ -46,7 +46,8 @@ def _fill_border(line: Array, columns: Array, left: int, width: int) -> None:
 
 
 @inline
-def _finish(out: Array, total: Array, offset: Array, weights: Array) -> None:
+def finish(out: Array, total: Array, offset: Array, weights: Array) -> None:
+    """One row of weights[0] * total + weights[1] * offset."""
     scale, offset_scale = weights[0], weights[1]
     if offset_scale == 0:
         for j in range(out.size):
@@ -99,7 +100,7 @@ def separable(
         _stack(inner, x[n], rows[i:], down, zeros)
         _fill_border(line, columns, left, width)
         _slide(total, line, across, True)
-        _finish(out[n, i], total, offset[n, i], weights)
+        finish(out[n, i], total, offset[n, i], weights)
 
 
 @Kernel
@@ -132,4 +133,4 @@ def direct(
             _fill_border(line, columns, left, width)
         for t in range(reach):
             _slide(total, lines[(i + t) % reach], taps[t], t == 0)
-        _finish(out[n, i], total, offset[n, i], weights)
+        finish(out[n, i], total, offset[n, i], weights)

@@ -94,12 +94,15 @@ def scratch() -> tuple[Array, Array]:
 
 
 @Kernel
-def normal(part: int, parts: int, out: Array, seed: int, shard: int, draw: int) -> None:
-    """Fill the vector `out` with one draw."""
+def normal(
+    part: int, parts: int, out: Array, stride: int, seed: int, shard: int, draw: int
+) -> None:
+    """Fill row i of `out` with the draw `draw + i * stride`."""
     normals, words = scratch()
-    first, last = share((out.size + BLOCK - 1) // BLOCK, part, parts)
-    for block in range(first, last):
-        target = out[block * BLOCK : (block + 1) * BLOCK]
-        fill_block(normals, words, block * BLOCK, target.size, seed, shard, draw)
+    blocks = (out.shape[1] + BLOCK - 1) // BLOCK
+    for index in range(*share(len(out) * blocks, part, parts)):
+        row, block = divmod(index, blocks)
+        target = out[row, block * BLOCK : (block + 1) * BLOCK]
+        fill_block(normals, words, block * BLOCK, target.size, seed, shard, draw + row * stride)
         for i in range(target.size):
             target[i] = normals[i]

@@ -30,7 +30,7 @@ class Driver:
     Attributes:
         params: The user's parameters by name, frozen ones too.
         recorders: One for each of the chain's states, by name.
-        compiled: Advances by a multiple of `compiled.steps` steps at once, if it can.
+        compile: Compile the steps that no tuner follows.
         limit: A state this large has diverged. The default leaves room to square it.
         advice: What to tell the user to change after a divergence.
     """
@@ -44,7 +44,7 @@ class Driver:
     tuners: Sequence[Tuner] = ()
     scheduler: Any = None
     callback: Callable[[int], Any] | None = None
-    compiled: Any = None
+    compile: bool = False
     checkpoint: Checkpoint | None = None
     progress: bool = True
     limit: float = math.inf
@@ -59,6 +59,7 @@ class Driver:
         self.limit = min(self.limit, math.sqrt(widest) / 1e3)
         self._diverged_at = torch.zeros(len(states[0]), dtype=torch.long, device="cpu")
         self._baseline = dict(self.chain.sampler._carry)
+        self._compiled: Any = None
 
     def run(self) -> Run:
         """Run to the end, or on from where `load_state_dict` left the chain."""
@@ -126,12 +127,13 @@ class Driver:
     def _advance(self, length: int, remaining: int) -> list[Tensor]:
         """The states after each of about `length` steps, as (step, chains, *event)."""
         tuning = self.tuners if self.done < self.warmup else ()
-        if self.compiled is not None and not tuning and remaining >= self.compiled.steps:
-            calls = max(min(length, remaining) // self.compiled.steps, 1)
-            block = self.compiled.advance(calls)
-            if block is not None:
-                return block
-            self.compiled = None
+        if self.compile and self.done and not tuning:  # the first step creates the state
+            from ._compile import compile_chain
+
+            has_hooks = self.scheduler is not None or self.callback is not None
+            self.compile, self._compiled = False, compile_chain(self.chain, has_hooks)
+        if self._compiled is not None and remaining >= self._compiled.steps:
+            return self._compiled.advance(max(min(length, remaining) // self._compiled.steps, 1))
         length, history = min(length, remaining), []
         for step in range(self.done + 1, self.done + 1 + length):
             try:

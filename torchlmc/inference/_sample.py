@@ -86,6 +86,7 @@ def sample(
         "adapt": _checks.choice("adapt", adapt, (False, True, "dense", "diagonal")),
         "replicas": _checks.count("replicas", replicas),
         "keep_draws": bool(keep_draws),
+        "compile": bool(compile),
         "quantiles": [
             _checks.positive("quantiles", _checks.fraction("quantiles", q)) for q in quantiles
         ],
@@ -127,15 +128,12 @@ def sample(
             tuners=tuners,
             scheduler=scheduler,
             callback=callback,
+            compile=bool(compile),
             checkpoint=file,
             progress=progress,
             tolerate_divergence=on_divergence == "continue",
             advice=_advice(sampler),
         )
-        if compile:
-            from ._compile import compile_chain
-
-            driver.compiled = compile_chain(chain, per_step=(scheduler, callback))
         if saved is not None:
             driver.load_state_dict(saved)
         run = driver.run()

@@ -61,8 +61,8 @@ class Replicas(Chain):
 
     def _check_potential(self) -> None:
         problem = (
-            f"replicas={self.rungs} calls the potential on {self.chains} chains at once, so it must "
-            "take its parameters as arguments and work for any number of chains"
+            f"replicas={self.rungs} calls the potential on {self.chains} chains at once, so it "
+            "must take its parameters as arguments and work for any number of chains"
         )
         try:
             with torch.no_grad():

@@ -57,6 +57,15 @@ class LinearOperator(ConstantsModule):
         result = (self.adjoint(x) if adjoint else self.forward(x)) * scale
         return result if offset is None else result.add_(offset, alpha=offset_scale)
 
+    def _scaled(
+        self, x: Tensor, scale: float | Tensor, offset: Tensor | None, adjoint: bool = False
+    ) -> Tensor:
+        """scale * A x + offset, where `scale` may differ between the members of a batch."""
+        if not isinstance(scale, Tensor):
+            return self._affine(x, scale, offset, adjoint=adjoint)
+        result = scale * (self.adjoint(x) if adjoint else self.forward(x))
+        return result if offset is None else result + offset
+
     @torch.no_grad()
     def _lanczos_norm(self, like: Tensor) -> float:
         generator = torch.Generator().manual_seed(0)

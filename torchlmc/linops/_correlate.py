@@ -38,18 +38,14 @@ def correlate(
     out: Tensor | None = None,
 ) -> Tensor:
     """scale * (padded x, correlated with taps) + offset_scale * offset; `out` may be reused."""
-    if _fast.usable(x, taps, *(() if offset is None else (offset,))):
+    if _fast.usable(x, taps, offset):
         array = taps.detach().numpy()
         plan = _plan(array.tobytes(), array.dtype, array.shape, x.shape[-2:], padding)
         if plan is not None:
             name, size, work, arguments = plan
-            shape = (*x.shape[:-2], *size)
-            out = x.new_empty(shape) if out is None else out
-            target = _fast.images(out)
-            added = target if offset is None else _fast.images(offset.expand(shape))
-            weights = np.array([scale, 0 if offset is None else offset_scale], array.dtype)
-            work = int(work * out.numel())
-            _fast.run(name, work, _fast.images(x), target, added, weights, *arguments)
+            out = x.new_empty(*x.shape[:-2], *size) if out is None else out
+            target = _fast.affine(out, scale, offset, offset_scale)
+            _fast.run(name, int(work * out.numel()), _fast.images(x), *target, *arguments)
             return out
     result = _plain(x, taps, padding)
     result = result if scale == 1 else result * scale

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _fast
 from ._base import LinearOperator
 
 
@@ -41,6 +41,26 @@ class Gradient(LinearOperator):
             x.narrow(axis, 1, inner).add_(component.narrow(axis, 0, inner))
             x.narrow(axis, 0, inner).sub_(component.narrow(axis, 0, inner))
         return x
+
+    def _affine(
+        self,
+        x: Tensor,
+        scale: float,
+        offset: Tensor | None = None,
+        offset_scale: float = 1.0,
+        *,
+        adjoint: bool = False,
+        out: Tensor | None = None,
+    ) -> Tensor:
+        fits = self.dims == 2 and (x.shape[-3:-2] == (2,) if adjoint else x.ndim >= 2)
+        if not (fits and _fast.usable(x, offset)):
+            return super()._affine(x, scale, offset, offset_scale, adjoint=adjoint)
+        batch = x.shape[:-3] if adjoint else (*x.shape[:-2], 2)
+        out = x.new_empty(*batch, *x.shape[-2:]) if out is None else out
+        target = _fast.affine(out, scale, offset, offset_scale, 2 if adjoint else 3)
+        name = "differences.adjoint" if adjoint else "differences.forward"
+        _fast.run(name, out.numel(), _fast.images(x, 3 if adjoint else 2), *target)
+        return out
 
     def norm(self, shape: Sequence[int] | None = None) -> float:
         """The exact norm on inputs of `shape`, or its limit, 2 sqrt(dims)."""

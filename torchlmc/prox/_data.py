@@ -53,23 +53,17 @@ class GaussianData(Prox):
         # The prox is x + e, where (I + c A'A) e = r and the matrix has eigenvalues 1 .. 1 + spread.
         spread = float(c.max() if isinstance(c, Tensor) else c) * self._norm**2
         middle, rho = 1 + spread / 2, spread / (2 + spread)
-        r = self._back_project(operator._affine(x, -1.0, y), c, 1 / middle)
+        r = operator._scaled(operator._affine(x, -1.0, y), c / middle, None, adjoint=True)
         previous, e, omega = torch.zeros_like(r), r, 2.0
         for _ in range(self._iterations(spread, x.dtype) - 1):
             omega = 1 / (1 - rho**2 * omega / 4)
-            rest = (previous * (1 - omega)).add_(r, alpha=omega).add_(e, alpha=omega * rho)
-            previous, e = e, self._back_project(operator.forward(e), c, -omega / middle, rest)
+            rest, previous = previous.lerp(r, omega).add_(e, alpha=omega * rho), e
+            e = operator._scaled(operator.forward(e), -omega / middle * c, rest, adjoint=True)
         return x + e
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         residual = self.operator(x) - self._like("y", x)
         return total(residual.square(), batch_dims) / (2 * self.sigma**2)
-
-    def _back_project(self, v: Tensor, c: Step, scale: float, rest: Tensor | None = None) -> Tensor:
-        """scale c A'v + rest."""
-        if isinstance(c, Tensor):
-            return scale * c * self.operator.adjoint(v) + (0 if rest is None else rest)
-        return self.operator._affine(v, scale * c, rest, adjoint=True)
 
     def _iterations(self, spread: float, dtype: torch.dtype) -> int:
         tolerance = self.tolerance or (1e-10 if dtype == torch.float64 else 1e-4)

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _fast
 from ._base import Prox, Step, checked, total
 
 
@@ -25,6 +26,12 @@ def lengths(x: Tensor, dim: int) -> Tensor:
 def project_lengths(x: Tensor, radius: Step, dim: int) -> Tensor:
     """Shorten each vector along `dim` to at most `radius`."""
     floor = torch.finfo(x.dtype).tiny
+    pairs = dim == -3 and x.shape[dim] == 2
+    if pairs and isinstance(radius, float) and radius > floor and _fast.usable(x):
+        out, field = x.new_empty(x.shape), _fast.images(x, 3)
+        settings = np.array([radius], field.dtype)
+        _fast.run("differences.project", x.numel(), field, _fast.images(out, 3), settings)
+        return out
     floor_or_radius = radius.clamp_min(floor) if isinstance(radius, Tensor) else max(radius, floor)
     return x * (radius / lengths(x, dim).clamp_min(floor_or_radius))
 

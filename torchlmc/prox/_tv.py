@@ -101,8 +101,7 @@ class TV(OneWeight):
         if x.ndim < self.dims:
             raise ValueError(f"x of shape {tuple(x.shape)} is not an image; pass dims=1 to TV")
         rate = 1 / (4 * self.dims)
-        tensors = (x,) if dual is None else (x, dual)
-        if isinstance(radius, float) and radius > 1e-30 and _fast.usable(*tensors):
+        if isinstance(radius, float) and radius > 1e-30 and _fast.usable(x, dual):
             return self._iterate_by_kernel(x, (radius, rate), dual, iterations, want_dual)
         gradient, axis = self._gradient, -self.dims - 1
         if isinstance(radius, Tensor) and radius.ndim > self.dims:
@@ -128,17 +127,17 @@ class TV(OneWeight):
         # A signal is an image of one row, whose vertical dual stays zero.
         images = _fast.images(x if self.dims == 2 else x.unsqueeze(-2))
         count, size = len(images), images.shape[1:]
-        start = end = images.new_empty(count, 2, 0, 0)
+        start = end = x.new_empty(count, 2, 0, 0)
         if dual is not None:
-            start = images.new_zeros(count, 2, *size)
+            start = x.new_zeros(count, 2, *size)
             start[:, -self.dims :] = dual.detach().reshape(count, self.dims, *size)
         if want_dual:
-            end = images.new_empty(count, 2, *size)
-        out, dtype = x.new_empty(x.shape), images.numpy().dtype
+            end = x.new_empty(count, 2, *size)
+        out, dtype = x.new_empty(x.shape), images.dtype
         numbers = np.array(settings, dtype), np.array(_momenta(iterations), dtype)
         # Each band repeats `iterations` rows of its neighbour, so thin bands gain nothing.
         work = x.numel() * iterations if count > 1 or size[0] > 2 * iterations else 0
-        target = out.view_as(images)
+        target = out.view(images.shape)
         _fast.run("tv.prox", work, images, target, start, end, *numbers, self.isotropic)
         if not want_dual:
             return out, None
@@ -156,18 +155,21 @@ def _momenta(iterations: int) -> tuple[float, ...]:
     return tuple(weights)
 
 
-def add_huber_gradient(out: Tensor, x: Tensor, weight: float, width: float) -> Tensor:
+def add_huber_gradient(
+    out: Tensor, x: Tensor, weight: float, width: float, isotropic: bool = True
+) -> Tensor:
     """Add to `out` the gradient of weight * sum of huber(|Dx|), which is quadratic below `width`.
 
     It is weight D'(Dx / max(|Dx|, width)), on images.
     """
-    if _fast.usable(x, out) and out.is_contiguous():
+    if isotropic and _fast.usable(x, out) and out.is_contiguous():
         images = _fast.images(x)
-        settings = np.array([weight, width], images.numpy().dtype)
+        settings = np.array([weight, width], images.dtype)
         _fast.run("tv.huber_gradient", x.numel(), images, _fast.images(out), settings)
         return out
     differences = _IMAGE_GRADIENT(x)
-    field = differences / lengths(differences, -3).clamp_min(width)
+    sizes = lengths(differences, -3) if isotropic else differences.abs()
+    field = differences / sizes.clamp_min(width)
     return out.add_(_IMAGE_GRADIENT.adjoint(field), alpha=weight)
 
 

@@ -1,5 +1,7 @@
 """The base class of all samplers."""
 
+import inspect
+import sys
 from typing import Any, ClassVar
 
 import torch
@@ -53,7 +55,8 @@ class Sampler(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group as torch does, and check its parameters and settings."""
-        super().add_param_group(param_group)
+        # torch's wrapper only keeps the compiler out, and takes seconds to import it first.
+        inspect.unwrap(Optimizer.add_param_group)(self, param_group)
         try:
             _settings.check_group(type(self).__name__, param_group, self.defaults, self._optional)
             self._check_group(param_group)
@@ -70,7 +73,6 @@ class Sampler(Optimizer):
                 "use DDP, or a sampler such as SGLD that moves each entry alone"
             )
 
-    @torch._disable_dynamo  # the position in the noise stream would force a compile every step
     def step(self, closure: Closure | None = None) -> Any:
         """Move the chain once, and return the closure's value at the state it started from.
 
@@ -78,6 +80,11 @@ class Sampler(Optimizer):
         parameter. It may call `backward()` or leave that to the sampler. Gradients are cleared
         before each call, except those accumulated since a `zero_grad()` between two steps.
         """
+        # Compiled, the position in the noise stream would force a new compile on every step.
+        run = _uncompiled_step if "torch._dynamo" in sys.modules else Sampler._checked_step
+        return run(self, closure)
+
+    def _checked_step(self, closure: Closure | None) -> Any:
         if closure is None and self._needs_closure:
             raise TypeError(
                 f"{type(self).__name__} needs a closure that returns U: call step(closure)"
@@ -157,6 +164,9 @@ class Sampler(Optimizer):
     def _shared(self, key: str) -> Any:
         return _settings.shared(self.param_groups, key)
 
+    def _vouch_for_cache(self) -> None:
+        """Declare that `_carry` describes the parameters, although they were written to."""
+
     def _algorithm(self) -> str:
         """The name of the built-in class, which a wrapper or a user's subclass shares."""
         return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith(__package__))
@@ -176,6 +186,7 @@ class Sampler(Optimizer):
 
         def after(_: Optimizer) -> None:
             _saving.unpack(self, loaded, groups)
+            self._vouch_for_cache()
 
         # As hooks, so that a user's own hooks run outside them and see the whole state.
         with (
@@ -187,3 +198,6 @@ class Sampler(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         own = ("noise", "_carry", "preconditioner", "metric")
         return {**super().__getstate__(), **{k: v for k, v in vars(self).items() if k in own}}
+
+
+_uncompiled_step = torch._disable_dynamo(Sampler._checked_step)

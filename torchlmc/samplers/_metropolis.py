@@ -187,12 +187,11 @@ class Metropolis(Sampler):
     def _permute_cache(self, permute: Callable[[Tensor], Tensor]) -> None:
         """Keep the cache valid after the parameters' chains were permuted in the same way."""
         self._carry.update({key: permute(self._carry[key]) for key in _CACHE})
-        self._versions = None
+        self._vouch_for_cache()
 
     def _forget(self) -> None:
         for key in _CACHE:
             self._carry.pop(key, None)
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
+    def _vouch_for_cache(self) -> None:
         self._versions = None

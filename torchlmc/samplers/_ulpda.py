@@ -69,6 +69,7 @@ class ULPDA(Sampler):
 
     def _move(self, block: Block) -> None:
         lr, operator, dual_lr = block["lr"], block["operator"], block["dual_lr"]
+        relaxation = block["relaxation"]
         if not isinstance(lr, Tensor) and lr == 0:
             return
         if dual_lr is None:
@@ -78,11 +79,12 @@ class ULPDA(Sampler):
             if "dual" not in state:
                 state["dual"] = torch.zeros_like(operator(x))
                 state["relaxed_dual"] = torch.zeros_like(state["dual"])
-            force, step = operator.adjoint(state["relaxed_dual"]), per_chain(lr, x)
-            x.copy_(block["data_prox"](x - step * (force if grad is None else force + grad), step))
+            step = per_chain(lr, x)
+            forward = operator._scaled(state["relaxed_dual"], -step, x, adjoint=True)
+            x.copy_(block["data_prox"](forward if grad is None else forward - step * grad, step))
         block.langevin(0.0, None, variance=2 * lr * block["temperature"])
         for x, start, state in zip(block.xs, starts, states, strict=True):
-            u = state["dual"]
-            ascent = operator(per_chain(dual_lr, x) * start.lerp_(x, 2.0))
-            state["dual"] = block["prox"].conjugate(u + ascent, per_chain(dual_lr, u))
-            state["relaxed_dual"] = u.lerp(state["dual"], block["relaxation"])
+            u, step = state["dual"], per_chain(dual_lr, state["dual"])
+            ascended = operator._scaled(start.lerp_(x, 2.0), step, u)
+            new = state["dual"] = block["prox"].conjugate(ascended, step)
+            state["relaxed_dual"] = new if relaxation == 1 else u.lerp(new, relaxation)

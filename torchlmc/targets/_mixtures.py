@@ -53,7 +53,7 @@ class _Mixture(Target):
         return x.unsqueeze(-2) - self._like("means", x)
 
     def _mix(self, energies: Tensor) -> Tensor:
-        """U from each component's energy. Ratios of densities would underflow far from the modes."""
+        """U from each component's energy. Ratios of densities would underflow in the tails."""
         return -torch.logsumexp(self._like("log_factors", energies) - energies, -1)
 
     def _pick(self, masses: Tensor, count: int, noise: NoiseStream) -> Tensor:

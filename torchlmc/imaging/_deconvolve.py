@@ -1,0 +1,182 @@
+"""`deconvolve`: an image goes in, and its posterior comes out."""
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks, _distributed
+from .._errors import ConvergenceWarning, DivergenceError
+from ..inference import Run, _pooling
+from ..inference._checkpoint import Checkpoint, describe
+from . import _diagnosis, _running
+from ._chains import ImageChain, build_chain
+from ._model import Model
+from ._observation import Observation
+from ._posterior import Posterior
+from ._recording import LEVELS, ImageRecorder
+from ._weight import WeightTuner, default_warmup
+
+
+@torch.no_grad()
+def deconvolve(
+    y: Any,
+    psf: Any,
+    *,
+    sigma: float | None = None,
+    tau: float | None = None,
+    prior: str | Callable[..., Tensor] = "tv",
+    sampler: str = "klmc",
+    boundary: str = "valid",
+    draws: int = 2000,
+    warmup: int | None = None,
+    init: Any = None,
+    chains: int = 1,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    noise: str = "gaussian",
+    mask: Any = None,
+    nan_as_missing: bool = False,
+    gamma: float | None = None,
+    isotropic: bool = True,
+    denoiser_sigma: float | None = None,
+    lr: float | None = None,
+    dual_lr: float | None = None,
+    checkpoint_every: float = 30.0,
+    callback: Callable[[int, Tensor], Any] | None = None,
+) -> Posterior:
+    """Sample the scenes x that explain y = psf * x + noise, and return their statistics.
+
+    Everything is in the units of y, and `None` means estimate it or choose it. Memory does not
+    grow with the draws. Under a process group every rank runs `chains` chains, from the seed plus
+    its rank, and gets the pooled result.
+
+    Args:
+        y: A tensor or array, (H, W) or (C, H, W). Channels share sigma and tau.
+        psf: A kernel, which is normalised to sum to 1, or any `linops.LinearOperator`.
+        sigma: The standard deviation of Gaussian noise; see `estimate_sigma`.
+        tau: The prior's weight. It is estimated in warm-up, by maximum marginal likelihood under
+            the TV prior. For a denoiser it is 1 unless given.
+        prior: `"tv"`, `"mc-tv"`, `"me-tv"`, or a denoiser. That is called on (chains, C, H, W),
+            with `denoiser_sigma` too if it takes a second argument.
+        sampler: `"klmc"`, `"myula"`, `"ulpda"`, `"skrock"` or `"ula"`.
+        boundary: As for `linops.Blur`. `"valid"` lets the scene run past the frame.
+        draws: Steps of each chain to average over.
+        warmup: Steps to take first.
+        init: The image or the grey level to start from; about y if `None`.
+        chains, seed: Independent chains, and the seed of their noise.
+        device: Where to compute, and where the results are; that of y if `None`.
+        checkpoint, checkpoint_every, progress: As for `sample`.
+        noise: `"gaussian"`, or `"poisson"` for photon counts, which keeps the scene non-negative.
+        mask: Nonzero on the pixels to ignore, such as dead or saturated ones.
+        nan_as_missing: Ignore NaN pixels, instead of refusing them.
+        gamma: The smoothing of the concave part of MC-TV and ME-TV; 4.5 / tau if `None`.
+        isotropic: `False` makes the convex part of the prior the anisotropic TV.
+        denoiser_sigma: The noise level that the denoiser removes; sigma if `None`.
+        lr, dual_lr: The sampler's steps, in place of those that follow from sigma and tau.
+        callback: Called after every step with its number and the first chain's image.
+    """
+    plan = {
+        "draws": _checks.count("draws", draws),
+        "chains": _checks.count("chains", chains),
+        "seed": _checks.count("seed", seed, minimum=0),
+    }
+    seen = Observation(y, psf, boundary, mask, nan_as_missing, device)
+    _running.require_memory(seen, chains, sampler, noise, prior)
+    model = Model(seen, noise, sigma, prior, tau, gamma, isotropic, denoiser_sigma)
+    seed += _distributed.rank()
+    _pooling.check_ranks(seed, (tuple(seen.shape), draws, chains))
+    chain = build_chain(model, seen.start(init), chains, seed, sampler, lr, dual_lr)
+    warmup = default_warmup(chain) if warmup is None else _checks.count("warmup", warmup, 0)
+    settings = plan | {
+        "warmup": warmup,
+        "sampler": sampler,
+        "noise": noise,
+        "prior": model.prior.name,
+        "boundary": getattr(seen.operator, "boundary", None),
+        "sigma_estimated": sigma is None,
+        "tau_estimated": model.estimates_tau,
+        "missing_values": 0 if seen.keep is None else int((~seen.keep).sum()),
+        "isotropic": bool(isotropic),
+    }
+    optional = {"gamma": gamma, "denoiser_sigma": denoiser_sigma, "lr": lr, "dual_lr": dual_lr}
+    settings |= {name: float(value) for name, value in optional.items() if value is not None}
+    file = None
+    if checkpoint is not None:
+        inputs = {"y": seen.y, "mask": seen.keep, "psf": seen.operator, "init": chain.x}
+        inputs |= {"sigma": model.likelihood.sigma, "tau": model.tau}
+        inputs["denoiser"] = prior if isinstance(prior, nn.Module) else None
+        described = {name: describe(value) for name, value in inputs.items()}
+        file = Checkpoint(checkpoint, settings | described, checkpoint_every)
+    run, fit = _sample(chain, seen, settings, file, progress, callback)
+    del chain  # its buffers make room for the results
+    weight = _pooling.mean_over_ranks(model.tau)
+    posterior = _summarise(_pooling.pool(run), seen, model, weight, fit, settings)
+    if not posterior.converged:
+        warnings.warn(posterior.verdict.splitlines()[0], ConvergenceWarning, stacklevel=3)
+    return posterior
+
+
+def _sample(
+    chain: ImageChain,
+    seen: Observation,
+    settings: dict[str, Any],
+    file: Checkpoint | None,
+    progress: bool,
+    callback: Callable[[int, Tensor], Any] | None,
+) -> tuple[Run, dict[str, float]]:
+    """The statistics at every scale, and how well the last draw fits."""
+    model, draws, warmup = chain.model, settings["draws"], settings["warmup"]
+    tuners = [WeightTuner(chain, warmup)] if chain.calibrating else []
+    recorder = ImageRecorder(chain.states()[0], draws, seen.frame)
+    driver = _running.driver(chain, recorder, draws, warmup, tuners, progress, callback)
+    driver.checkpoint = file
+    if file is not None and (saved := file.load()) is not None:
+        driver.load_state_dict(saved)
+
+    def measured(run: Run) -> tuple[Run, dict[str, float]]:
+        residual = model.likelihood.residual(chain.states()[0][:1])[0]
+        fit = _diagnosis.measure_fit(residual, seen.y.numel() - settings["missing_values"])
+        return Run({}, {"x": run["x"], **recorder.coarse_marginals()}), fit
+
+    try:
+        return measured(driver.run())
+    except DivergenceError as error:
+        if error.results is not None:
+            run, fit = measured(error.results)
+            error.results = _summarise(run, seen, model, model.tau, fit, settings)
+        raise
+
+
+def _summarise(
+    run: Run,
+    seen: Observation,
+    model: Model,
+    tau: float,
+    fit: dict[str, float],
+    settings: dict[str, Any],
+) -> Posterior:
+    units, scales = model.likelihood, dict(run._marginals)
+    pixels, dtype = scales.pop("x"), seen.y.dtype
+    lower, upper = (units.to_frame(pixels.quantile(level)) for level in LEVELS)
+    if settings["noise"] == "poisson":  # the streamed estimate may step past the edge of the law
+        lower.clamp_min_(0)
+    return Posterior(
+        mean=units.to_frame(pixels.mean),
+        std=units.to_frame(pixels.std, is_spread=True),
+        lower=lower,
+        upper=upper,
+        sigma=units.sigma,
+        tau=tau,
+        observation=seen.y,
+        residual=units.residual(pixels.mean[None])[0],
+        traces=pixels._stored.to(dtype) * units.unit + units.offset,
+        block_std={int(size): block.std.to(dtype) * units.unit for size, block in scales.items()},
+        diagnostics=_diagnosis.measure_mixing(pixels._stored) | fit,
+        settings=settings | {"ranks": _distributed.world_size()},
+    )

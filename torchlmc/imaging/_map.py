@@ -1,0 +1,102 @@
+"""The maximum a posteriori image, by the adaptive primal-dual hybrid gradient method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..inference._recorder import Recorder
+from . import _priors, _running
+from ._chains import ImageChain
+from ._model import Model
+from ._observation import Observation
+from ._weight import WeightTuner, default_warmup
+
+# Of Goldstein, Li, Yuan, Esser and Baraniuk (2013): the first change of the steps, its decay, and
+# the ratio of the residuals that calls for a change.
+_ADAPTIVITY, _DECAY, _IMBALANCE = 0.5, 0.95, 1.5
+
+
+class MapEstimate(NamedTuple):
+    """The most probable image, with the sigma and tau that define it."""
+
+    image: Tensor
+    sigma: float
+    tau: float
+
+
+@torch.no_grad()
+def map_estimate(
+    y: Any,
+    psf: Any,
+    *,
+    sigma: float | None = None,
+    tau: float | None = None,
+    prior: str = "tv",
+    boundary: str = "valid",
+    iterations: int = 1000,
+    init: Any = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    progress: bool = True,
+    mask: Any = None,
+    nan_as_missing: bool = False,
+    gamma: float | None = None,
+    isotropic: bool = True,
+    lr: float | None = None,
+    dual_lr: float | None = None,
+    callback: Callable[[int, Tensor], Any] | None = None,
+) -> MapEstimate:
+    """Minimise the potential that `deconvolve` samples, under Gaussian noise and a TV prior.
+
+    The method is `ULPDA` at temperature 0, with the two steps traded against each other to keep
+    the primal and dual residuals in balance. The result is the last of `iterations` iterates;
+    under MC-TV and ME-TV it approaches a local minimum at best. Other arguments are those of
+    `deconvolve`; `seed` matters only if tau is estimated.
+    """
+    _checks.count("iterations", iterations)
+    _checks.choice("prior", prior, _priors.NAMES)
+    seen = Observation(y, psf, boundary, mask, nan_as_missing, device)
+    _running.require_memory(seen, 1, "ulpda", "gaussian", prior)
+    model, start = Model(seen, "gaussian", sigma, prior, tau, gamma, isotropic), seen.start(init)
+    if model.estimates_tau:
+        chain = ImageChain(model, start, 1, seed, "klmc")
+        warmup = default_warmup(chain)
+        _last_state(chain, warmup + 1, WeightTuner(chain, warmup), progress, None)
+        model.estimates_tau = False
+    chain = ImageChain(model, start, 1, seed, "ulpda", lr, dual_lr)
+    image = _last_state(chain, iterations, _Balance(chain), progress, callback)
+    return MapEstimate(model.likelihood.to_frame(image), model.likelihood.sigma, model.tau)
+
+
+def _last_state(chain: ImageChain, steps: int, tuner: Any, progress: bool, callback: Any) -> Tensor:
+    recorder = Recorder(chain.states()[0], 1, keep=True)
+    _running.driver(chain, recorder, 1, steps - 1, [tuner], progress, callback).run()
+    return chain.states()[0][0]
+
+
+class _Balance:
+    """Turns the noise off, and after each step lengthens the step whose residual is larger."""
+
+    def __init__(self, chain: ImageChain) -> None:
+        self.chain, self.group, self.change = chain, chain.sampler.param_groups[0], _ADAPTIVITY
+        self.group["temperature"] = 0.0
+        if self.group["dual_lr"] is None:
+            self.group["dual_lr"] = 1 / (self.group["lr"] * self.group["operator_norm"] ** 2)
+        self.x = chain.states()[0].clone()
+        self.u = torch.zeros_like(self.group["operator"](self.x))
+
+    def update(self, step: int) -> None:
+        group, x = self.group, self.chain.states()[0]
+        u, operator = self.chain.sampler.state[self.chain.x]["dual"], group["operator"]
+        x_move, u_move = self.x.sub_(x), self.u.sub_(u)
+        primal = float(operator._affine(u_move, -1.0, x_move, 1 / group["lr"], adjoint=True).norm())
+        dual = float(operator._affine(x_move, -1.0, u_move, 1 / group["dual_lr"]).norm())
+        self.x.copy_(x)
+        self.u.copy_(u)
+        if max(primal, dual) > _IMBALANCE * min(primal, dual):
+            factor = 1 / (1 - self.change) if primal > dual else 1 - self.change
+            group["lr"], group["dual_lr"] = group["lr"] * factor, group["dual_lr"] / factor
+            self.change *= _DECAY

@@ -1,0 +1,27 @@
+"""The observation of the paper's deconvolution experiment."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..linops import paper_blur
+from ..noise import NoiseStream
+
+SIGMA, TAU = 0.75, 0.3
+
+
+def paper_observation(image: Any = None, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """(y, truth): an image in 0..255, blurred by the paper's H1, with noise of 0.75.
+
+    `None` is scikit-image's `camera`, a CC0 photograph by Lav Varshney.
+    """
+    if image is None:
+        from skimage import data
+
+        image = data.camera()
+    truth = _checks.real_tensor("image", image).to(torch.float32)
+    noise = NoiseStream(seed)
+    noise.position = 2**62  # far from the draws of a sampler that has the same seed
+    return paper_blur(1)(truth) + SIGMA * noise.normal(truth), truth

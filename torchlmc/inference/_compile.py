@@ -1,0 +1,132 @@
+"""`sample(compile=True)`: several recorded steps as one program, built by torch's compiler."""
+
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.utils import _pytree as pytree
+
+from ._chain import Chain
+from ._tracing import Trace, Value, aten, read_state, record_step, write_state
+
+_UNROLLED_OPERATIONS = 1200  # more steps in a call save less and less, and compile for longer
+_MAX_STEPS = 8
+_SMALL_PRODUCT = 2**12  # multiplications; below it a loop beats a call to BLAS
+_programs: dict[str, Callable[..., Any]] = {}
+
+
+class CompiledChain:
+    """Advances a chain `steps` steps at a time. It draws the noise that eager steps would."""
+
+    def __init__(self, chain: Chain, trace: Trace) -> None:
+        self.chain, self.noises = chain, trace.noises
+        self.constants = [tensor.detach() for tensor in trace.constants]
+        self.steps = max(min(_UNROLLED_OPERATIONS // len(trace.operations), _MAX_STEPS), 1)
+        noises = [like.new_zeros(self.steps, *like.shape) for like in trace.noises]
+        inputs = [*self._state(), *noises, *self.constants]
+        layouts = [(t.dtype, t.device, t.shape, t.stride()) for t in inputs]
+        key = repr((trace[:4], layouts, torch.get_num_threads()))
+        if key not in _programs:
+            _programs[key] = _build(_unroll(trace, self.steps), inputs)
+        self.program = _programs[key]
+
+    def _state(self) -> list[Tensor]:
+        return [tensor.detach().contiguous() for tensor in read_state(self.chain)]
+
+    def advance(self, calls: int) -> list[Tensor]:
+        """The states after each of `calls * steps` steps, as (step, chains, *event)."""
+        state, history = self._state(), []
+        size = len(state)
+        stacks = self.chain.sampler.noise._normals(self.noises, calls * self.steps)
+        for noises in zip(*(stack.split(self.steps) for stack in stacks), strict=True):
+            outputs = self.program(*state, *noises, *self.constants)
+            state = outputs[:size]
+            history.append(outputs[size:])
+        write_state(self.chain, state)
+        return [torch.cat(blocks) for blocks in zip(*history, strict=True)]
+
+
+def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | None:
+    """Compile a chain that has taken a step, or warn why not. The chain is left as it was."""
+    sampler, state = chain.sampler, [tensor.detach().clone() for tensor in read_state(chain)]
+    try:
+        if has_hooks or sampler._optimizer_step_pre_hooks or sampler._optimizer_step_post_hooks:
+            raise RuntimeError("a scheduler, a callback or a step hook has to run after each step")
+        try:
+            first, second = record_step(chain), record_step(chain)
+        finally:
+            write_state(chain, state)
+        if not _agree(first, second):
+            raise RuntimeError("the potential changes from step to step, or computes outside torch")
+        return CompiledChain(chain, second)
+    except Exception as error:
+        reason = " ".join(str(error).split())[:300] or type(error).__name__
+        warnings.warn(f"compile=True runs eagerly, because {reason}", stacklevel=6)
+        return None
+
+
+def _agree(first: Trace, second: Trace) -> bool:
+    """Whatever Python computed on the side shows as a difference between two steps."""
+    written = {
+        op.args[0]
+        for op in second.operations
+        if op.function._schema.is_mutable and isinstance(op.args[0], Value)
+    }
+    constants = second.inputs[len(second.inputs) - len(second.constants) :]
+    return (
+        repr(first[:4]) == repr(second[:4])
+        and written.isdisjoint(constants)
+        and all(
+            a is b or torch.equal(a, b)
+            for a, b in zip(first.constants, second.constants, strict=True)
+        )
+    )
+
+
+def _unroll(trace: Trace, steps: int) -> fx.GraphModule:
+    """A function from (state, noise of each step, constants) to (state, every step's record)."""
+    graph = fx.Graph()
+    call = graph.call_function
+    inputs = [graph.placeholder(f"input{index}") for index in range(len(trace.inputs))]
+    size, count = len(trace.state), len(trace.noises)
+    state, noises, constants = inputs[:size], inputs[size : size + count], inputs[size + count :]
+    history = []
+
+    def copies(nodes: Any) -> list[fx.Node]:
+        layout = {"memory_format": torch.contiguous_format}
+        return [call(aten.clone.default, (node,), layout) for node in nodes]
+
+    for step in range(steps):
+        draws = [call(aten.select.int, (noise, 0, step)) for noise in noises]
+        nodes = dict(zip(trace.inputs, [*copies(state), *draws, *constants], strict=True))
+        for function, args, kwargs, results in trace.operations:
+            node = call(function, *pytree.tree_map_only(Value, nodes.get, (args, kwargs)))
+            if isinstance(results, Value):
+                nodes[results] = node
+            elif results is not None:
+                nodes |= {v: call(operator.getitem, (node, i)) for i, v in enumerate(results)}
+        state = [nodes[value] for value in trace.state]
+        history.append(copies(nodes[value] for value in trace.recorded))
+    records = [call(aten.stack.default, (list(rows),)) for rows in zip(*history, strict=True)]
+    graph.output((*copies(state), *records))
+    return fx.GraphModule(torch.nn.Module(), graph)
+
+
+def _product(a: Tensor, b: Tensor) -> Any:
+    if a.shape[-1] > 4 and a.numel() * b.shape[-1] > _SMALL_PRODUCT:
+        return NotImplemented
+    return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
+
+
+def _build(module: fx.GraphModule, inputs: list[Tensor]) -> Callable[..., Any]:
+    from torch import _inductor
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    # As loops, small matrix products fuse with their neighbours.
+    products = {aten.mm.default: _product, aten.bmm.default: _product}
+    with torch.no_grad():
+        module = make_fx(module, products)(*inputs)
+        return _inductor.compile(module, inputs, {"size_asserts": False})

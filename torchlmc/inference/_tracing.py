@@ -1,0 +1,179 @@
+"""Recording one step of a chain as a list of torch operations.
+
+The step really runs, closure and autograd included, so each algorithm keeps its one definition.
+Every tensor that it reads from outside becomes an input, which lets one compiled program serve
+any step size and any data of the same shapes.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ..noise import NoiseStream
+from ._chain import Chain
+
+aten = torch.ops.aten
+_TENSOR_SETTINGS = ("lr", "temperature", "smoothing", "friction", "dual_lr")
+_READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+@dataclass(frozen=True)
+class Value:
+    """Stands for a tensor: the one that was seen `index`-th."""
+
+    index: int
+
+
+class Operation(NamedTuple):
+    """`results = function(*args, **kwargs)`, with a `Value` in place of each tensor."""
+
+    function: Any
+    args: Any
+    kwargs: Any
+    results: Any
+
+
+class Trace(NamedTuple):
+    """A step as a function of its state, its noise and its constants.
+
+    Attributes:
+        inputs: The value that stands for each of those, in that order.
+        state: The values of the state after the step.
+        recorded: The values of the chain's `states()` after the step.
+        noises, constants: The tensors that the step was recorded on.
+    """
+
+    operations: list[Operation]
+    inputs: list[Value]
+    state: list[Value]
+    recorded: list[Value]
+    noises: list[Tensor]
+    constants: list[Tensor]
+
+
+def read_state(chain: Chain) -> list[Tensor]:
+    """Every tensor that one step hands to the next."""
+    return [*chain.params, *(holder[key] for holder, key in _slots(chain))]
+
+
+def write_state(chain: Chain, state: list[Tensor]) -> None:
+    """The inverse of `read_state`."""
+    for p, value in zip(chain.params, state, strict=False):
+        p.detach().copy_(value)
+    for (holder, key), value in zip(_slots(chain), state[len(chain.params) :], strict=True):
+        holder[key] = value
+    chain.sampler._vouch_for_cache()
+
+
+def _slots(chain: Chain) -> list[tuple[dict[str, Tensor], str]]:
+    holders = [chain.sampler._carry, *(chain.sampler.state.get(p, {}) for p in chain.params)]
+    return [(holder, key) for holder in holders for key in sorted(holder)]
+
+
+def record_step(chain: Chain) -> Trace:
+    """Take a step while recording it. The sampler's own noise stream does not move."""
+    write_state(chain, [t.detach().clone() for t in read_state(chain)])  # so that none is shared
+    before, recorder = read_state(chain), _Recorder()
+    inputs = [recorder.define(tensor) for tensor in before]
+    noise = _RecordedNoise(recorder, chain.sampler.noise)
+    with _prepared(chain, noise), recorder:
+        chain.step()
+        after, recorded = (list(map(recorder.find, f)) for f in (read_state(chain), chain.states()))
+    if len(after) != len(before):
+        raise RuntimeError("the sampler's state changes its form from step to step")
+    memory = {tensor.untyped_storage().data_ptr() for tensor in before}
+    constants = [tensor for _, tensor in recorder.constants]
+    if any(tensor.untyped_storage().data_ptr() in memory for tensor in constants):
+        raise RuntimeError("the potential reads a view of a parameter that was made beforehand")
+    inputs += [value for value, _ in noise.drawn + recorder.constants]
+    noises = [tensor for _, tensor in noise.drawn]
+    return Trace(recorder.operations, inputs, after, recorded, noises, constants)
+
+
+@contextlib.contextmanager
+def _prepared(chain: Chain, noise: NoiseStream) -> Iterator[None]:
+    """Make the numeric settings tensors, so that they are inputs and not part of the program."""
+    sampler, like = chain.sampler, chain.params[0].detach()
+    dtype = torch.promote_types(like.dtype, torch.float32)
+    distribution = torch.distributions.Distribution
+    saved = sampler.noise, [dict(g) for g in sampler.param_groups], distribution._validate_args
+    for key in _TENSOR_SETTINGS:
+        tensors: dict[float, Tensor] = {}
+        for group in sampler.param_groups:
+            if isinstance(group.get(key), float):
+                fresh = like.new_full((), group[key], dtype=dtype)
+                group[key] = tensors.setdefault(group[key], fresh)
+    sampler.noise = noise
+    distribution.set_default_validate_args(False)  # it reads values back
+    try:
+        yield
+    finally:
+        sampler.noise = saved[0]
+        for group, original in zip(sampler.param_groups, saved[1], strict=True):
+            group.update(original)
+        distribution.set_default_validate_args(saved[2])
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations: list[Operation] = []
+        self.constants: list[tuple[Value, Tensor]] = []
+        self._values: dict[int, Value] = {}
+        self._tensors: list[Tensor] = []  # kept alive, so that no id is used twice
+
+    def define(self, tensor: Tensor) -> Value:
+        self._values[id(tensor)] = Value(len(self._tensors))
+        self._tensors.append(tensor)
+        return self._values[id(tensor)]
+
+    def find(self, tensor: Tensor) -> Value:
+        if id(tensor) not in self._values:
+            self.constants.append((self.define(tensor), tensor))
+        return self._values[id(tensor)]
+
+    def __torch_dispatch__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if function.namespace == "profiler":
+            return function(*args, **kwargs)
+        if function is aten.lift_fresh.default:  # a literal, which the step may go on to edit
+            function = aten.clone.default
+        if _reads_values(function, args):
+            raise RuntimeError(
+                f"the step depends on a tensor's values through {function}, as in `if tensor`, "
+                "`.item()` or a boolean index; use torch.where"
+            )
+        found = pytree.tree_map_only(Tensor, self.find, (args, kwargs))
+        results = function(*args, **kwargs)
+        defined = pytree.tree_map_only(Tensor, self.define, results)
+        self.operations.append(Operation(function, found[0], found[1], defined))
+        return results
+
+
+def _reads_values(function: Any, args: Any) -> bool:
+    if function is aten.index.Tensor:
+        return any(index is not None and index.dtype == torch.bool for index in args[1])
+    return not _READS_VALUES.isdisjoint(function.tags)
+
+
+class _RecordedNoise(NoiseStream):
+    """Makes each draw an input of the trace."""
+
+    def __init__(self, recorder: _Recorder, stream: NoiseStream) -> None:
+        super().__init__(stream.seed)
+        self.position, self.recorder = stream.position, recorder
+        self.drawn: list[tuple[Value, Tensor]] = []
+
+    def normal(self, like: Tensor, shard: int = 0) -> Tensor:
+        with torch.utils._python_dispatch._disable_current_modes():
+            draw = super().normal(like, shard)
+        self.drawn.append((self.recorder.define(draw), draw))
+        return draw

@@ -1,0 +1,95 @@
+"""Figures of samples. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _checks
+
+__all__ = ["density", "distances", "kde", "trace"]
+
+Limits = tuple[float, float] | tuple[float, float, float, float]
+_GRID = 160
+
+
+def density(potential: Callable[[Tensor], Tensor], limits: Limits = (-6, 6), ax: Any = None) -> Any:
+    """The density exp(-potential) in the plane. The potential takes points as (count, 2).
+
+    `limits` is (low, high) for both axes, or (left, right, bottom, top).
+    """
+    across, up = _grid(limits)
+    with torch.no_grad():
+        energy = potential(torch.cartesian_prod(across, up)).cpu().reshape(_GRID, _GRID)
+    return _contours(across, up, (energy.min() - energy).exp(), ax)
+
+
+def kde(samples: Any, limits: Limits = (-6, 6), ax: Any = None, bandwidth: Any = None) -> Any:
+    """A Gaussian kernel density estimate of planar samples (..., 2), with `limits` as in `density`.
+
+    `bandwidth` is the kernel's standard deviation; `None` is Scott's rule on each axis.
+    """
+    points = _checks.finite("samples", _checks.real_tensor("samples", samples).detach()).cpu()
+    if points.shape[-1:] != (2,) or points.numel() < 4:
+        raise ValueError(f"samples must be two or more points (..., 2), not {tuple(points.shape)}")
+    points, (across, up) = points.reshape(-1, 2).float(), _grid(limits)
+    if bandwidth is None:
+        # The interquartile range, because one far excursion would smear the whole picture.
+        quartiles = points[:: len(points) // 10**6 + 1].quantile(torch.tensor([0.25, 0.75]), 0)
+        spread = torch.minimum(points.std(0), quartiles.diff(dim=0)[0] / 1.349)
+        bandwidth = (spread * len(points) ** (-1 / 6)).clamp_min(across[1] - across[0])
+    widths = _checks.positive("bandwidth", _checks.real_tensor("bandwidth", bandwidth)).expand(2)
+    heights = torch.zeros(_GRID, _GRID)
+    for part in points.split(2**15):
+        first, second = (
+            ((axis - column[:, None]) / width).square().div(-2).clamp_min(-40).exp()
+            for axis, column, width in zip((across, up), part.T, widths, strict=True)
+        )
+        heights += first.T @ second
+    return _contours(across, up, heights, ax)
+
+
+def trace(draws: Any, ax: Any = None, max_chains: int = 8) -> Any:
+    """One value against the draw's number, from (chain, draw), with a line for each chain."""
+    values = torch.atleast_2d(_checks.real_tensor("draws", draws).detach().cpu())
+    if values.ndim != 2:
+        raise ValueError(
+            f"draws must be (chain, draw), not {tuple(values.shape)}; pick one, as draws[:, :, 0]"
+        )
+    ax = _axes(ax)
+    ax.plot(values[: _checks.count("max_chains", max_chains)].T, linewidth=0.6)
+    ax.set_xlabel("draw")
+    return ax
+
+
+def distances(counts: Sequence[int], curves: Mapping[str, Sequence[float]], ax: Any = None) -> Any:
+    """Named curves of W2 against the number of samples. NaN marks a run that has diverged."""
+    ax = _axes(ax)
+    for name, curve in curves.items():
+        diverged = not torch.as_tensor(curve).isfinite().all()
+        ax.plot(counts, curve, label=f"{name} (diverged)" if diverged else name)
+    ax.set(xlabel="samples", ylabel="2-Wasserstein distance", yscale="log")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _grid(limits: Limits) -> tuple[Tensor, Tensor]:
+    left, right, bottom, top = (*limits, *limits)[:4]
+    if len(limits) not in (2, 4) or not (left < right and bottom < top):
+        raise ValueError(f"limits must be (low, high) or (left, right, bottom, top), not {limits}")
+    return torch.linspace(left, right, _GRID), torch.linspace(bottom, top, _GRID)
+
+
+def _contours(across: Tensor, up: Tensor, heights: Tensor, ax: Any) -> Any:
+    ax = _axes(ax)
+    ax.contourf(across, up, heights.T, levels=12, cmap="Blues")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]

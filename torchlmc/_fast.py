@@ -15,6 +15,7 @@ from torch.autograd import forward_ad
 
 DTYPES = (torch.float32, torch.float64)
 TYPES = (Tensor, torch.nn.Parameter)
+SMALLEST_RADIUS = 1e-15  # kernels square it in float32
 _VALUES_PER_THREAD = 16384  # with less work, waking a thread costs more than it saves
 _loading = threading.Lock()
 

@@ -5,30 +5,35 @@
 the offset when its weight is 0.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ._jit import Array, Kernel, inline, share
+from ._jit import Array, Kernel, aligned_zeros, inline, share
+
+
+_GROUP = 5  # rows summed in one pass; one at a time, the stores would dominate
 
 
 @inline
-def _mix(out: Array, a: Array, b: Array, c: Array, d: Array, taps: Array, fresh: bool) -> None:
-    """Add four weighted rows to `out`; one at a time, the stores would dominate."""
-    ta, tb, tc, td = taps[0], taps[1], taps[2], taps[3]
+def _mix(out: Array, rows: Any, taps: Array, fresh: bool) -> None:
+    """Add a group of weighted rows to `out`, or write their sum if it is `fresh`."""
+    (a, b, c, d, e), (ta, tb, tc, td, te) = rows, (taps[0], taps[1], taps[2], taps[3], taps[4])
     if fresh:
         for j in range(out.size):
-            out[j] = ta * a[j] + tb * b[j] + tc * c[j] + td * d[j]
+            out[j] = ta * a[j] + tb * b[j] + tc * c[j] + td * d[j] + te * e[j]
     else:
         for j in range(out.size):
-            out[j] = out[j] + ta * a[j] + tb * b[j] + tc * c[j] + td * d[j]
+            out[j] = out[j] + ta * a[j] + tb * b[j] + tc * c[j] + td * d[j] + te * e[j]
 
 
 @inline
 def _slide(out: Array, line: Array, taps: Array, fresh: bool) -> None:
     """Correlate a padded line with `taps`."""
-    whole = taps.size // 4 * 4
-    for t in range(0, whole, 4):
-        a, b, c, d = line[t:], line[t + 1 :], line[t + 2 :], line[t + 3 :]
-        _mix(out, a, b, c, d, taps[t:], fresh & (t == 0))
+    whole = taps.size // _GROUP * _GROUP
+    for t in range(0, whole, _GROUP):
+        shifts = line[t:], line[t + 1 :], line[t + 2 :], line[t + 3 :], line[t + 4 :]
+        _mix(out, shifts, taps[t:], fresh & (t == 0))
     if fresh and whole == 0:
         out[:] = 0
     for t in range(whole, taps.size):
@@ -54,21 +59,20 @@ def finish(out: Array, total: Array, offset: Array, weights: Array) -> None:
             out[j] = scale * total[j]
     else:
         for j in range(out.size):
-            total[j] = scale * total[j] + offset_scale * offset[j]
-        for j in range(out.size):  # apart, so that `offset` may be `out`
-            out[j] = total[j]
+            out[j] = scale * total[j] + offset_scale * offset[j]
 
 
 @inline
 def _stack(out: Array, image: Array, rows: Array, taps: Array, zeros: Array) -> None:
     """Sum the given rows of an image, weighted by `taps`."""
-    whole = taps.size // 4 * 4
-    for t in range(0, whole, 4):
+    whole = taps.size // _GROUP * _GROUP
+    for t in range(0, whole, _GROUP):
         a = image[rows[t]] if rows[t] >= 0 else zeros
         b = image[rows[t + 1]] if rows[t + 1] >= 0 else zeros
         c = image[rows[t + 2]] if rows[t + 2] >= 0 else zeros
         d = image[rows[t + 3]] if rows[t + 3] >= 0 else zeros
-        _mix(out, a, b, c, d, taps[t:], t == 0)
+        e = image[rows[t + 4]] if rows[t + 4] >= 0 else zeros
+        _mix(out, (a, b, c, d, e), taps[t:], t == 0)
     if whole == 0:
         out[:] = 0
     for t in range(whole, taps.size):
@@ -93,8 +97,10 @@ def separable(
 ) -> None:
     """Correlate with the outer product of `down` and `across`."""
     height, width = out.shape[1], x.shape[2]
-    line, total = np.empty(columns.size, x.dtype), np.empty(out.shape[2], x.dtype)
-    inner, zeros = line[left : left + width], np.zeros(width, x.dtype)
+    lead = -left % 16  # so that the image's part of the line begins on a cache line
+    work = aligned_zeros(3, lead + columns.size, x)
+    line, total, zeros = work[0, lead : lead + columns.size], work[1, : out.shape[2]], work[2]
+    inner = line[left : left + width]
     for index in range(*share(out.shape[0] * height, part, parts)):
         n, i = divmod(index, height)
         _stack(inner, x[n], rows[i:], down, zeros)

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from ._jit import Array, Kernel, share
+from ._jit import Array, Kernel, inverse_length, share
 from .blur import finish
 
 
@@ -53,6 +53,5 @@ def project(part: int, parts: int, field: Array, out: Array, settings: Array) ->
         n, i = divmod(index, height)
         a, b, p, q = field[n, 0, i], field[n, 1, i], out[n, 0, i], out[n, 1, i]
         for j in range(a.size):
-            length = np.sqrt(a[j] * a[j] + b[j] * b[j])
-            shrink = radius / (radius if length < radius else length)
+            shrink = radius * inverse_length(a[j], b[j], radius)
             p[j], q[j] = a[j] * shrink, b[j] * shrink

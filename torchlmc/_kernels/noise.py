@@ -6,9 +6,9 @@ import numpy as np
 from numba import float32, int32, types, uint32, uint64
 from numba.extending import intrinsic
 
-from ._jit import Array, Kernel, helper, inline, share
+from ._jit import Array, Kernel, aligned_zeros, helper, inline, share
 
-BLOCK = 2048  # values made at a time: small enough to stay in the first-level cache
+BLOCK = 256  # values made at a time: few enough that their memory arrives meanwhile
 
 
 @intrinsic
@@ -41,13 +41,13 @@ def _round(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> Any:
 def _radius(word: Any) -> Any:
     """sqrt(-2 log u) for u = (word + 1/2) / 2^32."""
     bits = _float_to_bits(float32(word) + float32(0.5))
-    # u = m 2^e with m in [sqrt(1/2), sqrt(2)), where the series of artanh is short.
+    # u = (1 + f) 2^e with 1 + f in [sqrt(1/2), sqrt(2)), where a fit of log is good to 2e-7.
     exponent = int32(int32(bits - uint32(0x3F3504F3)) >> 23)
-    m = _bits_to_float(uint32(bits - uint32(exponent << 23)))
-    s = (m - float32(1)) / (m + float32(1))
-    t = s * s
-    series = float32(4) + t * (float32(4 / 3) + t * (float32(4 / 5) + t * float32(0.5830294)))
-    return np.sqrt(float32(int32(32 - exponent)) * float32(2 * np.log(2)) - s * series)
+    f = _bits_to_float(uint32(bits - uint32(exponent << 23))) - float32(1)
+    fit = float32(0.344940266) + f * (float32(-0.324683796) + f * float32(0.202681135))
+    fit = float32(-0.666702283) + f * (float32(0.499401434) + f * (float32(-0.397971301) + f * fit))
+    fit = float32(-1.99999989) + f * (float32(1.00000726) + f * fit)
+    return np.sqrt(float32(int32(32 - exponent)) * float32(2 * np.log(2)) + f * fit)
 
 
 @inline
@@ -63,7 +63,7 @@ def _direction(word: Any) -> Any:
     return cosine, h * (float32(3.1415914) + t * sine)
 
 
-@helper
+@inline
 def fill_block(
     normals: Array, words: Array, start: int, count: int, seed: int, shard: int, draw: int
 ) -> None:
@@ -90,7 +90,8 @@ def fill_block(
 @helper
 def scratch() -> tuple[Array, Array]:
     """The `normals` and `words` that `fill_block` needs."""
-    return np.empty(BLOCK, np.float32), np.empty((2, BLOCK // 4), np.uint64)
+    normals = aligned_zeros(1, BLOCK, np.empty(0, np.float32))[0]
+    return normals, aligned_zeros(2, BLOCK // 4, np.empty(0, np.uint64))
 
 
 @Kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from ._jit import Array, Kernel, inline, share
 
-_CHUNK = 1024
+_CHUNK = 512
 
 
 @inline
@@ -12,6 +12,13 @@ def _moments(
     draw: Array, at: int, origin: Array, mean: Array, squares: Array, weight: float, work: Array
 ) -> None:
     """Welford's update with one value from each chain; `weight` is 1 over the new count."""
+    if len(draw) == 1:  # the usual case for an image, in one pass
+        x = draw[0, at:]
+        for j in range(mean.size):
+            step = x[j] - origin[j] - mean[j]
+            mean[j] += step * weight
+            squares[j] += step * step - step * step * weight
+        return
     first, second = work[0], work[1]
     for chain in range(len(draw)):
         x = draw[chain, at:]
@@ -64,10 +71,11 @@ def accumulate(
         at, end = chunk * _CHUNK, (chunk + 1) * _CHUNK
         origin, mean, squares = state[0, at:end], state[1, at:end], state[2, at:end]
         for t in range(len(draws)):
-            _moments(draws[t], at, origin, mean, squares, weights[t], work)
+            weight = weights[t]
+            _moments(draws[t], at, origin, mean, squares, weight, work)
             if moves.shape[1]:
                 for j in range(squares.size):
-                    spread[j] = np.sqrt(abs(squares[j]) * weights[t])
+                    spread[j] = np.sqrt(abs(squares[j]) * weight)
             for level in range(moves.shape[1]):
                 estimate = state[3 + level, at:end]
                 _quantile(draws[t], at, origin, estimate, spread, moves[t, level], work[1])

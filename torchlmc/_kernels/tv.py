@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._jit import Array, Kernel, aligned_zeros, inline, share
+from ._jit import Array, Kernel, aligned_zeros, inline, inverse_length, share
 
 _PAD = 16  # zeros left of each dual row: one is read, and the rest keep the row aligned
 
@@ -32,8 +32,7 @@ def _ascend(
     if isotropic:
         for j in range(p.size):
             a, b = r[j] + rate * (below[j] - z[j]), s[j] + rate * (right[j] - z[j])
-            length = np.sqrt(a * a + b * b)
-            shrink = radius / (radius if length < radius else length)
+            shrink = radius * inverse_length(a, b, radius)
             a, b = a * shrink, b * shrink
             r[j], s[j] = a + momentum * (a - p[j]), b + momentum * (b - q[j])
             p[j], q[j] = a, b
@@ -136,8 +135,7 @@ def _huber_field(x: Array, below: Array, down: Array, across: Array, settings: A
     right, last = x[1:], x.size - 1
     for j in range(last):
         a, b = below[j] - x[j], right[j] - x[j]
-        length = np.sqrt(a * a + b * b)
-        scale = weight / (width if length < width else length)
+        scale = weight * inverse_length(a, b, width)
         down[j], across[j] = a * scale, b * scale
     a = below[last] - x[last]
     down[last] = a * weight / (width if abs(a) < width else abs(a))

@@ -4,14 +4,18 @@ A row of `table` holds three addresses and a length; an address of 0 means "abse
 draw `draw + i`. The tensors have the dtype of `settings`.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import carray, types
+from llvmlite import ir
+from numba import carray, int64, types
 from numba.extending import intrinsic
 
-from ._jit import Array, Kernel, helper, share
+from ._jit import Array, Kernel, helper, inline, share
 from .noise import BLOCK, fill_block, scratch
+
+_CACHE_LINE = 64
 
 
 @intrinsic
@@ -22,29 +26,35 @@ def _pointer(_context: Any, _address: Any) -> Any:
     return types.voidptr(types.int64), generate
 
 
-@helper
+@intrinsic
+def _prefetch(_context: Any, _address: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        pointer = builder.inttoptr(args[0], context.get_value_type(types.voidptr))
+        read, locality, data = map(ir.IntType(32), (0, 3, 1))
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[read.type] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(function, [pointer, read, locality, data])
+        return context.get_dummy_value()
+
+    return types.void(types.int64), generate
+
+
+@partial(helper, forceinline=True)
 def _window(address: int, start: int, count: int, zeros: Array) -> Array:
+    """Part of a tensor, which starts on its way to the cache while its noise is being made."""
     if address == 0:
-        return zeros[:count]
-    return carray(_pointer(address + start * zeros.itemsize), count, zeros.dtype)
+        return carray(_pointer(int64(zeros.ctypes.data)), count, zeros.dtype)
+    address += start * zeros.itemsize
+    for offset in range(0, count * zeros.itemsize, _CACHE_LINE):
+        _prefetch(address + offset)
+    return carray(_pointer(address), count, zeros.dtype)
 
 
-@helper
-def _blocks(table: Array, part: int, parts: int) -> Array:
-    """(row, start, count) of every block that begins in this band's share of all values."""
-    total = table[:, 3].sum()
-    first, last = share(total, part, parts)
-    blocks = np.empty((total // BLOCK + len(table), 3), np.int64)
-    found = offset = 0
-    for row in range(len(table)):
-        size = table[row, 3]
-        for start in range(0, size, BLOCK):
-            if first <= offset + start < last:
-                blocks[found, 0], blocks[found, 1] = row, start
-                blocks[found, 2] = min(BLOCK, size - start)
-                found += 1
-        offset += size
-    return blocks[:found]
+@inline
+def _starts(size: int, before: int, first: int, last: int) -> range:
+    """The blocks of a tensor that begin in `first .. last` of all values; `before` precede it."""
+    skipped = (max(first - before, 0) + BLOCK - 1) // BLOCK
+    return range(skipped * BLOCK, min(size, last - before), BLOCK)
 
 
 @Kernel
@@ -54,18 +64,20 @@ def overdamped(
     """x += -lr grad - pull (x - anchor) + scale noise, for rows (x, grad, anchor, length)."""
     lr, pull, scale = settings[0], settings[1], settings[2]
     normals, words = scratch()
-    normals[:] = 0
     zeros = np.zeros(BLOCK, settings.dtype)
-    blocks = _blocks(table, part, parts)
-    for b in range(len(blocks)):
-        row, start, count = blocks[b, 0], blocks[b, 1], blocks[b, 2]
-        x = _window(table[row, 0], start, count, zeros)
-        grad = _window(table[row, 1], start, count, zeros)
-        anchor = _window(table[row, 2], start, count, zeros)
-        if scale != 0:
-            fill_block(normals, words, start, count, seed, shard, draw + row)
-        for i in range(count):
-            x[i] = x[i] - lr * grad[i] + (scale * normals[i] - pull * (x[i] - anchor[i]))
+    (first, last), before = share(table[:, 3].sum(), part, parts), 0
+    for row in range(len(table)):
+        size = table[row, 3]
+        for start in _starts(size, before, first, last):
+            count = min(BLOCK, size - start)
+            x = _window(table[row, 0], start, count, zeros)
+            grad = _window(table[row, 1], start, count, zeros)
+            anchor = _window(table[row, 2], start, count, zeros)
+            if scale != 0:
+                fill_block(normals, words, start, count, seed, shard, draw + row)
+            for i in range(count):
+                x[i] = x[i] - lr * grad[i] + (scale * normals[i] - pull * (x[i] - anchor[i]))
+        before += size
 
 
 @Kernel
@@ -76,15 +88,18 @@ def kinetic(
     lr, half_lr, keep, scale = settings[0], settings[1], settings[2], settings[3]
     normals, words = scratch()
     zeros = np.zeros(BLOCK, settings.dtype)
-    blocks = _blocks(table, part, parts)
-    for b in range(len(blocks)):
-        row, start, count = blocks[b, 0], blocks[b, 1], blocks[b, 2]
-        x = _window(table[row, 0], start, count, zeros)
-        grad = _window(table[row, 1], start, count, zeros)
-        velocity = _window(table[row, 2], start, count, zeros)
-        fill_block(normals, words, start, count, seed, shard, draw + row)
-        for i in range(count):
-            kicked = velocity[i] - lr * grad[i]
-            refreshed = keep * kicked + scale * normals[i]
-            velocity[i] = refreshed
-            x[i] += half_lr * (kicked + refreshed)
+    (first, last), before = share(table[:, 3].sum(), part, parts), 0
+    for row in range(len(table)):
+        size = table[row, 3]
+        for start in _starts(size, before, first, last):
+            count = min(BLOCK, size - start)
+            x = _window(table[row, 0], start, count, zeros)
+            grad = _window(table[row, 1], start, count, zeros)
+            velocity = _window(table[row, 2], start, count, zeros)
+            fill_block(normals, words, start, count, seed, shard, draw + row)
+            for i in range(count):
+                kicked = velocity[i] - lr * grad[i]
+                refreshed = keep * kicked + scale * normals[i]
+                velocity[i] = refreshed
+                x[i] += half_lr * (kicked + refreshed)
+        before += size

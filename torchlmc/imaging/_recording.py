@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -21,9 +22,8 @@ class ImageRecorder(Recorder):
 
     def __init__(self, like: Tensor, draws: int, frame: Any) -> None:
         self.frame, inside = frame, like[0][frame]
-        places = torch.unravel_index(spread_indices(inside.numel(), _PROBES), inside.shape)
-        offsets = (index * stride for index, stride in zip(places, inside.stride(), strict=True))
-        probes = sum(offsets, torch.tensor(inside.storage_offset(), device="cpu"))
+        places = np.unravel_index(spread_indices(inside.numel(), _PROBES).numpy(), inside.shape)
+        probes = torch.from_numpy(inside.storage_offset() + np.dot(inside.stride(), places))
         super().__init__(like, draws, False, LEVELS, probes)
         self.every = max(draws // _BLOCK_DRAWS, 1)
         self.coarse = {

@@ -155,8 +155,12 @@ class Driver:
         return [torch.stack(states) for states in zip(*history, strict=True)]
 
     def _is_sound(self, tensors: list[Tensor]) -> bool:
-        extremes = (float(end) for t in tensors if t.numel() for end in t.aminmax())
-        return all(abs(end) < self.limit for end in extremes)
+        """Whether all are below the limit. A sum of squares proves that sooner than a maximum."""
+        flats = (tensor.reshape(-1) for tensor in tensors)
+        return all(
+            float(flat @ flat) ** 0.5 < self.limit or float(flat.abs().max()) < self.limit
+            for flat in flats
+        )
 
     def _count_good_steps(self, block: list[Tensor]) -> int:
         if self._is_sound(block):

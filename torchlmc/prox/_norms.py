@@ -27,7 +27,7 @@ def project_lengths(x: Tensor, radius: Step, dim: int) -> Tensor:
     """Shorten each vector along `dim` to at most `radius`."""
     floor = torch.finfo(x.dtype).tiny
     pairs = dim == -3 and x.shape[dim] == 2
-    if pairs and isinstance(radius, float) and radius > floor and _fast.usable(x):
+    if pairs and isinstance(radius, float) and radius > _fast.SMALLEST_RADIUS and _fast.usable(x):
         out, field = x.new_empty(x.shape), _fast.images(x, 3)
         settings = np.array([radius], field.dtype)
         _fast.run("differences.project", x.numel(), field, _fast.images(out, 3), settings)

@@ -101,7 +101,7 @@ class TV(OneWeight):
         if x.ndim < self.dims:
             raise ValueError(f"x of shape {tuple(x.shape)} is not an image; pass dims=1 to TV")
         rate = 1 / (4 * self.dims)
-        if isinstance(radius, float) and radius > 1e-30 and _fast.usable(x, dual):
+        if isinstance(radius, float) and radius > _fast.SMALLEST_RADIUS and _fast.usable(x, dual):
             return self._iterate_by_kernel(x, (radius, rate), dual, iterations, want_dual)
         gradient, axis = self._gradient, -self.dims - 1
         if isinstance(radius, Tensor) and radius.ndim > self.dims:

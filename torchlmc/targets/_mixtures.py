@@ -52,9 +52,16 @@ class _Mixture(Target):
             raise ValueError(f"x must be (..., {self.means.shape[1]}), not {tuple(x.shape)}")
         return x.unsqueeze(-2) - self._like("means", x)
 
-    def _mix(self, energies: Tensor) -> Tensor:
-        """U from each component's energy. Ratios of densities would underflow in the tails."""
-        return -torch.logsumexp(self._like("log_factors", energies) - energies, -1)
+    def forward(self, x: Tensor) -> Tensor:
+        # Ratios of densities would underflow in the tails.
+        return -torch.logsumexp(self.log_components(x), -1)
+
+    def log_components(self, x: Tensor) -> Tensor:
+        """The log of each component's weight times its density, as (..., component)."""
+        return self._like("log_factors", x) - self._energies(x)
+
+    def _energies(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
 
     def _pick(self, masses: Tensor, count: int, noise: NoiseStream) -> Tensor:
         edges = (masses.cumsum(0) / masses.sum())[:-1].contiguous()
@@ -89,9 +96,9 @@ class GaussianMixture(_Mixture):
         self._hold("whiteners", torch.linalg.inv(roots).contiguous())
         self._hold("log_factors", self.weights.log() - log_volumes)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _energies(self, x: Tensor) -> Tensor:
         whitened = torch.einsum("kij,...kj->...ki", self._like("whiteners", x), self._offsets(x))
-        return self._mix(whitened.square().sum(-1) / 2)
+        return whitened.square().sum(-1) / 2
 
     def _draw(self, count: int, noise: NoiseStream) -> Tensor:
         component = self._pick(self.weights, count, noise)
@@ -117,8 +124,8 @@ class LaplacianMixture(_Mixture):
         self._hold("rates", self._per_component("rates", rates))
         self._hold("log_factors", self.weights.log() + self.means.shape[1] * (self.rates / 2).log())
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._mix(self._like("rates", x) * self._offsets(x).abs().sum(-1))
+    def _energies(self, x: Tensor) -> Tensor:
+        return self._like("rates", x) * self._offsets(x).abs().sum(-1)
 
     def _draw(self, count: int, noise: NoiseStream) -> Tensor:
         component = self._pick(self.weights, count, noise)
@@ -147,11 +154,11 @@ class SmoothedLaplacianMixture(_Mixture):
         self._hold("rates", self._per_component("rates", rates))
         self._hold("log_factors", LaplacianMixture(means, rates, weights).log_factors)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _energies(self, x: Tensor) -> Tensor:
         sizes, rates = self._offsets(x).abs(), self._like("rates", x).unsqueeze(1)
         knee = rates * self.smoothing
         inner = self._offsets(x).square() / (2 * self.smoothing)
-        return self._mix(inner.where(sizes < knee, rates * (sizes - knee / 2)).sum(-1))
+        return inner.where(sizes < knee, rates * (sizes - knee / 2)).sum(-1)
 
     def _draw(self, count: int, noise: NoiseStream) -> Tensor:
         # Along each axis a component is a Gaussian core with exponential tails: invert that CDF.

@@ -1,0 +1,1 @@
+"""The groups of rows of `benchmark.py`. Each has a function `rows`."""

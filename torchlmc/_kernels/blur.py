@@ -11,7 +11,6 @@ import numpy as np
 
 from ._jit import Array, Kernel, aligned_zeros, inline, share
 
-
 _GROUP = 5  # rows summed in one pass; one at a time, the stores would dominate
 
 

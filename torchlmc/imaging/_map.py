@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _checks
 from ..inference._recorder import Recorder
-from . import _priors, _running
+from . import _paper, _priors, _running
 from ._chains import ImageChain
 from ._model import Model
 from ._observation import Observation
@@ -17,6 +17,8 @@ from ._weight import WeightTuner, default_warmup
 # Of Goldstein, Li, Yuan, Esser and Baraniuk (2013): the first change of the steps, its decay, and
 # the ratio of the residuals that calls for a change.
 _ADAPTIVITY, _DECAY, _IMBALANCE = 0.5, 0.95, 1.5
+# The residuals have different units. The paper equates them in grey levels, at its sigma.
+_DUAL_WEIGHT = _paper.SIGMA**2
 
 
 class MapEstimate(NamedTuple):
@@ -94,6 +96,7 @@ class _Balance:
         x_move, u_move = self.x.sub_(x), self.u.sub_(u)
         primal = float(operator._affine(u_move, -1.0, x_move, 1 / group["lr"], adjoint=True).norm())
         dual = float(operator._affine(x_move, -1.0, u_move, 1 / group["dual_lr"]).norm())
+        dual *= _DUAL_WEIGHT
         self.x.copy_(x)
         self.u.copy_(u)
         if max(primal, dual) > _IMBALANCE * min(primal, dual):

@@ -1,0 +1,33 @@
+"""What the experiment scripts share: their flags and their tables."""
+
+import argparse
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+
+matplotlib.use("Agg")
+
+
+def parser(description: str | None, name: str) -> argparse.ArgumentParser:
+    """A parser with `--out` and `--quick`."""
+    flags = argparse.ArgumentParser(description=description)
+    flags.add_argument("--out", type=Path, default=Path("results", name), help="%(default)s")
+    flags.add_argument("--quick", action="store_true", help="a short run, to see that it works")
+    return flags
+
+
+def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def print_table(rows: Sequence[dict[str, Any]]) -> None:
+    """The rows as a Markdown table."""
+    for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
+        print("|", " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in cells), "|")

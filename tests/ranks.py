@@ -1,0 +1,60 @@
+"""What each of two ranks runs for `test_distributed`. It saves its findings in a folder."""
+
+import sys
+from pathlib import Path
+
+import torch
+from torch import distributed
+from torch.distributed.fsdp import fully_shard
+
+import torchlmc as lmc
+from tests.helpers import sample, skewed
+from tests.samplers import zoo
+
+
+def outcome(act):
+    try:
+        return act()
+    except (ValueError, RuntimeError) as error:
+        return str(error)
+
+
+def replicated(name, rank):
+    net = zoo.model()
+    wrapped = torch.nn.parallel.DistributedDataParallel(net)
+    sampler = zoo.build(name, wrapped.parameters(), 0.2)
+    for _ in range(12):
+        sampler.step(lambda: zoo.loss(wrapped, slice(4 * rank, 4 * rank + 4)))
+    return zoo.weights(net)
+
+
+def sharded(name):
+    layer = torch.nn.Linear(100, 100, bias=False)
+    torch.nn.init.zeros_(layer.weight)
+    fully_shard(layer, mesh=distributed.init_device_mesh("cpu", (2,)))
+    sampler = zoo.build(name, layer.parameters())
+    layer(torch.zeros(1, 100)).sum().backward()
+    sampler.step()
+    return layer.weight.detach().to_local().clone()
+
+
+def chains(seed, **options):
+    x = torch.zeros(2, 2, requires_grad=True)
+    found = sample(lmc.MALA([x], 0.4, seed=seed), skewed, 50, **options)[x]
+    return {"mean": found.mean, "std": found.std, "rhat": found.rhat, "stored": found._stored}
+
+
+if __name__ == "__main__":
+    distributed.init_process_group("gloo")
+    rank = distributed.get_rank()
+    findings = {
+        "ddp": {name: outcome(lambda n=name: replicated(n, rank)) for name in zoo.SAMPLERS},
+        "fsdp": {name: outcome(lambda n=name: sharded(n)) for name in zoo.SAMPLERS},
+        "no seed": outcome(lambda: chains(None)),
+        "one seed": outcome(lambda: chains(5)),
+        "alone": chains(rank, across_ranks=False),
+        "pooled": chains(rank),
+        "streamed": chains(rank, keep_draws=False),
+    }
+    torch.save(findings, Path(sys.argv[1], f"{rank}.pt"))
+    distributed.destroy_process_group()

@@ -1,0 +1,277 @@
+"""Steps of each sampler against its equation, written out in NumPy with the same noise."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.polynomial import Chebyshev
+from scipy import linalg, optimize, special, stats
+
+import torchlmc as lmc
+from tests.helpers import skewed
+from torchlmc import geometry, linops, prox
+from torchlmc.noise import NoiseStream
+
+LR, T, LAMBDA, WEIGHT, N, DECAY = 0.3, 0.8, 0.45, 0.7, 5, 0.2
+ROOT = np.sqrt(2 * LR * T)
+M, Q = np.array([[1, 0.3], [0.3, 0.5]]), np.array([[1, -0.2], [-0.2, 1.5]])
+A, SLOPE, MIDDLE = np.array([[1.2, -0.6], [-0.6, 1.5]]), np.array([2, 1]), np.array([0.5, -0.3])
+BETA, BETA2, CENTER = np.array([0.7, 1.3]), np.array([0.8, 0.2]), np.array([0.3, -0.2])
+G, CHAINS = prox.L1(WEIGHT, CENTER), 12
+
+
+def f(x):
+    return (x - MIDDLE) @ A @ (x - MIDDLE) / 2 + np.logaddexp(0, SLOPE @ (x - MIDDLE))
+
+
+def df(x):
+    return A @ (x - MIDDLE) + special.expit(SLOPE @ (x - MIDDLE)) * SLOPE
+
+
+def hessian(x):
+    s = special.expit(SLOPE @ (x - MIDDLE))
+    return A + s * (1 - s) * np.outer(SLOPE, SLOPE)
+
+
+def g(x):
+    return WEIGHT * np.abs(x - CENTER).sum()
+
+
+def soft(x, step):
+    return CENTER + np.sign(x - CENTER) * np.maximum(np.abs(x - CENTER) - step * WEIGHT, 0)
+
+
+def envelope_slope(x):
+    return df(x) + (x - soft(x, LAMBDA)) / LAMBDA
+
+
+def metropolis(energy, mean, covariance):
+    def step(x, draw, _):
+        y = mean(x) + ROOT * linalg.sqrtm(covariance) @ draw()
+        q = stats.multivariate_normal(cov=ROOT**2 * covariance).logpdf
+        ratio = (energy(x) - energy(y)) / T + q(x - mean(y)) - q(y - mean(x))
+        return y if special.ndtr(draw(())) < np.exp(ratio) else x
+
+    return step
+
+
+def hmc(x, draw, _):
+    start = np.sqrt(T) * linalg.inv(linalg.sqrtm(M)) @ draw()
+    y, p = x, start
+    for _ in range(3):
+        p = p - 3 * LR / 2 * df(y)
+        y = y + 3 * LR * M @ p
+        p = p - 3 * LR / 2 * df(y)
+    gain = f(x) + start @ M @ start / 2 - f(y) - p @ M @ p / 2
+    return y if special.ndtr(draw(())) < np.exp(gain / T) else x
+
+
+def klmc(x, draw, state):
+    c, v = np.exp(-1.5 * LR), state.get("v", 0) - LR * df(x)
+    state["v"] = c * v + np.sqrt((1 - c * c) * T) * draw()
+    return x + LR / 2 * v + LR / 2 * state["v"]
+
+
+def inverse_hessian(x):
+    return linalg.inv(hessian(x) + (abs(linalg.eigvalsh(hessian(x))[0]) + 0.05) * np.eye(2))
+
+
+def ihpula(x, draw, _):
+    return x - LR * inverse_hessian(x) @ df(x) + ROOT * linalg.sqrtm(inverse_hessian(x)) @ draw()
+
+
+def corrected_ihpula(x, draw, state):
+    shifts = 1e-5 * np.eye(2)
+    divergence = sum((inverse_hessian(x + h) - inverse_hessian(x - h)) @ h for h in shifts) / 2e-10
+    return ihpula(x, draw, state) + LR * T * divergence
+
+
+def mirrored(slope):
+    def step(x, draw, _):
+        noise = ROOT * (x * x + BETA**2) ** -0.25 * draw()
+        return BETA * np.sinh(np.arcsinh(x / BETA) - LR * slope(x) + noise)
+
+    return step
+
+
+def ahn_chewi(x, draw, _):
+    y = np.arcsinh(x / BETA) - LR * df(x)
+    for _ in range(3):
+        y = y + ROOT / np.sqrt(3) * (BETA * np.cosh(y)) ** -0.5 * draw()
+    return BETA * np.sinh(y)
+
+
+def bregman_slope(side):
+    """The derivative of the envelope, which is found by minimising along each axis."""
+
+    def envelope(x, beta, center):
+        def phi(z):
+            return z * np.arcsinh(z / beta) - np.hypot(z, beta)
+
+        def cost(y):
+            a, b = (y, x) if side == "left" else (x, y)
+            divergence = phi(a) - phi(b) - np.arcsinh(b / beta) * (a - b)
+            return WEIGHT * abs(y - center) + divergence / LAMBDA
+
+        bounds = sorted((x, center))
+        inner = optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-10})
+        return min(inner.fun, cost(center))
+
+    def slope(x):
+        axes = zip(x, BETA2, CENTER, strict=True)
+        rises = [envelope(z + 1e-5, b, c) - envelope(z - 1e-5, b, c) for z, b, c in axes]
+        return df(x) + np.array(rises) / 2e-5
+
+    return slope
+
+
+def ppula(x, draw, _):
+    z, p, metric = x - LAMBDA * Q @ df(x), x.copy(), linalg.inv(Q)
+    for _ in range(200):
+        p = soft(p - 0.5 * metric @ (p - z), 0.5 * LAMBDA)
+    return x - LR / LAMBDA * M @ metric @ (x - p) + ROOT * linalg.sqrtm(M) @ draw()
+
+
+def fbula(x, draw, _):
+    residual = x - soft(x - LAMBDA * df(x), LAMBDA)
+    return x - LR / LAMBDA * (np.eye(2) - LAMBDA * hessian(x)) @ residual + ROOT * draw()
+
+
+def ulpda(x, draw, state):
+    d, u = np.array([-1.0, 1.0]), state.get("u", 0)
+    new = (x - LR * (d * state.get("w", 0) + df(x))) / (1 + LR * 0.4) + ROOT * draw()
+    state["u"] = np.clip(u + 0.6 * d @ (2 * new - x), -WEIGHT, WEIGHT)
+    state["w"] = u + 0.5 * (state["u"] - u)
+    return new
+
+
+def skrock(x, draw, _):
+    s, kick, chebyshev = 4, ROOT * draw(), Chebyshev.basis
+    w0 = 1 + 0.05 / s**2
+    w1 = chebyshev(s)(w0) / chebyshev(s).deriv()(w0)
+    k = [x, x - w1 / w0 * LR * envelope_slope(x + s * w1 / 2 * kick) + s * w1 / w0 * kick]
+    for j in range(2, s + 1):
+        ratio = 2 * chebyshev(j - 1)(w0) / chebyshev(j)(w0)
+        pushed = ratio * (w0 * k[-1] - w1 * LR * envelope_slope(k[-1]))
+        k.append(pushed + (1 - ratio * w0) * k[-2])
+    return k[-1]
+
+
+def sgld(x, draw, _):
+    return x - LR * (df(x) + DECAY * x) + ROOT / np.sqrt(N) * draw()
+
+
+def psgld(x, draw, state):
+    grad = df(x) + DECAY * x
+    state["v"] = 0.9 * state.get("v", 0) + 0.1 * grad**2
+    scale = 1 / (np.sqrt(state["v"]) + 0.01)
+    return x - LR * scale * grad + ROOT * np.sqrt(scale / N) * draw()
+
+
+def sghmc(x, draw, state):
+    noise = ROOT * np.sqrt((1 - 0.6) / N) * draw()
+    state["v"] = 0.6 * state.get("v", 0) - LR * (df(x) + DECAY * x) + noise
+    return x + state["v"]
+
+
+SMOOTHED, STOCHASTIC = {"prox": G, "smoothing": LAMBDA}, {"num_data": N, "weight_decay": DECAY}
+MIRRORS = {
+    "mirror": geometry.HyperbolicEntropy(BETA),
+    "envelope_mirror": geometry.HyperbolicEntropy(BETA2),
+}
+PRIMAL_DUAL = {
+    "data_prox": prox.ElasticNet(0, 0.4),
+    "prox": prox.L1(WEIGHT),
+    "operator": linops.Gradient(1),
+}
+CASES = [
+    ("ULA", {}, lambda x, draw, _: x - LR * df(x) + ROOT * draw()),
+    ("KLMC", {"friction": 1.5}, klmc),
+    (
+        "PULA",
+        {"preconditioner": M},
+        lambda x, draw, _: x - LR * M @ df(x) + ROOT * linalg.sqrtm(M) @ draw(),
+    ),
+    ("IHPULA", {}, ihpula),
+    ("IHPULA", {"correction": True}, corrected_ihpula),
+    ("MLA", {"mirror": MIRRORS["mirror"]}, mirrored(df)),
+    ("MLA", {"mirror": MIRRORS["mirror"], "inner_steps": 3}, ahn_chewi),
+    ("MYULA", SMOOTHED, lambda x, draw, _: x - LR * envelope_slope(x) + ROOT * draw()),
+    ("ProxULA", {"prox": G}, lambda x, draw, _: soft(x, LR) + ROOT * draw()),
+    ("PGLD", {"prox": G}, lambda x, draw, _: soft(x - LR * df(x) + ROOT * draw(), LR)),
+    ("PGLD", SMOOTHED, lambda x, draw, _: soft(x - LR * df(x) + ROOT * draw(), LAMBDA)),
+    ("PPULA", {"preconditioner": M, "metric": Q, **SMOOTHED}, ppula),
+    ("FBULA", SMOOTHED, fbula),
+    ("BMUMLA", {**SMOOTHED, **MIRRORS}, mirrored(bregman_slope("left"))),
+    ("BMUMLA", {**SMOOTHED, **MIRRORS, "side": "right"}, mirrored(bregman_slope("right"))),
+    ("ULPDA", {**PRIMAL_DUAL, "dual_lr": 0.6, "relaxation": 0.5}, ulpda),
+    ("SKROCK", {"stages": 4, **SMOOTHED}, skrock),
+    ("MALA", {}, metropolis(f, lambda x: x - LR * df(x), np.eye(2))),
+    ("MALA", {"preconditioner": 2 * M}, metropolis(f, lambda x: x - 2 * LR * M @ df(x), 2 * M)),
+    (
+        "MYMALA",
+        SMOOTHED,
+        metropolis(lambda x: f(x) + g(x), lambda x: x - LR * envelope_slope(x), np.eye(2)),
+    ),
+    ("ProxMALA", {"prox": G}, metropolis(g, lambda x: soft(x, LR), np.eye(2))),
+    ("HMC", {"lr": 3 * LR, "steps": 3, "preconditioner": M}, hmc),
+    ("SGLD", STOCHASTIC, sgld),
+    ("PSGLD", {"alpha": 0.9, "eps": 0.01, **STOCHASTIC}, psgld),
+    ("SGHMC", {"momentum": 0.6, **STOCHASTIC}, sghmc),
+    ("SPGLD", {"prox": G, **STOCHASTIC}, lambda *step: soft(sgld(*step), LR)),
+    (
+        "SSGLD",
+        {"prox": G, **STOCHASTIC},
+        lambda x, *rest: sgld(x, *rest) - LR * WEIGHT * np.sign(x - CENTER),
+    ),
+]
+
+
+def path(name, settings, start, closure, steps=4):
+    x = start.clone().requires_grad_()
+    sampler, states = getattr(lmc, name)([x], **{"lr": LR, **settings}, temperature=T, seed=7), []
+    for _ in range(steps):
+        sampler.step(lambda: closure(x))
+        states.append(x.detach().cpu().clone())
+    return torch.stack(states, 1), sampler
+
+
+def flat(x):
+    return 0 * x.sum(1)
+
+
+@pytest.mark.parametrize(("name", "settings", "equation"), CASES, ids=[case[0] for case in CASES])
+def test_steps_equal_the_equation(name, settings, equation, device):
+    start = torch.randn(CHAINS, 2, dtype=torch.float64, device=device)
+    found, sampler = path(name, settings, start, flat if name.startswith("Prox") else skewed)
+    for chain, x in enumerate(start.cpu().numpy()):
+        stream, state = NoiseStream(7), {}
+
+        def draw(shape=(2,), stream=stream, chain=chain):
+            return stream.normal(start.new_empty(CHAINS, *shape))[chain].cpu().numpy()
+
+        for state_found in found[chain]:
+            x = equation(x, draw, state)
+            np.testing.assert_allclose(state_found, x, atol=1e-6, rtol=1e-6)
+    if hasattr(sampler, "accepted"):
+        assert 0 < sampler.acceptance_rate.mean() < 1
+
+
+def test_pula_is_mla_under_a_quadratic_map(device):
+    start = torch.randn(CHAINS, 2, dtype=torch.float64, device=device)
+    mla = path("MLA", {"mirror": geometry.Quadratic(linalg.inv(M))}, start, skewed, 20)[0]
+    torch.testing.assert_close(mla, path("PULA", {"preconditioner": M}, start, skewed, 20)[0])
+
+
+@pytest.mark.parametrize("name", ["MYULA", "FBULA", "PGLD"])
+def test_without_f_proximal_samplers_reduce_to_p_ula(name, device):
+    start = torch.randn(CHAINS, 2, dtype=torch.float64, device=device)
+    expected = path("ProxULA", {"prox": G}, start, flat, 20)[0]
+    if name == "PGLD":  # it holds the point after the prox
+        start, expected = G(start, LR), G(expected, LR)
+    torch.testing.assert_close(
+        path(name, {"prox": G, "smoothing": LR}, start, flat, 20)[0], expected
+    )
+
+
+def test_every_sampler_has_an_equation():
+    assert {case[0] for case in CASES} == set(lmc.samplers.__all__) - {"Sampler", "bregman_prox"}

@@ -1,5 +1,6 @@
 """A Bayesian image classifier beside the same network trained by SGD. Needs the `vision` extra."""
 
+import itertools
 import math
 
 import common
@@ -13,6 +14,7 @@ from torchvision.transforms import v2
 import torchlmc
 
 BATCH, PRIOR_STD, CYCLES = 64, 0.5, 4
+SAMPLERS, TEMPERATURES = ("SGLD", "cyclical SGHMC"), (1, 0.1)
 
 
 def load(name, folder):
@@ -41,24 +43,25 @@ def network():
     return regnet.RegNet(blocks, num_classes=10, stem_width=16)
 
 
-def build(method, model, size, steps):
+def build(method, temperature, model, size, steps):
     """The optimizer or sampler, and its schedule."""
     settings = {"lr": 0.02, "weight_decay": 1 / (size * PRIOR_STD**2)}
     if method == "SGD":
         optimizer = torch.optim.SGD(model.parameters(), momentum=0.9, **settings)
         return optimizer, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    settings |= {"num_data": size, "temperature": temperature}
     if method == "SGLD":
-        sampler = torchlmc.SGLD(model.parameters(), num_data=size, **settings | {"lr": 0.2})
+        sampler = torchlmc.SGLD(model.parameters(), **settings | {"lr": 0.2})
         return sampler, torchlmc.schedulers.PolynomialDecay(sampler, scale=steps / 4)
-    sampler = torchlmc.SGHMC(model.parameters(), num_data=size, momentum=0.9, **settings)
+    sampler = torchlmc.SGHMC(model.parameters(), momentum=0.9, **settings)
     return sampler, torchlmc.schedulers.Cyclical(sampler, steps // CYCLES, exploration=0.5)
 
 
-def predict(method, train, test_images, epochs, device):
+def predict(method, temperature, train, test_images, epochs, device):
     """Class probabilities of the test images."""
     (images, labels), model = train, network().to(device)
     steps = epochs * math.ceil(len(images) / BATCH)
-    optimizer, scheduler = build(method, model, len(images), steps)
+    optimizer, scheduler = build(method, temperature, model, len(images), steps)
     burn_in = steps // 2 if method == "SGLD" else 0
     collector = torchlmc.WeightCollector(model, burn_in=burn_in, max_samples=40)
     for _ in range(epochs):
@@ -102,15 +105,16 @@ def main():
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     train, (images, labels) = load(options.data, options.data_folder)
     rows, table = [], []
-    for method in ("SGD", "SGLD", "cyclical SGHMC"):
-        results = []
+    for method, temperature in [("SGD", 0), *itertools.product(SAMPLERS, TEMPERATURES)]:
+        results, key = [], {"method": method, "temperature": temperature}
         for seed in range(seeds):
             torch.manual_seed(seed)
-            results.append(scores(predict(method, train, images, epochs, device), labels))
-            rows.append({"method": method, "seed": seed} | results[-1])
+            probabilities = predict(method, temperature, train, images, epochs, device)
+            results.append(scores(probabilities, labels))
+            rows.append(key | {"seed": seed} | results[-1])
         columns = {name: torch.tensor([result[name] for result in results]) for name in results[0]}
         cells = {name: f"{c.mean():.3f} ± {c.std():.3f}" for name, c in columns.items()}
-        table.append({"method": method} | cells)
+        table.append(key | cells)
     common.write_csv(options.out / "scores.csv", rows)
     common.print_table(table)
 

@@ -28,7 +28,6 @@ EXPERIMENT = Experiment(
     smoothed=None,
     potential=potential,
     samplers=SAMPLERS,
-    compared=1000,
 )
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ class Experiment:
     smoothed: Callable[[Cell], Callable[[Tensor], Tensor]] | None
     potential: Callable[[list[Cell]], Callable[[Tensor], Tensor]]
     samplers: dict[str, Callable[..., torchlmc.Sampler]]
-    compared: int = 500
+    compared: int = 1000
     components: tuple[int, ...] = (1, 2, 3, 4, 5)
 
 

@@ -22,7 +22,7 @@ def outcome(act):
 def replicated(name, rank):
     net = zoo.model()
     wrapped = torch.nn.parallel.DistributedDataParallel(net)
-    sampler = zoo.build(name, wrapped.parameters(), 0.2)
+    sampler = zoo.build(name, wrapped.parameters(), zoo.long_step(name))
     for _ in range(12):
         sampler.step(lambda: zoo.loss(wrapped, slice(4 * rank, 4 * rank + 4)))
     return zoo.weights(net)
@@ -33,8 +33,7 @@ def sharded(name):
     torch.nn.init.zeros_(layer.weight)
     fully_shard(layer, mesh=distributed.init_device_mesh("cpu", (2,)))
     sampler = zoo.build(name, layer.parameters())
-    layer(torch.zeros(1, 100)).sum().backward()
-    sampler.step()
+    sampler.step(lambda: layer(torch.zeros(1, 100)).sum())
     return layer.weight.detach().to_local().clone()
 
 

@@ -5,7 +5,19 @@ from tests.helpers import ROOT, torchrun
 from tests.samplers import zoo
 from torchlmc.inference import rhat
 
-SHARDABLE = ["ULA", "KLMC", "MYULA", "ProxULA", "PGLD", "SGLD", "PSGLD", "SGHMC", "SPGLD", "SSGLD"]
+SHARDABLE = [
+    "ULA",
+    "SKROCK",
+    "KLMC",
+    "MYULA",
+    "ProxULA",
+    "PGLD",
+    "SGLD",
+    "PSGLD",
+    "SGHMC",
+    "SPGLD",
+    "SSGLD",
+]
 
 
 @pytest.fixture(scope="module")
@@ -23,11 +35,11 @@ def test_ddp_replicas_stay_identical_and_follow_the_whole_loss(name, ranks):
         return
     assert torch.equal(first, second)
     net = zoo.model()
-    alone = zoo.advance(zoo.build(name, net.parameters(), 0.2), net, 12)
+    alone = zoo.advance(zoo.build(name, net.parameters(), zoo.long_step(name)), net, 12)
     torch.testing.assert_close(first, alone, atol=1e-3, rtol=1e-3)
 
 
-@zoo.over(without=["SKROCK"])
+@zoo.over()
 def test_fsdp_shards_get_distinct_noise_or_a_refusal(name, ranks):
     first, second = (findings["fsdp"][name] for findings in ranks)
     if name not in SHARDABLE:

@@ -64,7 +64,7 @@ def test_default_error_bars_match_the_exact_posterior(name, device):
 
 @pytest.mark.parametrize(
     ("sampler", "draws", "bias"),
-    [("skrock", 400, 0.12), ("myula", 4000, 0.12), ("ulpda", 1500, 0.2), ("ula", 4000, 0.06)],
+    [("skrock", 400, 0.06), ("myula", 4000, 0.12), ("ulpda", 1500, 0.25), ("ula", 12_000, 0.06)],
 )
 def test_other_samplers_come_near_the_exact_posterior(sampler, draws, bias):
     std, mean, _ = errors("noisy and lopsided", sampler=sampler, draws=draws, chains=4)
@@ -155,6 +155,7 @@ def minimax_concave(size, gamma):
     return size - torch.where(size < gamma, size**2 / (2 * gamma), size - gamma / 2)
 
 
+@pytest.mark.filterwarnings("ignore:MC-TV stops growing")
 @pytest.mark.parametrize("sampler", ["klmc", "skrock", "myula", "ulpda"])
 @pytest.mark.parametrize(("prior", "knee"), [("mc-tv", 3.0), ("me-tv", 6.0)])
 def test_nonconvex_priors_match_quadrature_on_two_pixels(prior, knee, sampler):

@@ -27,12 +27,15 @@ def test_statistics_are_those_of_the_draws(device):
     assert torch.cdist(post.traces[0].T, draws.flatten(1).T, p=torch.inf).amin(1).max() < 1e-3
 
 
-@pytest.mark.parametrize("sampler", ["klmc", "myula", "ulpda", "skrock", "ula"])
-def test_colour_is_restored_by_every_sampler_with_nothing_given(sampler):
+@pytest.mark.parametrize(
+    ("sampler", "draws"),
+    [("klmc", 300), ("myula", 4000), ("ulpda", 1000), ("skrock", 100), ("ula", 4000)],
+)
+def test_colour_is_restored_by_every_sampler_with_nothing_given(sampler, draws):
     scene, psf = crop("astronaut", 80, 180, 52).permute(2, 0, 1), linops.box_kernel(5)
     truth = scene[:, 2:-2, 2:-2]
     y = linops.Blur(psf, "valid")(scene) + torch.randn(truth.shape)
-    post = deconvolve(y.numpy(), psf.numpy(), sampler=sampler, draws=600)
+    post = deconvolve(y.numpy(), psf.numpy(), sampler=sampler, draws=draws)
     assert post.mean.shape == post.std.shape == post.lower.shape == y.shape
     assert imaging.psnr(post.mean, truth) > imaging.psnr(y, truth) + 1
     assert ((post.lower < post.mean) & (post.mean < post.upper)).all()
@@ -108,7 +111,7 @@ def test_verdicts_notice_a_short_run_and_a_wrong_model():
     with pytest.warns(lmc.ConvergenceWarning, match="Take more draws"):
         assert not deconvolve(y, psf, sampler="myula", draws=50).converged
     assert deconvolve(y, psf, sigma=2.0).residual_is_noise
-    assert not deconvolve(y, linops.box_kernel(9), sigma=2.0).residual_is_noise
+    assert not deconvolve(y, linops.box_kernel(9), sigma=2.0, tau=0.1).residual_is_noise
 
 
 def test_a_psf_is_normalised_and_its_centre_checked():

@@ -49,6 +49,11 @@ def build(name, params, lr=0.01, seed=1, **settings):
     return SAMPLERS[name](params, lr, seed=seed, **settings)
 
 
+def long_step(name):
+    """Long enough for a Metropolis sampler to reject some proposals."""
+    return 0.3 if name in METROPOLIS else 0.03
+
+
 def model(dtype=torch.float32, device="cpu"):
     """The same small network on every call."""
     layers = torch.nn.Linear(3, 2), torch.nn.Tanh(), torch.nn.Linear(2, 1)

@@ -11,17 +11,12 @@ from ..inference._chain import Chain
 from ..linops import Gradient
 from ..prox import Prox
 from ..samplers import KLMC, MYULA, SKROCK, ULA, ULPDA, Sampler
-from ..samplers._skrock import stability_limit
-from ._likelihoods import GaussianNoise, Likelihood, PoissonNoise
+from . import _steps
+from ._likelihoods import GaussianNoise, PoissonNoise
 from ._model import Model, optional
 from ._priors import Denoising, Variation
 
 SAMPLERS = ("klmc", "myula", "ulpda", "skrock", "ula")
-# In the chain's units, where the data term has a curvature of at most 1:
-_KINETIC_STEP = 4 / 3
-_MYULA_STEP, _MYULA_SMOOTHING, _ULPDA_STEP = 0.2, 1.0, 0.95  # the paper's
-_SKROCK_STAGES = 10
-_SKROCK_SHARE = 0.5  # of the largest stable step
 
 
 class ImageChain(Chain):
@@ -59,21 +54,20 @@ class ImageChain(Chain):
         super().__init__(self._build(), lambda: None, chains)
 
     def _build(self) -> Sampler:
-        x, prior, lr, seed = [self.x], self.prior, self._lr, self._seed
+        x, prior, lr, seed, steps = [self.x], self.prior, self._lr, self._seed, self.model.steps
         if self.calibrating or self.name == "klmc":
             return KLMC(x, seed=seed, **self._kinetic_settings())
         if self.name == "skrock":
-            limit = stability_limit(_SKROCK_STAGES) / (1 + prior.curvature())
-            return SKROCK(x, lr or _SKROCK_SHARE * limit, seed=seed, stages=_SKROCK_STAGES)
+            return SKROCK(x, lr or steps.skrock(prior), seed=seed, stages=_steps.SKROCK_STAGES)
         if self.name == "ula" or isinstance(prior, Denoising):  # MYULA on a denoiser is PnP-ULA
-            return ULA(x, lr or _MYULA_STEP / (1 + prior.curvature()), seed=seed)
+            return ULA(x, lr or steps.overdamped(prior), seed=seed)
         if self.name == "myula":
-            smoothed = {"prox": prior.of_image(), "smoothing": _MYULA_SMOOTHING}
-            return MYULA(x, lr or _MYULA_STEP, seed=seed, **smoothed)  # type: ignore[arg-type]
+            prox, smoothing = prior.of_image(), _steps.MYULA_SMOOTHING
+            return MYULA(x, lr or _steps.MYULA, seed=seed, prox=prox, smoothing=smoothing)
         assert isinstance(self.model.likelihood, GaussianNoise)
         return ULPDA(
             x,
-            lr or _ULPDA_STEP,
+            lr or _steps.ULPDA,
             seed=seed,
             data_prox=_WithConcavePart(self.model.likelihood.as_prox(), prior),
             prox=prior.of_differences(),
@@ -81,13 +75,17 @@ class ImageChain(Chain):
             dual_lr=self._dual_lr,
         )
 
-    def time_step(self) -> float:
-        """The step of kinetic Langevin that the model allows."""
-        return min(_KINETIC_STEP, self.prior.time_step())
+    def relaxation(self) -> float:
+        """The steps that kinetic Langevin takes to forget its velocity."""
+        settings = self._kinetic_settings()
+        return 1 / (settings["lr"] * settings["friction"])
 
     def _kinetic_settings(self) -> dict[str, Any]:
-        chosen = None if self.calibrating else self._lr
-        return {"lr": chosen or self.time_step(), "friction": self.prior.friction()}
+        lr = self._chosen_time_step() or self.model.steps.kinetic(self.prior)
+        return {"lr": lr, "friction": self.model.steps.friction(self.prior)}
+
+    def _chosen_time_step(self) -> float | None:
+        return self._lr if self.name == "klmc" and not self.calibrating else None
 
     def set_tau(self, tau: float) -> None:
         """Change the prior's weight while it is being estimated, and the steps with it."""
@@ -138,39 +136,33 @@ class ImageChain(Chain):
 
 
 class PhotonChain(ImageChain):
-    """Chains of non-negative scenes x = steps |z|.
+    """Chains of non-negative scenes x = scale |z|.
 
     The sampler moves z, so a path bounces off x = 0 and the law needs no clip. The factor gives
     each pixel its own time step, since dark pixels are far stiffer than bright ones.
     """
 
-    _steps: Tensor | None = None
+    _scale: Any = None
 
     def __init__(self, model: Model, start: Tensor, chains: int, seed: int, name: str, *steps: Any):
         if name != "klmc":
             raise ValueError(f"Poisson noise needs sampler='klmc', not {name!r}")
         super().__init__(model, start.clamp_min(0), chains, seed, name, *steps)
 
-    def time_step(self) -> float:
-        return float(self._pixel_steps().mean())
-
-    def _pixel_steps(self) -> Tensor:
-        likelihood: Likelihood = self.model.likelihood
-        assert isinstance(likelihood, PoissonNoise)
-        chosen = None if self.calibrating else self._lr
-        return likelihood.steps.clamp_max(chosen or self.prior.time_step())
-
     def _kinetic_settings(self) -> dict[str, Any]:
-        steps = self._pixel_steps()
-        self.x.detach().mul_((1.0 if self._steps is None else self._steps) / steps)
-        self._steps = steps
-        return {"lr": 1.0, "friction": self.prior.friction() * float(steps.mean())}
+        """Also moves z to its new scale."""
+        likelihood = self.model.likelihood
+        assert isinstance(likelihood, PoissonNoise)
+        scale = likelihood.steps.clamp_max(self._chosen_time_step() or self.prior.time_step())
+        self.x.detach().mul_((1.0 if self._scale is None else self._scale) / scale)
+        self._scale = scale
+        return {"lr": 1.0, "friction": self.model.steps.friction(self.prior) * float(scale.mean())}
 
     def _set_gradient(self) -> None:
-        self.x.grad = self._gradient(self.states()[0]).mul_(self._steps.copysign(self.x.detach()))
+        self.x.grad = self._gradient(self.states()[0]).mul_(self._scale.copysign(self.x.detach()))
 
     def states(self) -> list[Tensor]:
-        return [self.x.detach().abs().mul_(self._steps)]
+        return [self.x.detach().abs().mul_(self._scale)]
 
 
 class _WithConcavePart(Prox):

@@ -93,6 +93,12 @@ def deconvolve(
     _pooling.check_ranks(seed, (tuple(seen.shape), draws, chains))
     chain = build_chain(model, seen.start(init), chains, seed, sampler, lr, dual_lr)
     warmup = default_warmup(chain) if warmup is None else _checks.count("warmup", warmup, 0)
+    if prior == "mc-tv" and sampler in ("klmc", "skrock"):
+        warnings.warn(
+            f"MC-TV stops growing at differences of gamma, so a sampler that mixes as fast as "
+            f"{sampler} may drift into noise that the blur hides; if so, raise gamma",
+            stacklevel=3,
+        )
     settings = plan | {
         "warmup": warmup,
         "sampler": sampler,

@@ -1,5 +1,6 @@
 """Turning float images into something to look at."""
 
+import functools
 import io
 import math
 from typing import Any
@@ -54,11 +55,21 @@ def png(pixels: NDArray[Any]) -> bytes:
     return buffer.getvalue()
 
 
-def new_figure(width: float, height: float, **margins: float) -> Any:
-    """A figure that needs no display. Fixed margins spare it a layout pass."""
+@functools.cache
+def _figure_class() -> type:
     from matplotlib.figure import Figure
 
-    figure = Figure((width, height), dpi=100)
+    class SelfShowingFigure(Figure):
+        def _repr_png_(self) -> bytes:
+            """A notebook shows a plain figure only once pyplot has been used."""
+            return rendered(self)
+
+    return SelfShowingFigure
+
+
+def new_figure(width: float, height: float, **margins: float) -> Any:
+    """A figure that needs no display. Fixed margins spare it a layout pass."""
+    figure = _figure_class()((width, height), dpi=100)
     figure.subplots_adjust(**margins)
     return figure
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import logging
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -47,11 +48,17 @@ def opener(path: Path) -> Opener | None:
     return next((open_ for magic, open_ in _MAGIC.items() if head.startswith(magic)), None)
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """libpng remarks on every interlaced file, and then decodes it correctly."""
+    return "Interlace handling" not in record.getMessage()
+
+
 @contextlib.contextmanager
 def _png(path: Path) -> Iterator[list[Stored]]:
     import imagecodecs
     from PIL.PngImagePlugin import PngImageFile
 
+    logging.getLogger("imagecodecs").addFilter(_is_news)
     with path.open("rb") as file:
         bits, colour_type = file.read(26)[24:]
 

@@ -107,11 +107,15 @@ class PoissonNoise(Likelihood):
         self.sigma = float(y.mean().sqrt())
         rate = torch.minimum(y, _local_mean(y)).clamp_min(0.1)
         # Few counts make the potential steep on one side, and at 0 it ends in a wall.
-        curvature = self._kept((y + 8 * y.clamp_max(1) / (y + 1)) / rate**2 + 9 * (y == 0))
+        curvature = self._kept((1.5 * y + 10 * y.clamp_max(1)) / rate**2 + 25 * (y == 0))
         reach = self.operator(y.new_ones(1, *seen.shape))
-        self.steps = self.operator.adjoint(curvature * reach).clamp_min(1e-30).rsqrt()
-        # Below this rate, which the posterior all but never visits, the force stops growing.
-        self._floor = rate / 20
+        # Under a sharp PSF a pixel meets all of that alone.
+        sharpness = float(self.operator.get_buffer("kernel").max()) if seen.is_blur else 1.0
+        stiffness = self.operator.adjoint(curvature * reach) * (1 + 4 * sharpness)
+        self.steps = stiffness.clamp_min(1e-30).rsqrt()
+        # The force y / rate stops growing where one step of it would throw a pixel far away, at a
+        # rate that the posterior all but never visits.
+        self._floor = (y * sharpness * self.operator(self.steps)).clamp(rate / 50, rate / 4)
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         ratio = self.data / self.operator(x).clamp_min(self._floor)

@@ -7,6 +7,7 @@ from . import _priors
 from ._likelihoods import LIKELIHOODS, Likelihood
 from ._observation import Observation
 from ._priors import Denoising, Prior, Variation
+from ._steps import Steps
 
 
 def optional(name: str, value: Any) -> float | None:
@@ -37,6 +38,7 @@ class Model:
         _priors.check(prior, gamma, isotropic, level)
         kind = LIKELIHOODS[_checks.choice("noise", noise, LIKELIHOODS)]
         self.likelihood: Likelihood = kind(seen, sigma)
+        self.steps = Steps(seen, noise == "gaussian")
         self.estimates_tau = tau is None and not callable(prior)
         unit = self.likelihood.unit
         if callable(prior):

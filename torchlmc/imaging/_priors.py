@@ -24,6 +24,8 @@ _ENVELOPE_ITERATIONS = 20
 class Variation:
     """tau TV(x), minus the concave part that makes it MC-TV or ME-TV."""
 
+    damping = 0.6
+
     def __init__(self, name: str, tau: float, gamma: float | None, isotropic: bool) -> None:
         self.name, self.tau, self._gamma, self.isotropic = name, tau, gamma, isotropic
         self._envelope = TV(1.0, _ENVELOPE_ITERATIONS)
@@ -37,9 +39,9 @@ class Variation:
         """The longest accurate step of kinetic Langevin."""
         return _TIME_STEP / self.tau
 
-    def friction(self) -> float:
-        """The friction under which kinetic Langevin mixes best."""
-        return self.tau / 2
+    def rate(self) -> float:
+        """About 1 over the size of the detail that the prior allows."""
+        return self.tau
 
     def curvature(self) -> float:
         """The largest curvature of the smoothed prior."""
@@ -71,6 +73,7 @@ class Denoising:
     """The prior whose score is tau (D(x) - x) / level^2, by Tweedie's formula, for a denoiser D."""
 
     name = "denoiser"
+    damping = 1.0  # a denoiser need not be a gradient, and then it stirs the chain up
 
     def __init__(
         self, denoiser: Callable[..., Tensor], level: float, tau: float, units: Likelihood
@@ -85,8 +88,8 @@ class Denoising:
         """The longest accurate step of kinetic Langevin."""
         return 1 / math.sqrt(1 + self._stiffness)
 
-    def friction(self) -> float:
-        """Enough to damp what a denoiser that is no gradient stirs up."""
+    def rate(self) -> float:
+        """About 1 over the size of the detail that the prior allows."""
         return math.sqrt(self._stiffness)
 
     def curvature(self) -> float:

@@ -60,6 +60,6 @@ def driver(
         tuners=tuners,
         callback=None if callback is None else show,
         progress=progress,
-        limit=1e4 * (largest + 1 + 1 / chain.prior.friction()),
+        limit=1e4 * (largest + 1 + 1 / chain.prior.rate()),
         advice="lower lr or leave it unset, and check sigma, tau and any operator's adjoint",
     )

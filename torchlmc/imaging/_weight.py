@@ -13,8 +13,8 @@ _MAX_RISE = 30.0  # over the first guess: an image of pure noise would drive tau
 
 
 def default_warmup(chain: ImageChain) -> int:
-    """Enough steps to forget the start, which takes a few times 1 / (friction step)."""
-    relaxation = 1 / (chain.prior.friction() * chain.time_step())
+    """Enough steps to forget the start."""
+    relaxation = chain.relaxation()
     steps = max(1000, 30 * relaxation) if chain.calibrating else max(500, 15 * relaxation)
     return min(100 * math.ceil(steps / 100), 10_000)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _checks, _memory
 
-_EXACT_UP_TO = 1000  # points; the exact solver is the quicker one up to here
+_EXACT_UP_TO = 3000  # points; the exact solver is the quicker one up to here
 _BLUR = 0.02  # of the sets' spread
 
 
@@ -19,7 +19,7 @@ def wasserstein2(x: Any, y: Any, *, exact: bool | None = None) -> float:
         x, y: Points as (count, dimension), or (count,) on a line. The counts may differ.
         exact: `True` solves the transport problem exactly, in cubic time. `False` takes
             geomloss's debiased Sinkhorn divergence, in quadratic time. `None` is exact on a line,
-            and for equal counts of up to 1,000.
+            and for equal counts of up to 3,000.
     """
     x, y = _points("x", x), _points("y", y)
     if x.shape[1] != y.shape[1]:

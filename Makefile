@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmark
+
+demo: $(VENV)/with-core
+	$(BIN)/torchlmc demo --force
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/with-bench
+	$(BIN)/python scripts/benchmark.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# A marker for each extra that has been installed.
+$(VENV)/with-%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --editable ".$(if $(filter core,$*),,[$*])"
+	touch $@

@@ -1,0 +1,82 @@
+"""Everything that the README, the docs, the notebooks and the scripts tell a user to run."""
+
+import csv
+import re
+import shlex
+import sys
+
+import pytest
+import tifffile
+
+from tests.helpers import ROOT, python, torchrun
+from tests.imaging.scenes import observed
+from torchlmc.cli import main
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SCRIPTS = ROOT / "scripts"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_the_examples_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    y, psf, _ = observed()
+    for name, image in {"cells": y.abs().round(), "psf": psf, "dead": (y > 200).byte()}.items():
+        tifffile.imwrite(f"{name}.tif", image.numpy())
+
+
+@pytest.mark.filterwarnings("error:compile=True runs eagerly")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
+    exec(compile("".join(blocks(page, "python")), page.name, "exec"), {})
+    for line in "".join(blocks(page, "sh")).splitlines():
+        words = shlex.split(line, comments=True)
+        if words[:1] == ["torchlmc"]:
+            assert main(words[1:]) == 0
+    for link in re.findall(r"\]\(([^):#]+)[)#]", page.read_text(encoding="utf-8")):
+        assert (page.parent / link).exists()
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_runs_and_draws(path, monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+
+
+@pytest.mark.parametrize(
+    ("script", "table", "rows", "figures"),
+    [
+        ("gaussian_mixtures", "distances", 2 * 6 * 8, 2),
+        ("laplacian_mixtures", "distances", 2 * 5 * 8, 2),
+        ("laplacian_priors", "distances", 2 * 7 * 8, 2),
+        ("deconvolution", "table", 27, 4),
+        ("replica_exchange", "distances", 9, 0),
+        ("accuracy", "coverage", 5, 0),
+        ("bayesian_network", "scores", 10, 0),
+    ],
+)
+def test_a_script_writes_its_table_and_figures(script, table, rows, figures, tmp_path):
+    image = ["cells.tif"] * (script == "deconvolution")
+    python(SCRIPTS / f"{script}.py", *image, "--quick", "--out", "out")
+    with (tmp_path / "out" / f"{table}.csv").open() as file:
+        assert len(list(csv.DictReader(file))) == rows
+    assert len(list(tmp_path.glob("out/*.png"))) == figures
+
+
+def test_the_deepinv_example_beats_enlarging():
+    printed = python(SCRIPTS / "deepinv_operator.py", "--quick")
+    enlarged, restored = map(float, re.findall(r"([\d.]+) dB", printed))
+    assert restored > enlarged
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs gloo")
+def test_the_torchrun_example_finds_the_weights():
+    printed = torchrun(SCRIPTS / "distributed.py")
+    assert "16 chains" in printed
+    assert float(re.search(r"weights\[1\] +(\S+)", printed)[1]) == pytest.approx(-2, abs=0.1)

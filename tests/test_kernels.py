@@ -143,6 +143,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     blocked = copy / "_kernels" / "__pycache__"
     blocked.touch()  # a file in the folder's place stops even root
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
-    code = "import torch, torchlmc as t; print(t.__file__, t.noise.NoiseStream(0).normal(torch.ones(1)))"
+    draw = "t.noise.NoiseStream(0).normal(torch.ones(1))"
+    code = f"import torch, torchlmc as t; print(t.__file__, {draw})"
     printed = python("-c", code, cwd=tmp_path, env=os.environ | homes)
     assert printed.strip() == f"{copy / '__init__.py'} {NoiseStream(0).normal(torch.ones(1))}"

@@ -160,6 +160,18 @@ def test_a_broken_run_resumes_to_the_same_result(step, options, tmp_path):
         torch.testing.assert_close(getattr(resumed, name), getattr(unbroken, name), atol=0, rtol=0)
 
 
+def test_a_checkpoint_survives_rounding_in_the_estimate_of_sigma(tmp_path, monkeypatch):
+    y, psf, _ = observed(20)
+    options = SHORT | {"checkpoint": tmp_path / "run.pt"}
+    first = deconvolve(y, psf, **options)
+    estimator = "torchlmc.imaging._likelihoods.estimate_sigma"
+    monkeypatch.setattr(estimator, lambda _: first.sigma * (1 + 1e-7))
+    torch.testing.assert_close(deconvolve(y, psf, callback=stop_at(1), **options).mean, first.mean)
+    monkeypatch.setattr(estimator, lambda _: first.sigma * 1.1)
+    with pytest.raises(lmc.CheckpointError, match="estimate of sigma"):
+        deconvolve(y, psf, **options)
+
+
 TINY = np.arange(36.0).reshape(6, 6) % 7, [[0.25, 0.75]]
 
 

@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _commands.process_group():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the verdict is printed anyway
-            warnings.showwarning = lambda message, *_: _commands.say(f"note: {message}", sys.stderr)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: _commands.say(f"note: {message}", sys.stderr)
             command(**options)
     except _EXPECTED as error:
         print("torchlmc: error:", *(str(error) or repr(error)).split(), file=sys.stderr)

@@ -1,5 +1,6 @@
 """`deconvolve`: an image goes in, and its posterior comes out."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -114,10 +115,10 @@ def deconvolve(
     settings |= {name: float(value) for name, value in optional.items() if value is not None}
     file = None
     if checkpoint is not None:
-        inputs = {"y": seen.y, "mask": seen.keep, "psf": seen.operator, "init": chain.x}
-        inputs |= {"sigma": model.likelihood.sigma, "tau": model.tau}
+        # As given, since what is computed from them rounds differently on another machine.
+        inputs = {"y": y, "mask": mask, "psf": psf, "init": init, "sigma": sigma, "tau": tau}
         inputs["denoiser"] = prior if isinstance(prior, nn.Module) else None
-        described = {name: describe(value) for name, value in inputs.items()}
+        described = {name: _described(name, value) for name, value in inputs.items()}
         file = Checkpoint(checkpoint, settings | described, checkpoint_every)
     run, fit = _sample(chain, seen, settings, file, progress, callback)
     del chain  # its buffers make room for the results
@@ -126,6 +127,13 @@ def deconvolve(
     if not posterior.converged:
         warnings.warn(posterior.verdict.splitlines()[0], ConvergenceWarning, stacklevel=3)
     return posterior
+
+
+def _described(name: str, value: Any) -> Any:
+    if value is None or isinstance(value, nn.Module):
+        return describe(value)
+    tensor = _checks.real_tensor(name, value)
+    return describe(tensor) if tensor.ndim else float(tensor)
 
 
 def _sample(
@@ -142,8 +150,13 @@ def _sample(
     recorder = ImageRecorder(chain.states()[0], draws, seen.frame)
     driver = _running.driver(chain, recorder, draws, warmup, tuners, progress, callback)
     driver.checkpoint = file
-    if file is not None and (saved := file.load()) is not None:
-        driver.load_state_dict(saved)
+    if file is not None:
+        unit = model.likelihood.unit
+        file.extras = {"unit": unit}
+        if (saved := file.load()) is not None:
+            if not math.isclose(file.extras["unit"], unit, rel_tol=1e-3):
+                raise file.refusal("was made with a different estimate of sigma")
+            driver.load_state_dict(saved)
 
     def measured(run: Run) -> tuple[Run, dict[str, float]]:
         residual = model.likelihood.residual(chain.states()[0][:1])[0]

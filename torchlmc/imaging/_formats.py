@@ -82,7 +82,7 @@ def _jpeg(path: Path) -> Iterator[list[Stored]]:
         grey = image.mode == "L"
 
         def decode() -> NDArray[Any]:
-            return np.atleast_3d(image if grey else image.convert("RGB"))
+            return np.atleast_3d(np.asarray(image if grey else image.convert("RGB")))
 
         shape = (image.height, image.width, 1 if grey else 3)
         yield [Stored(shape, "YXC", decode, lambda: image.getexif().get(_ORIENTATION))]

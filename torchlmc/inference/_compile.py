@@ -96,7 +96,7 @@ def _unroll(trace: Trace, steps: int) -> fx.GraphModule:
     history = []
 
     def copies(nodes: Any) -> list[fx.Node]:
-        layout = {"memory_format": torch.contiguous_format}
+        layout: dict[str, Any] = {"memory_format": torch.contiguous_format}
         return [call(aten.clone.default, (node,), layout) for node in nodes]
 
     for step in range(steps):
@@ -121,7 +121,7 @@ def _product(a: Tensor, b: Tensor) -> Any:
     return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
 
 
-def _build(module: fx.GraphModule, inputs: list[Tensor]) -> Callable[..., Any]:
+def _build(module: fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
     from torch import _inductor
     from torch.fx.experimental.proxy_tensor import make_fx
 

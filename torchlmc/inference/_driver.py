@@ -134,7 +134,8 @@ class Driver:
             self.compile, self._compiled = False, compile_chain(self.chain, has_hooks)
         if self._compiled is not None and remaining >= self._compiled.steps:
             return self._compiled.advance(max(min(length, remaining) // self._compiled.steps, 1))
-        length, history = min(length, remaining), []
+        length = min(length, remaining)
+        history: list[list[Tensor]] = []
         for step in range(self.done + 1, self.done + 1 + length):
             try:
                 self.chain.step()

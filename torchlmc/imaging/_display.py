@@ -94,7 +94,7 @@ def overview(observation: Tensor, mean: Tensor, std: Tensor) -> Any:
         axis.imshow(picture(shrunk(image), limits), cmap="gray", vmin=0, vmax=255)
     spread = shrunk(std).mean(0).nan_to_num()
     low, high = value_range(spread)
-    shown = axes[2].imshow(spread, cmap=SPREAD_COLOURS, vmin=low, vmax=high)
+    shown = axes[2].imshow(spread.numpy(), cmap=SPREAD_COLOURS, vmin=low, vmax=high)
     figure.colorbar(shown, axes[2].inset_axes((1.03, 0, 0.04, 1)), label="in the image's units")
     titles = "Observation", "Posterior mean", "Posterior standard deviation"
     for axis, title in zip(axes, titles, strict=True):

@@ -115,7 +115,7 @@ class PoissonNoise(Likelihood):
         self.steps = stiffness.clamp_min(1e-30).rsqrt()
         # The force y / rate stops growing where one step of it would throw a pixel far away, at a
         # rate that the posterior all but never visits.
-        self._floor = (y * sharpness * self.operator(self.steps)).clamp(rate / 50, rate / 4)
+        self._floor = (3 * y * sharpness * self.operator(self.steps)).clamp(rate / 50, rate / 4)
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         ratio = self.data / self.operator(x).clamp_min(self._floor)

@@ -11,9 +11,9 @@ from typing import Any
 import numba
 import numpy as np
 from numba import prange
-from numba.core import compiler, compiler_machinery, lowering, typed_passes
-from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from ._llvm import WideCompiler, rsqrt
 
 Array = NDArray[Any]
 
@@ -28,47 +28,10 @@ _pool_lock = threading.Lock()
 _pool_owner = os.getpid()
 
 
-class _WideLowering(lowering.Lower):
-    def pre_lower(self) -> None:
-        super().pre_lower()
-        # On Intel's AVX-512 processors LLVM would stop at 256 bits. llvmlite's own `add` knows
-        # no attribute with a value.
-        set.add(self.function.attributes, '"prefer-vector-width"="512"')
-
-
-@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
-class _WidePass(typed_passes.NativeLowering):
-    _name = "torchlmc_wide_lowering"
-    lowering_class = _WideLowering
-
-
-class _WideCompiler(compiler.CompilerBase):
-    """Numba's usual pipeline, with the widest vectors that the processor has."""
-
-    def define_pipelines(self) -> list[Any]:
-        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        usual = typed_passes.NativeLowering
-        pipeline.passes = [(_WidePass if p is usual else p, name) for p, name in pipeline.passes]
-        pipeline.finalize()
-        return [pipeline]
-
-
-@intrinsic
-def rsqrt(_context: Any, value: Any) -> Any:
-    """1 / sqrt(value) to within two bits; several times quicker than a root and a division."""
-
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        flags, kind = ("afn", "arcp", "contract", "ninf"), args[0].type
-        root = builder.module.declare_intrinsic("llvm.sqrt", [kind])
-        return builder.fdiv(kind(1), builder.call(root, args, fastmath=flags), flags=flags)
-
-    return value(value), generate
-
-
 def helper(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only kernels call."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": True, **options}
-    return numba.njit(**_OPTIONS, **options, pipeline_class=_WideCompiler)(function)
+    return numba.njit(**_OPTIONS, **options, pipeline_class=WideCompiler)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -7,6 +7,7 @@ from numba import float32, int32, types, uint32, uint64
 from numba.extending import intrinsic
 
 from ._jit import Array, Kernel, aligned_zeros, helper, inline, share
+from ._llvm import interleave_loops
 
 BLOCK = 256  # values made at a time: few enough that their memory arrives meanwhile
 
@@ -68,6 +69,7 @@ def fill_block(
     normals: Array, words: Array, start: int, count: int, seed: int, shard: int, draw: int
 ) -> None:
     """Put values `start .. start + count` of one draw in `normals`; `start` is a multiple of 4."""
+    interleave_loops()
     low, half = uint64(0xFFFFFFFF), uint64(32)
     counters = (count + 3) // 4
     for i in range(counters):

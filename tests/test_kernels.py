@@ -37,6 +37,15 @@ def blurred(make_kernel, boundary):
     return run
 
 
+def there_and_back(boundary, count):
+    def run(x):
+        blur = linops.Blur(separable(min(x.shape[-2], 7), min(x.shape[-1], 6)), boundary)
+        terms = [(0.3 * k - 0.7, x.roll(k, -1)) for k in range(count)]
+        return blur._gram(x, 0.7, None if count == 3 else blur(x[0]).cos(), terms)
+
+    return run
+
+
 def separable(rows, columns):
     return torch.outer(torch.arange(1.0, rows + 1), torch.arange(2.0, columns + 2)) / 512
 
@@ -66,6 +75,9 @@ CASES = {
     ],
     "update.kinetic": [stepped(lambda p: torchlmc.KLMC(p, 0.3, friction=0.7, seed=1))],
     "blur.separable": [blurred(separable, b) for b in ("zero", "circular", "reflect", "valid")],
+    "blur.separable_twice": [
+        there_and_back(b, count) for b in ("zero", "circular", "valid") for count in (0, 2, 3)
+    ],
     "blur.direct": [blurred(general, b) for b in ("zero", "circular", "reflect", "valid")],
     "tv.prox": [
         lambda x: TV(x, 0.8),

@@ -71,7 +71,8 @@ def run(name: str, work: int, *args: Any) -> None:
 
 def images(x: Tensor, axes: int = 2) -> NDArray[Any]:
     """`x` as a contiguous array with one axis before its last `axes`; a view if it can be."""
-    return np.ascontiguousarray(x.detach().numpy()).reshape(-1, *x.shape[-axes:])
+    array = np.ascontiguousarray(x.numpy(force=x.requires_grad))
+    return array.reshape(-1, *array.shape[-axes:])
 
 
 def affine(

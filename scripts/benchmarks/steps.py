@@ -35,6 +35,16 @@ class OurMyula:
         return self.x.detach()
 
 
+class OurMyulaByAdjoint(OurMyula):
+    """As both peers do it: the data term's gradient from the adjoint, with no autograd."""
+
+    @torch.no_grad()
+    def __call__(self):
+        self.x.grad = self.blur.adjoint(self.blur(self.x).sub_(self.y)).div_(SIGMA**2)
+        self.sampler.step()
+        return self.x.detach()
+
+
 class DeepinvMyula:
     def __init__(self, y, temperature=1.0, iterations=10):
         self.x = self.y = y[None, None]
@@ -125,17 +135,19 @@ def rows() -> Iterator[str]:
     y = imaging.paper_observation()[0]
     inner = y[8:-8, 8:-8]  # free of the dark border, as the default boundary expects
     whole = torch.nn.functional.pad(inner[None], (8, 8, 8, 8), "reflect")[0]
-    myula = race(OurMyula(y), DeepinvMyula(y), PyproximalMyula(y))
+    myula = race(OurMyula(y), DeepinvMyula(y), PyproximalMyula(y), OurMyulaByAdjoint(y))
     ulpda = race(OurUlpda(y), PyproximalUlpda(y), turns=7)
     default = race(lambda: default_deconvolve(whole), DeepinvMyula(y), turns=5, turn=1.0)
 
     crop = y[200:264, 200:264].contiguous()
-    compare("deepinv", crop, DeepinvMyula(crop, 0, 3000), OurMyula(crop, "circular", 0, 500))
+    for kind in (OurMyula, OurMyulaByAdjoint):
+        compare("deepinv", crop, DeepinvMyula(crop, 0, 3000), kind(crop, "circular", 0, 500))
     compare("PyProximal", crop, PyproximalMyula(crop, 0, 500), OurMyula(crop, "zero", 0, 500))
     compare("ULPDA", crop, PyproximalUlpda(crop, 0), OurUlpda(crop, 0))
 
-    yield row("MYULA step", "deepinv", myula[1], myula[0], streaming_note(myula[0], 3))
-    yield row("MYULA step", "PyProximal", myula[2], myula[0])
+    for way, ours in (("`backward()`", myula[0]), ("`adjoint`", myula[3])):
+        yield row(f"MYULA step, by {way}", "deepinv", myula[1], ours, streaming_note(ours, 3))
+    yield row("MYULA step, by `backward()`", "PyProximal", myula[2], myula[0])
     yield row("ULPDA step", "PyProximal", ulpda[1], ulpda[0], streaming_note(ulpda[0], 7))
     ours = per_step(default[0], DECONVOLVE_STEPS)
     note = streaming_note(ours, 14)

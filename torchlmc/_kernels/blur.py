@@ -1,15 +1,15 @@
 """Two-dimensional correlation of (images, rows, columns) arrays.
 
 `rows[i + a]` is the input row under tap `a` of output row `i`, or -1 where the border is zero;
-`columns` likewise. Both kernels write `weights[0] * correlation + weights[1] * offset`, and skip
-the offset when its weight is 0.
+`columns` likewise. `separable` and `direct` write
+`weights[0] * correlation + weights[1] * offset`, and skip the offset when its weight is 0.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ._jit import Array, Kernel, aligned_zeros, inline, share
+from ._jit import Array, Kernel, aligned_zeros, helper, inline, share
 
 _GROUP = 5  # rows summed in one pass; one at a time, the stores would dominate
 
@@ -80,32 +80,75 @@ def _stack(out: Array, image: Array, rows: Array, taps: Array, zeros: Array) -> 
             out[j] += tap * source[j]
 
 
+@helper
+def _workspace(like: Array, columns: Array, left: int) -> tuple[Array, Array, Array]:
+    """A padded line, a row of results and a row of zeros, for `_separable_row`."""
+    lead = -left % 16  # so that the image's part of the line begins on a cache line
+    work = aligned_zeros(3, lead + columns.size, like)
+    return work[0, lead : lead + columns.size], work[1], work[2]
+
+
+@inline
+def _separable_row(image: Array, rows: Array, plan: Any, workspace: Any) -> None:
+    """Correlate one row with the outer product of `down` and `across`, into `workspace[1]`."""
+    (_, columns, left, down, across), (line, total, zeros) = plan, workspace
+    _stack(line[left : left + image.shape[1]], image, rows, down, zeros)
+    _fill_border(line, columns, left, image.shape[1])
+    _slide(total[: line.size - across.size + 1], line, across, True)
+
+
 @Kernel
 def separable(
+    part: int, parts: int, x: Array, out: Array, offset: Array, weights: Array, *plan: Any
+) -> None:
+    """Correlate by a `plan`, which is (rows, columns, left, down, across)."""
+    height, rows, workspace = out.shape[1], plan[0], _workspace(x, plan[1], plan[2])
+    for index in range(*share(out.shape[0] * height, part, parts)):
+        n, i = divmod(index, height)
+        _separable_row(x[n], rows[i:], plan, workspace)
+        finish(out[n, i], workspace[1], offset[n, i], weights)
+
+
+@Kernel
+def separable_twice(
     part: int,
     parts: int,
     x: Array,
     out: Array,
     offset: Array,
+    a: Array,
+    b: Array,
+    c: Array,
     weights: Array,
-    rows: Array,
-    columns: Array,
-    left: int,
-    down: Array,
-    across: Array,
+    *plans: Any,
 ) -> None:
-    """Correlate with the outer product of `down` and `across`."""
-    height, width = out.shape[1], x.shape[2]
-    lead = -left % 16  # so that the image's part of the line begins on a cache line
-    work = aligned_zeros(3, lead + columns.size, x)
-    line, total, zeros = work[0, lead : lead + columns.size], work[1, : out.shape[2]], work[2]
-    inner = line[left : left + width]
-    for index in range(*share(out.shape[0] * height, part, parts)):
+    """w2 * second(w0 * first(x) + w1 * offset) + w3 * a + w4 * b + w5 * c, for two plans.
+
+    The image in between is only a ring of rows. The images of `offset` repeat along the batch.
+    """
+    first, second, height = plans[:5], plans[5:], out.shape[1]
+    there, back = _workspace(x, first[1], first[2]), _workspace(x, second[1], second[2])
+    reach, width = first[3].size, first[1].size - first[4].size + 1
+    ring, slots = np.empty((reach, width), x.dtype), np.arange(2 * reach) % reach
+    scale, wa, wb, wc = weights[2], weights[3], weights[4], weights[5]
+    begin, end = share(len(out) * height, part, parts)
+    for index in range(begin, end):
         n, i = divmod(index, height)
-        _stack(inner, x[n], rows[i:], down, zeros)
-        _fill_border(line, columns, left, width)
-        _slide(total, line, across, True)
-        finish(out[n, i], total, offset[n, i], weights)
+        for t in range(0 if index == begin or i == 0 else reach - 1, reach):
+            row, slot = second[0][i + t], ring[(i + t) % reach]
+            if row < 0:
+                slot[:] = 0
+            else:
+                _separable_row(x[n], first[0][row:], first, there)
+                finish(slot, there[1], offset[n % len(offset), row if weights[1] else 0], weights)
+        _separable_row(ring, slots[i % reach :], second, back)
+        total, target = back[1], out[n, i]
+        if wa == 0 and wb == 0 and wc == 0:
+            finish(target, total, total, weights[2:])
+        else:
+            p, q, r = a[n, i], b[n, i], c[n, i]
+            for j in range(target.size):
+                target[j] = scale * total[j] + wa * p[j] + wb * q[j] + wc * r[j]
 
 
 @Kernel

@@ -101,14 +101,15 @@ class ImageChain(Chain):
             self.sampler.noise, self.sampler._driven = noise, True
 
     def step(self) -> None:
+        # Nothing can hook into this sampler, so torch's costly wrapper around `step` is skipped.
         if isinstance(self.sampler, SKROCK):
-            self.sampler.step(self._set_gradient)
+            self.sampler._step(self._set_gradient)
             return
         if isinstance(self.sampler, ULPDA):
             self.x.grad = None
         else:
             self._set_gradient()
-        self.sampler.step()
+        self.sampler._step(None)
 
     def _set_gradient(self) -> None:
         self.x.grad = self._gradient(self.x.detach())

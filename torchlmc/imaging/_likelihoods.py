@@ -57,25 +57,24 @@ class GaussianNoise(Likelihood):
 
     def __init__(self, seen: Observation, sigma: float | None) -> None:
         self.sigma = estimate_sigma(seen.with_gaps()) if sigma is None else sigma
-        self.unit, self._gain = self.sigma / seen.norm, 1 / seen.norm
+        self.unit, self._norm = self.sigma / seen.norm, seen.norm
         self.offset = float(seen.guess().mean())
         flat = seen.operator(seen.y.new_full((1, *seen.shape), self.offset))[0]
-        super().__init__(seen, (seen.y - flat).div_(self.sigma))
-        self._misfit: Tensor | None = None
+        super().__init__(seen, (seen.y - flat).div_(self.unit))
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
-        misfit = self.operator._affine(x, self._gain, self.data, -1.0, out=self._misfit)
-        self._misfit = self._kept(misfit)
-        return self.operator._affine(self._misfit, self._gain, adjoint=True, out=out)
+        if self.keep is None:
+            return self.operator._gram(x, self._norm**-2, self.data, out=out)
+        misfit = self._kept(self.operator._affine(x, 1.0, self.data, -1.0))
+        return self.operator._affine(misfit, self._norm**-2, adjoint=True, out=out)
 
     def residual(self, x: Tensor) -> Tensor:
-        self._misfit = None  # its memory is better spent on the result
-        return self._kept(self.operator._affine(x, -self._gain, self.data))
+        return self._kept(self.operator._affine(x, -1 / self._norm, self.data, 1 / self._norm))
 
     def as_prox(self) -> GaussianData:
         """The same term, for a sampler that takes its prox."""
         operator = self.operator if self.keep is None else _Masked(self.operator, self.keep)
-        return GaussianData(self._kept(self.data / self._gain), 1 / self._gain, operator)
+        return GaussianData(self._kept(self.data.clone()), self._norm, operator)
 
 
 class _Masked(LinearOperator):

@@ -66,6 +66,24 @@ class LinearOperator(ConstantsModule):
         result = scale * (self.adjoint(x) if adjoint else self.forward(x))
         return result if offset is None else result + offset
 
+    def _gram(
+        self,
+        x: Tensor,
+        scale: float | Tensor,
+        data: Tensor | None = None,
+        terms: Sequence[tuple[float, Tensor]] = (),
+        out: Tensor | None = None,
+    ) -> Tensor:
+        """scale * A'(A x - data) + the weighted terms, which an operator may fuse into `out`."""
+        misfit = self._affine(x, 1.0, data, -1.0)
+        if isinstance(scale, Tensor):
+            result = scale * self.adjoint(misfit)
+        else:
+            result = self._affine(misfit, scale, adjoint=True, out=out)
+        for weight, term in terms:
+            result.add_(term, alpha=weight)
+        return result
+
     @torch.no_grad()
     def _lanczos_norm(self, like: Tensor) -> float:
         generator = torch.Generator().manual_seed(0)

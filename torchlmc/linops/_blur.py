@@ -1,6 +1,7 @@
 """Convolution with a point-spread function."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks, _fast
 from ._base import LinearOperator
-from ._correlate import Padding, correlate
+from ._correlate import Padding, correlate, there_and_back
 
 BOUNDARIES = ("zero", "circular", "reflect", "valid")
 
@@ -55,22 +56,39 @@ class Blur(LinearOperator):
         out: Tensor | None = None,
     ) -> Tensor:
         self._check_input(x, may_be_small=adjoint and self.boundary == "valid")
-        kernel = self._like("kernel", x)
-        rows, columns = kernel.shape
-        full = Padding(columns - 1, columns - 1, rows - 1, rows - 1, "zero")
-        same = Padding((columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2, self.boundary)
+        kernel, (forward, backward) = self._like("kernel", x), self._paddings()
         if not adjoint:
-            kernel = kernel.flip(0, 1)
-            padding = Padding(0, 0, 0, 0, "zero") if self.boundary == "valid" else same
-        elif self.boundary == "valid":
-            padding = full
-        elif self.boundary == "reflect":
-            result = _fold(correlate(x, kernel, full, scale), -1, same.left, same.right)
-            result = _fold(result, -2, same.top, same.bottom)
-            return result if offset is None else result.add_(offset, alpha=offset_scale)
-        else:
-            padding = Padding(same.right, same.left, same.bottom, same.top, self.boundary)
-        return correlate(x, kernel, padding, scale, offset, offset_scale, out)
+            return correlate(x, kernel.flip(0, 1), forward, scale, offset, offset_scale, out)
+        if self.boundary != "reflect":
+            return correlate(x, kernel, backward, scale, offset, offset_scale, out)
+        result = _fold(correlate(x, kernel, backward, scale), -1, forward.left, forward.right)
+        result = _fold(result, -2, forward.top, forward.bottom)
+        return result if offset is None else result.add_(offset, alpha=offset_scale)
+
+    def _gram(
+        self,
+        x: Tensor,
+        scale: float | Tensor,
+        data: Tensor | None = None,
+        terms: Sequence[tuple[float, Tensor]] = (),
+        out: Tensor | None = None,
+    ) -> Tensor:
+        self._check_input(x, may_be_small=False)
+        fused = None
+        if self.boundary != "reflect" and not isinstance(scale, Tensor):
+            kernel = self._like("kernel", x)
+            fused = there_and_back(x, kernel, *self._paddings(), scale, data, terms, out)
+        return super()._gram(x, scale, data, terms, out) if fused is None else fused
+
+    def _paddings(self) -> tuple[Padding, Padding]:
+        """For the blur and for its adjoint."""
+        rows, columns = self.kernel.shape
+        full = Padding(columns - 1, columns - 1, rows - 1, rows - 1, "zero")
+        if self.boundary == "valid":
+            return Padding(0, 0, 0, 0, "zero"), full
+        same = Padding((columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2, self.boundary)
+        mirrored = Padding(same.right, same.left, same.bottom, same.top, self.boundary)
+        return same, full if self.boundary == "reflect" else mirrored
 
     def _check_input(self, x: Tensor, may_be_small: bool) -> None:
         if x.ndim < 2 or not x.is_floating_point():

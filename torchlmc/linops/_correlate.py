@@ -1,6 +1,7 @@
 """Correlation of a padded image with a kernel, by whichever method is fastest."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from .. import _fast
 # Multiplications per pixel above which the FFT wins on a CPU.
 _FFT_BEATS_KERNEL = 400
 _FFT_BEATS_TORCH = 50
+_FUSED_TERMS = 3
 
 _TORCH_MODES = {"zero": "constant", "circular": "circular", "reflect": "reflect"}
 
@@ -28,6 +30,13 @@ class Padding(NamedTuple):
     mode: str
 
 
+class _Plan(NamedTuple):
+    name: str
+    size: tuple[int, int]  # of the output
+    work: float  # per pixel
+    arguments: tuple[Any, ...]
+
+
 def correlate(
     x: Tensor,
     taps: Tensor,
@@ -39,8 +48,7 @@ def correlate(
 ) -> Tensor:
     """scale * (padded x, correlated with taps) + offset_scale * offset; `out` may be reused."""
     if _fast.usable(x, taps, offset):
-        array = taps.detach().numpy()
-        plan = _plan(array.tobytes(), array.dtype, array.shape, x.shape[-2:], padding)
+        plan = _plan_for(taps.detach().numpy(), x.shape[-2:], padding)
         if plan is not None:
             name, size, work, arguments = plan
             out = x.new_empty(*x.shape[:-2], *size) if out is None else out
@@ -50,6 +58,43 @@ def correlate(
     result = _plain(x, taps, padding)
     result = result if scale == 1 else result * scale
     return result if offset is None else result.add(offset, alpha=offset_scale)
+
+
+def there_and_back(
+    x: Tensor,
+    kernel: Tensor,
+    there: Padding,
+    back: Padding,
+    scale: float,
+    data: Tensor | None,
+    terms: Sequence[tuple[float, Tensor]],
+    out: Tensor | None,
+) -> Tensor | None:
+    """`LinearOperator._gram` of a convolution in one pass, or None if no kernel does that."""
+    tensors = [term for _, term in terms]
+    if len(terms) > _FUSED_TERMS or not _fast.usable(x, kernel, data, *tensors):
+        return None
+    taps = kernel.detach().numpy()
+    first = _plan_for(taps[::-1, ::-1], x.shape[-2:], there)
+    second = first and _plan_for(taps, first.size, back)
+    if not (first and second and first.name == second.name == "blur.separable"):
+        return None
+    between, spare = (*x.shape[:-2], *first.size), _FUSED_TERMS - len(terms)
+    if data is not None and not _repeats(data.shape, between):
+        return None
+    out, images = x.new_empty(x.shape) if out is None else out, _fast.images(x)
+    arrays = [images if data is None else _fast.images(data), *map(_fast.images, tensors)]
+    weights = [1, 0 if data is None else -1, scale, *(weight for weight, _ in terms), *[0] * spare]
+    arrays += [*[images] * spare, np.array(weights, images.dtype)]
+    arguments = *arrays, *first.arguments, *second.arguments
+    work = int(2 * first.work * out.numel())
+    _fast.run("blur.separable_twice", work, images, _fast.images(out), *arguments)
+    return out
+
+
+def _repeats(shape: Sequence[int], whole: tuple[int, ...]) -> bool:
+    """Whether images of `shape` broadcast to `whole` by plain repetition."""
+    return len(shape) >= 2 and tuple(shape) == whole[-len(shape) :]
 
 
 def _plain(x: Tensor, taps: Tensor, padding: Padding) -> Tensor:
@@ -79,11 +124,15 @@ def _sources(size: int, before: int, after: int, mode: str) -> NDArray[Any]:
     return np.pad(np.arange(size), (before, after), "wrap" if mode == "circular" else "reflect")
 
 
+def _plan_for(taps: NDArray[Any], shape: Sequence[int], padding: Padding) -> _Plan | None:
+    return _plan(taps.tobytes(), taps.dtype, taps.shape, tuple(shape), padding)
+
+
 @functools.lru_cache(maxsize=32)
 def _plan(
-    data: bytes, dtype: Any, reach: tuple[int, int], shape: torch.Size, padding: Padding
-) -> tuple[str, tuple[int, int], float, tuple[Any, ...]] | None:
-    """A kernel's name, output size, work per pixel and arguments; None if the FFT is faster."""
+    data: bytes, dtype: Any, reach: tuple[int, int], shape: tuple[int, int], padding: Padding
+) -> _Plan | None:
+    """How a kernel would do it; None if the FFT is faster."""
     taps = np.frombuffer(data, dtype).reshape(reach).copy()
     rows = _sources(shape[0], padding.top, padding.bottom, padding.mode)
     columns = _sources(shape[1], padding.left, padding.right, padding.mode)
@@ -92,7 +141,7 @@ def _plan(
     i, j = np.unravel_index(np.abs(taps).argmax(), reach)
     down, across = taps[:, j].copy(), taps[i] / (taps[i, j] or 1)
     if np.abs(np.outer(down, across) - taps).max() <= 4 * np.finfo(dtype).eps * abs(taps[i, j]):
-        return "blur.separable", size, sum(reach) / 10, (*border, down, across)
+        return _Plan("blur.separable", size, sum(reach) / 10, (*border, down, across))
     if taps.size <= _FFT_BEATS_KERNEL:
-        return "blur.direct", size, taps.size / 10, (*border, taps)
+        return _Plan("blur.direct", size, taps.size / 10, (*border, taps))
     return None

@@ -53,12 +53,13 @@ class GaussianData(Prox):
         # The prox is x + e, where (I + c A'A) e = r and the matrix has eigenvalues 1 .. 1 + spread.
         spread = float(c.max() if isinstance(c, Tensor) else c) * self._norm**2
         middle, rho = 1 + spread / 2, spread / (2 + spread)
-        r = operator._scaled(operator._affine(x, -1.0, y), c / middle, None, adjoint=True)
-        previous, e, omega = torch.zeros_like(r), r, 2.0
+        e = r = operator._gram(x, -c / middle, y)
+        previous, omega = None, 2.0
         for _ in range(self._iterations(spread, x.dtype) - 1):
             omega = 1 / (1 - rho**2 * omega / 4)
-            rest, previous = previous.lerp(r, omega).add_(e, alpha=omega * rho), e
-            e = operator._scaled(operator.forward(e), -omega / middle * c, rest, adjoint=True)
+            terms = [(omega, r), (omega * rho, e)]
+            terms += [] if previous is None else [(1 - omega, previous)]
+            previous, e = e, operator._gram(e, -omega / middle * c, terms=terms)
         return x + e
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:

@@ -20,13 +20,13 @@ from torchlmc import imaging, linops, prox
 from .steps import DECONVOLVE_STEPS, KERNEL, SIGMA, SMOOTHING, TAU
 from .timing import Timing, check_same, duration, race, row
 
-SIDE, GOAL, MOST_GRADIENTS, CHECK_EVERY = 48, 0.05, 100_000, 100
+SIDE, GOAL, MOST_GRADIENTS, CHECK_EVERY = 48, 0.05, 20_000, 100
 CURVATURE = SIGMA**-2 + 1 / SMOOTHING
 # (stages, lr), where one stage is MYULA
-SETTINGS = [(1, share / CURVATURE) for share in (0.4, 1.0, 1.8)] + [
+SETTINGS = [
     (stages, share * 1.9 * (stages - 0.5) ** 2 / CURVATURE)
-    for stages, share in itertools.product((5, 10, 15), (0.25, 0.5, 0.9))
-]
+    for stages, share in itertools.product((5, 3, 7, 10), (0.9, 0.5, 0.25))
+] + [(1, share / CURVATURE) for share in (0.4, 1.0, 1.8)]
 
 
 class Reached(Exception):
@@ -79,11 +79,13 @@ def our_twin(y, stages, lr):
 
 
 def deepinv_chain(y, stages, lr, physics):
-    tv = deepinv.optim.TVPrior(n_it_max=10)
+    # At its default inner step of 0.01, ten iterations lag so far behind the chain that the
+    # standard deviations come out less than half their size.
+    tv = deepinv.models.TVDenoiser(tau=2.0, rho=1.0, n_it_max=10)
 
     class Denoiser(torch.nn.Module):
         def forward(self, x, sigma):
-            return tv.prox(x, gamma=TAU * sigma**2)
+            return tv(x, ths=TAU * sigma**2)
 
     settings = {"step_size": lr, "alpha": 1.0, "sigma": SMOOTHING**0.5}
     if stages == 1:
@@ -124,7 +126,7 @@ def rows() -> Iterator[str]:
     else:
         raise SystemExit("deconvolve did not reach the goal")
     fewest, best = MOST_GRADIENTS, None
-    for stages, lr in reversed(SETTINGS):
+    for stages, lr in SETTINGS:
         gradients = stages * steps_needed(our_twin(y, stages, lr), exact, fewest // stages)
         if gradients <= fewest:
             fewest, best = gradients, (stages, lr)

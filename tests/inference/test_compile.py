@@ -6,7 +6,7 @@ import torch
 import torchlmc as lmc
 from tests.helpers import Quadrature, sample, skewed
 from tests.samplers import zoo
-from torchlmc.inference import _compile
+from torchlmc.inference import _compile, _recycling
 
 pytestmark = pytest.mark.filterwarnings("error:compile=True runs eagerly")
 
@@ -46,15 +46,22 @@ def test_modules_distributions_and_literals_compile(interpreted):
 
 
 def test_a_really_compiled_chain_has_the_right_law_and_compiles_once(monkeypatch):
-    def check(lr, weight):
+    def sampled(lr, weight, draws, compile):
         x, weight = torch.zeros(256, 2, requires_grad=True), torch.tensor(weight)
-        plan = {"warmup": 100, "adapt": True, "replicas": 2, "compile": True}
-        run = sample(lmc.MALA([x], lr), lambda x: weight * skewed(x), 300, **plan)
-        Quadrature(lambda x: weight * skewed(x)).assert_matches(run[x].draws)
+        plan = {"warmup": 100, "adapt": True, "replicas": 2, "compile": compile}
+        return sample(lmc.MALA([x], lr, seed=0), lambda x: weight * skewed(x), draws, **plan)
+
+    def check(lr, weight):
+        run, eager = sampled(lr, weight, 300, True), sampled(lr, weight, 30, False)
+        Quadrature(lambda x: weight * skewed(x)).assert_matches(run[0].draws)
+        # Rounding may tip a rare decision.
+        assert (run[0].draws[:, :30] - eager[0].draws).abs().quantile(0.95) < 1e-3
         assert 0.5 < run.acceptance_rate.mean() < 0.7
         assert run.round_trips > 0
 
+    monkeypatch.setattr(_compile, "_programs", {})
     check(0.1, 1.0)
+    assert [program.__module__ for program in _compile._programs.values()] == [_recycling.__name__]
     monkeypatch.setattr(_compile, "_build", None)  # a second compile would fail, and warn
     check(0.3, 2.0)
 

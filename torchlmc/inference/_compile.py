@@ -10,6 +10,7 @@ from torch import Tensor, fx
 from torch.utils import _pytree as pytree
 
 from ._chain import Chain
+from ._recycling import recycled
 from ._tracing import Trace, Value, aten, read_state, record_step, write_state
 
 _UNROLLED_OPERATIONS = 1200  # more steps in a call save less and less, and compile for longer
@@ -123,10 +124,12 @@ def _product(a: Tensor, b: Tensor) -> Any:
 
 def _build(module: fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
     from torch import _inductor
+    from torch._inductor.codecache import PyCodeCache
     from torch.fx.experimental.proxy_tensor import make_fx
 
     # As loops, small matrix products fuse with their neighbours.
     products = {aten.mm.default: _product, aten.bmm.default: _product}
     with torch.no_grad():
-        module = make_fx(module, products)(*inputs)
-        return _inductor.compile(module, inputs, {"size_asserts": False})
+        module, known = make_fx(module, products)(*inputs), len(PyCodeCache.modules)
+        program = _inductor.compile(module, inputs, {"size_asserts": False})
+    return recycled(program, PyCodeCache.modules[known:])

@@ -2,8 +2,10 @@
 
 import itertools
 import math
+import os
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -111,7 +113,9 @@ def _measure(
         truth = target.sample(experiment.compared, seed=1)
         chains = {"true samples": (target.sample(experiment.draws, seed=2 + index), 0)}
         chains |= {k: (run[0].draws[index], int(run.diverged_at[index])) for k, run in runs.items()}
-        curves[cell] = {name: curve(draws, truth, at) for name, (draws, at) in chains.items()}
+        with ThreadPoolExecutor(os.cpu_count()) as pool:  # the exact solver releases the GIL
+            jobs = {k: pool.submit(curve, draws, truth, at) for k, (draws, at) in chains.items()}
+        curves[cell] = {name: job.result() for name, job in jobs.items()}
         rows += [
             {"sampler": name, **cell._asdict(), "samples": n, "w2": w2, "diverged_at": at or ""}
             for name, (_, at) in chains.items()

@@ -54,13 +54,19 @@ def _exact(x: Tensor, y: Tensor) -> float:
     from scipy import optimize, sparse
 
     _memory.require((16 if n == m else 1000) * n * m, "the exact distance", "pass exact=False")
-    cost = torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist").square_().numpy()
     if n == m:
-        return float(cost[optimize.linear_sum_assignment(cost)].mean())
+        # Scaling a set does not change the best matching, which is found sooner at equal sizes.
+        cost = _costs(x / (x.norm() or 1), y / (y.norm() or 1))
+        return float((x - y[optimize.linear_sum_assignment(cost)[1]]).square().sum() / n)
+    cost = _costs(x, y)
     sums = sparse.vstack(
         (sparse.kron(sparse.eye(n), [[1] * m]), sparse.kron([[1] * n], sparse.eye(m)))
     )
     return float(optimize.linprog(cost.ravel(), A_eq=sums, b_eq=[m] * n + [n] * m).fun / (n * m))
+
+
+def _costs(x: Tensor, y: Tensor) -> Any:
+    return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist").square_().numpy()
 
 
 def _sinkhorn(x: Tensor, y: Tensor) -> float:

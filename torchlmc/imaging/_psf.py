@@ -16,6 +16,8 @@ from . import _formats
 from ._read import read_image
 
 _MAX_TABLE_BYTES = 2**26
+# A spreadsheet's error, such as #DIV/0! or #N/A, is no comment: a row would go missing.
+_COMMENT = re.compile(r"(?<!#)#(?![A-Z/0]+[!?]|N/?[AVD]\b|#*[,;])")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
@@ -41,7 +43,7 @@ def _read_table(path: Path) -> Tensor:
     data = path.read_bytes()
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    stripped = (line.partition("#")[0].strip(" \x1a") for line in text.splitlines())
+    stripped = (_COMMENT.split(line)[0].strip(" \x1a") for line in text.splitlines())
     lines = {
         number: line
         for number, line in enumerate(stripped, 1)

@@ -26,5 +26,6 @@ def test_a_density_peaks_at_the_mode(draw):
 def test_traces_and_distances_show_their_values():
     draws = torch.randn(3, 20)
     np.testing.assert_array_equal([line.get_ydata() for line in plots.trace(draws).lines], draws)
-    ax = plots.distances([1, 2], {"good": [2.0, 1.0], "bad": [2.0, float("nan")]})
+    ax = plots.distances([1, 2], {"good": [2.0, 1.0], "bad": [1e9, float("nan")]})
     assert [line.get_label() for line in ax.lines] == ["good", "bad (diverged)"]
+    assert 2 < ax.get_ylim()[1] < 10

@@ -66,10 +66,14 @@ def trace(draws: Any, ax: Any = None, max_chains: int = 8) -> Any:
 def distances(counts: Sequence[int], curves: Mapping[str, Sequence[float]], ax: Any = None) -> Any:
     """Named curves of W2 against the number of samples. NaN marks a run that has diverged."""
     ax = _axes(ax)
+    sound: list[float] = []
     for name, curve in curves.items():
         diverged = not torch.as_tensor(curve).isfinite().all()
         ax.plot(counts, curve, label=f"{name} (diverged)" if diverged else name)
+        sound += [] if diverged else [float(value) for value in curve if value > 0]
     ax.set(xlabel="samples", ylabel="2-Wasserstein distance", yscale="log")
+    if sound:  # a diverging curve would squash the rest
+        ax.set_ylim(min(sound) / 1.2, max(sound) * 2)
     ax.legend(fontsize="small")
     return ax
 

@@ -8,7 +8,7 @@ demo: $(VENV)/with-core
 	$(BIN)/torchlmc demo --force
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -58,11 +58,16 @@ class LinearOperator(ConstantsModule):
         return result if offset is None else result.add_(offset, alpha=offset_scale)
 
     def _scaled(
-        self, x: Tensor, scale: float | Tensor, offset: Tensor | None, adjoint: bool = False
+        self,
+        x: Tensor,
+        scale: float | Tensor,
+        offset: Tensor | None,
+        adjoint: bool = False,
+        out: Tensor | None = None,
     ) -> Tensor:
         """scale * A x + offset, where `scale` may differ between the members of a batch."""
         if not isinstance(scale, Tensor):
-            return self._affine(x, scale, offset, adjoint=adjoint)
+            return self._affine(x, scale, offset, adjoint=adjoint, out=out)
         result = scale * (self.adjoint(x) if adjoint else self.forward(x))
         return result if offset is None else result + offset
 
@@ -76,10 +81,7 @@ class LinearOperator(ConstantsModule):
     ) -> Tensor:
         """scale * A'(A x - data) + the weighted terms, which an operator may fuse into `out`."""
         misfit = self._affine(x, 1.0, data, -1.0)
-        if isinstance(scale, Tensor):
-            result = scale * self.adjoint(misfit)
-        else:
-            result = self._affine(misfit, scale, adjoint=True, out=out)
+        result = self._scaled(misfit, scale, None, adjoint=True, out=out)
         for weight, term in terms:
             result.add_(term, alpha=weight)
         return result

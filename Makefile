@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint benchmark
 
 demo: $(VENV)/with-core
-	$(BIN)/torchlmc demo --force
+	$(BIN)/torchlmc demo --restore --force
 
 test: $(VENV)/with-test
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal

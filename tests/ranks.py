@@ -40,7 +40,7 @@ def sharded(name):
 def chains(seed, **options):
     x = torch.zeros(2, 2, requires_grad=True)
     found = sample(lmc.MALA([x], 0.4, seed=seed), skewed, 50, **options)[x]
-    return {"mean": found.mean, "std": found.std, "rhat": found.rhat, "stored": found._stored}
+    return {"mean": found.mean, "std": found.std, "rhat": found.rhat, "stored": found.stored}
 
 
 if __name__ == "__main__":

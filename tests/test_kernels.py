@@ -32,7 +32,7 @@ def stepped(build):
 def blurred(make_kernel, boundary):
     def run(x):
         blur = linops.Blur(make_kernel(min(x.shape[-2], 7), min(x.shape[-1], 6)), boundary)
-        return blur._affine(blur(x), 0.7, x, -0.4, adjoint=True)
+        return blur.affine(blur(x), 0.7, x, -0.4, adjoint=True)
 
     return run
 
@@ -41,7 +41,7 @@ def there_and_back(boundary, count):
     def run(x):
         blur = linops.Blur(separable(min(x.shape[-2], 7), min(x.shape[-1], 6)), boundary)
         terms = [(0.3 * k - 0.7, x.roll(k, -1)) for k in range(count)]
-        return blur._gram(x, 0.7, None if count == 3 else blur(x[0]).cos(), terms)
+        return blur.gram(x, 0.7, None if count == 3 else blur(x[0]).cos(), terms)
 
     return run
 
@@ -86,8 +86,12 @@ CASES = {
         lambda x: TV.solve(x, 0.8, TV.solve(x, 0.8)[1])[1],
     ],
     "tv.huber_gradient": [lambda x: add_huber_gradient(x.clone(), x, 0.7, 0.9)],
-    "differences.forward": [lambda x: GRADIENT._affine(x, 0.7, field(x), -0.4)],
-    "differences.adjoint": [lambda x: GRADIENT._affine(field(x), 0.7, x, -0.4, adjoint=True)],
+    "tv.huber_gradient_of_volumes": [
+        lambda x: add_huber_gradient(x.clone(), x, 0.7, 0.9, depth=0.6),
+        lambda x: add_huber_gradient(field(x), field(x), 0.7, 0.9, depth=0.6),
+    ],
+    "differences.forward": [lambda x: GRADIENT.affine(x, 0.7, field(x), -0.4)],
+    "differences.adjoint": [lambda x: GRADIENT.affine(field(x), 0.7, x, -0.4, adjoint=True)],
     "differences.project": [lambda x: prox.L21(1.1).conjugate(field(x), 1.0)],
     "statistics.accumulate": [streamed],
 }

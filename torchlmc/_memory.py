@@ -1,11 +1,19 @@
-"""Refusing work that would not fit in memory, before the system kills the process for it."""
+"""Refusing work that would not fit in memory, and keeping large results out of it."""
 
 import contextlib
 import math
+import mmap
 import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+
+_LARGEST_IN_MEMORY = 2**25  # bytes
+_on_disk: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 
 # (limit, usage, statistics, the statistic of reclaimable cache) in versions 2 and 1 of cgroups
 _CGROUPS = (
@@ -58,3 +66,31 @@ def require(size: float, what: str, remedy: str, device: torch.device | None = N
         raise MemoryError(
             f"{what} needs about {size / 1e9:.1f} GB, and {room / 1e9:.1f} GB is free; {remedy}"
         )
+
+
+def zeros(
+    count: int, shape: Sequence[int], dtype: torch.dtype, folder: Path | None = None
+) -> list[torch.Tensor]:
+    """Tensors on the CPU. Large ones lie in nameless files in `folder`, or the temporary one."""
+    size = math.prod(shape) * dtype.itemsize
+    if size <= _LARGEST_IN_MEMORY:
+        return [torch.zeros(tuple(shape), dtype=dtype, device="cpu") for _ in range(count)]
+    place = folder or tempfile.gettempdir()
+    if (room := shutil.disk_usage(place).free) < count * size:
+        raise OSError(
+            f"the results need {count * size / 1e9:.1f} GB in {place}, and {room / 1e9:.1f} GB is "
+            "free; make room, or give a checkpoint folder on another disk"
+        )
+    tensors = []
+    for _ in range(count):
+        with tempfile.TemporaryFile(dir=place) as file:
+            file.truncate(size)
+            _on_disk.add(mapping := mmap.mmap(file.fileno(), size))
+        tensors.append(torch.frombuffer(mapping, dtype=dtype).view(tuple(shape)))
+    return tensors
+
+
+def release() -> None:
+    """Let go of the pages of `zeros` that have been touched. Their values stay in the files."""
+    for mapping in list(_on_disk) if hasattr(mmap, "MADV_DONTNEED") else ():
+        mapping.madvise(mmap.MADV_DONTNEED)

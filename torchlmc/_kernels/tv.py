@@ -3,6 +3,7 @@
 import numpy as np
 
 from ._jit import Array, Kernel, aligned_zeros, inline, inverse_length, share
+from ._llvm import rsqrt
 
 _PAD = 16  # zeros left of each dual row: one is read, and the rest keep the row aligned
 
@@ -160,3 +161,44 @@ def huber_gradient(part: int, parts: int, x: Array, out: Array, settings: Array)
         target = out[n, i]
         for j in range(width):
             target[j] += (above[j] - down[j]) + (across[j] - here[j])
+
+
+@inline
+def _volume_field(x: Array, behind: Array, field: Array, settings: Array) -> None:
+    """One plane of weight Dx / max(|Dx|, width), each part a row and a column from its corner."""
+    (height, columns), weight, width, depth = x.shape, settings[0], settings[1], settings[2]
+    least, last = width * width, columns - 1
+    for i in range(height):
+        row, below, back, right = x[i], x[min(i + 1, height - 1)], behind[i], x[i, 1:]
+        deep, down, across = field[0, i + 1, 1:], field[1, i + 1, 1:], field[2, i + 1, 1:]
+        for j in range(last):
+            across[j] = right[j] - row[j]
+        across[last] = 0
+        for j in range(columns):
+            a, b, c = depth * (back[j] - row[j]), below[j] - row[j], across[j]
+            square = a * a + b * b + c * c
+            scale = weight * rsqrt(least if square < least else square)
+            deep[j], down[j], across[j] = depth * a * scale, b * scale, c * scale
+
+
+@Kernel
+def huber_gradient_of_volumes(part: int, parts: int, x: Array, out: Array, settings: Array) -> None:
+    """The same on (volumes, planes, rows, columns); `settings` is (weight, width, depth)."""
+    planes, height, width = x.shape[1:]
+    before = np.zeros((3, height + 1, width + 1), x.dtype)
+    field = np.zeros((3, height + 1, width + 1), x.dtype)
+    first, last = share(len(x) * planes, part, parts)
+    for index in range(first, last):
+        n, k = divmod(index, planes)
+        before, field = field, before
+        if k == 0:
+            before[0] = 0
+        elif index == first:
+            _volume_field(x[n, k - 1], x[n, k], before, settings)
+        _volume_field(x[n, k], x[n, min(k + 1, planes - 1)], field, settings)
+        for i in range(height):
+            target, front, deep = out[n, k, i], before[0, i + 1, 1:], field[0, i + 1, 1:]
+            above, down = field[1, i, 1:], field[1, i + 1, 1:]
+            left, across = field[2, i + 1], field[2, i + 1, 1:]
+            for j in range(width):
+                target[j] += (front[j] - deep[j]) + (above[j] - down[j]) + (left[j] - across[j])

@@ -5,13 +5,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._errors import ConvergenceWarning, DivergenceError
+from .._errors import ConvergenceWarning
 from . import _commands
 from ._arguments import build_parser
+from ._shared import EXPECTED, one_line, process_group, say
 
 __all__ = ["main"]
-
-_EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, DivergenceError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,15 +19,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = getattr(_commands, options.pop("command"))
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # a bad file raises too
     try:
-        with warnings.catch_warnings(), _commands.process_group():
+        with warnings.catch_warnings(), process_group():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the verdict is printed anyway
-            warnings.showwarning = lambda message, *_: _commands.say(f"note: {message}", sys.stderr)
-            command(**options)
-    except _EXPECTED as error:
-        print("torchlmc: error:", *(str(error) or repr(error)).split(), file=sys.stderr)
+            warnings.showwarning = lambda message, *_: say(f"note: {message}", sys.stderr)
+            return command(**options) or 0
+    except EXPECTED as error:
+        print("torchlmc: error:", one_line(error), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        resume = "; the same command continues from the checkpoint" * ("checkpoint" in options)
+        is_saved = "checkpoint" in options or command is _commands.restore
+        resume = "; the same command continues from the checkpoint" * is_saved
         print(f"torchlmc: interrupted{resume}", file=sys.stderr)
         return 130
-    return 0

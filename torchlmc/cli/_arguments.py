@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..imaging._chains import SAMPLERS
-from ..imaging._likelihoods import LIKELIHOODS
-from ..imaging._priors import NAMES
-from ..linops._blur import BOUNDARIES
+from ..imaging.model import NOISES
+from ..imaging.model.priors import PAPER_PRIORS, PRIORS
+from ..imaging.run import METHODS
+from ..linops import BOUNDARIES
 
 _SWITCH = argparse.BooleanOptionalAction
 
@@ -24,7 +24,7 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     """The parser of all subcommands."""
-    parser = _Parser(prog="torchlmc", description="Image deconvolution with error bars.")
+    parser = _Parser(prog="torchlmc", description="Image restoration with error bars.")
     parser.add_argument("--version", action="version", version=f"torchlmc {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -33,10 +33,12 @@ def build_parser() -> argparse.ArgumentParser:
         command.set_defaults(command=function)
         return command
 
-    deconvolve = add("deconvolve", "deconvolve", "Restore an image, with error bars.")
+    _add_restore(add("restore", "restore", "Restore images or stacks, with error bars."))
+
+    deconvolve = add("deconvolve", "deconvolve", "Sample an image under the paper's model.")
     _add_input(deconvolve)
     _add_output(deconvolve, required=True)
-    _add_model(deconvolve).add_argument("--noise", choices=LIKELIHOODS, help="default: gaussian")
+    _add_model(deconvolve).add_argument("--noise", choices=NOISES, help="default: gaussian")
     _add_sampling(deconvolve)
 
     mode = add("map", "find_map", "Find the most probable image, without error bars.")
@@ -49,9 +51,41 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = add("demo", "demo", "Blur scikit-image's camera as the paper does, and restore it.")
     _add_output(demo, default=Path("torchlmc-demo"))
+    demo.add_argument("--restore", action="store_true", help="by `restore`, not `deconvolve`")
     _add_model(demo, boundary=False)
     _add_sampling(demo)
     return parser
+
+
+def _add_restore(parser: argparse.ArgumentParser) -> None:
+    kinds = "PNG, TIFF, JPEG, NPY or FITS files, or folders of them"
+    parser.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=kinds)
+    add = parser.add_argument_group("input").add_argument
+    psf = "a file, box:SIDE, gaussian:STD or gaussian:Z,Y,X; repeat it for each channel"
+    add("--psf", required=True, action="append", help=psf)
+    add("--prepare-psf", action=_SWITCH, help="clean and centre a measured PSF (the default)")
+    add("--regions", type=Path, metavar="FILE", help="a label image, for a table of fluxes")
+    add("--mask", type=Path, metavar="FILE", help="an image that is nonzero on bad pixels")
+    add("--axes", help="such as ZCYX, if the file's own are missing or wrong")
+    add("--series", type=int, help="of a file with several images: a number from 0")
+    add("--transfer", choices=("linear", "srgb"), help="default: from the file")
+    _add_output(parser, required=True)
+    add = parser.add_argument_group("noise", "Whatever is not given is measured.").add_argument
+    add("--noise", choices=("gaussian", "camera"), help="default: whichever the image shows")
+    add("--sigma", type=float, help="the standard deviation of Gaussian noise")
+    add("--gain", type=float, help="a camera's counts per photon")
+    add("--offset", type=float, help="its counts in darkness")
+    add("--read-noise", type=float, help="in photons")
+    add("--saturation", type=float, help="the counts of a full pixel")
+    add = parser.add_argument_group("model and sampling").add_argument
+    add("--prior", help=f"{', '.join(PRIORS)}; default: {next(iter(PRIORS))}")
+    add("--boundary", choices=BOUNDARIES, help="default: valid, a scene past the frame")
+    add("--draws", type=int, help="default: until the error bars are good to about 5%%")
+    add("--chains", type=int, help="default: 1")
+    add("--seed", type=int, help="default: 0")
+    add("--device", help="such as cuda; default: cpu")
+    add("--memory", type=float, metavar="GB", help="for sampling a tile; default: 1")
+    add("--checkpoint", type=Path, metavar="DIR", help="default: a hidden folder in the output")
 
 
 def _plane(text: str) -> int | str:
@@ -79,7 +113,7 @@ def _add_model(parser: argparse.ArgumentParser, boundary: bool = True) -> Any:
     add = group.add_argument
     add("--sigma", type=float, help="the noise's standard deviation; default: estimated")
     add("--tau", type=float, help="the prior's weight; default: estimated")
-    add("--prior", choices=NAMES, help="default: tv")
+    add("--prior", choices=PAPER_PRIORS, help="default: tv")
     add("--gamma", type=float, help="the smoothing of mc-tv and me-tv; default: 4.5 / tau")
     add("--isotropic", action=_SWITCH, help="the kind of TV; default: isotropic")
     if boundary:
@@ -90,7 +124,7 @@ def _add_model(parser: argparse.ArgumentParser, boundary: bool = True) -> Any:
 def _add_sampling(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("sampling")
     add = group.add_argument
-    add("--sampler", choices=SAMPLERS, help="default: klmc")
+    add("--sampler", choices=METHODS, help="default: klmc")
     add("--draws", type=int, help="of each chain; default: 2000")
     add("--warmup", type=int, help="steps to discard first; default: chosen")
     add("--chains", type=int, help="in each process; default: 1")

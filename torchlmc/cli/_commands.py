@@ -1,38 +1,17 @@
 """What each subcommand does: arguments in, files out."""
 
-import contextlib
-import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import _distributed, imaging, linops
-from ..imaging._write import claim_folder
+from ..imaging import claim_folder
+from ..imaging.model.psf import named_kernel
+from ._restoring import restore as restore
+from ._shared import local_device, say
 
-_LARGEST_PSF = 4096
-
-
-def say(text: str, file: Any = None) -> None:
-    """Print once, however many ranks there are."""
-    if _distributed.rank() == 0:
-        print(text, file=file)
-
-
-@contextlib.contextmanager
-def process_group() -> Iterator[None]:
-    """Join the other ranks, if `torchrun` started this process."""
-    launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ
-    if not launched or torch.distributed.is_initialized():
-        yield
-        return
-    torch.distributed.init_process_group("gloo")  # ranks exchange only their results
-    try:
-        yield
-    finally:
-        torch.distributed.destroy_process_group()
+_OF_RESTORE = ("draws", "chains", "seed", "device", "progress")  # among the demo's flags
 
 
 def deconvolve(out: Path, force: bool, **options: Any) -> None:
@@ -51,11 +30,18 @@ def find_map(out: Path, force: bool, **options: Any) -> None:
     _finish(estimate, out, force, given["input"].name, given)
 
 
-def demo(out: Path, force: bool, **options: Any) -> None:
+def demo(out: Path, force: bool, restore: bool = False, **options: Any) -> None:
     """`torchlmc demo`."""
-    claim_folder(out, imaging.Posterior, force)
+    if restore and (others := sorted(options.keys() - _OF_RESTORE)):
+        raise ValueError(f"--{others[0].replace('_', '-')} is for the demo without --restore")
     given, (y, truth) = dict(options), imaging.paper_observation()
-    post = imaging.deconvolve(y, linops.paper_blur(1), **_keywords(options))
+    if restore:
+        image = imaging.Image(y)
+        claim_folder(out, imaging.Posterior, force, image.metadata)
+        post = imaging.restore(image, "box:5", boundary="zero", **local_device(options))
+    else:
+        claim_folder(out, imaging.Posterior, force)
+        post = imaging.deconvolve(y, linops.paper_blur(1), **_keywords(options))
     before, after = imaging.psnr(y, truth), imaging.psnr(post.mean, truth)
     say(f"PSNR: {before:.2f} dB observed, {after:.2f} dB restored")
     _finish(post, out, force, "camera, blurred by a 5 by 5 box", given)
@@ -67,18 +53,8 @@ def _read_inputs(options: dict[str, Any]) -> tuple[Tensor, Tensor]:
 
 
 def _read_psf(text: str) -> Tensor:
-    kind, _, number = text.partition(":")
-    if kind not in ("box", "gaussian") or Path(text).exists():
-        return imaging.read_psf(text)
-    with contextlib.suppress(ValueError):
-        if kind == "box" and int(number) <= _LARGEST_PSF:
-            return linops.box_kernel(int(number))
-        if kind == "gaussian" and float(number) <= _LARGEST_PSF / 8:
-            return linops.gaussian_kernel(float(number))
-    raise ValueError(
-        f"--psf {text} is no PSF; give box:SIDE with a whole side of 1 to {_LARGEST_PSF}, or "
-        f"gaussian:STD with a positive STD of up to {_LARGEST_PSF // 8}"
-    )
+    kernel = named_kernel(text)
+    return imaging.read_psf(text) if kernel is None else kernel
 
 
 def _keywords(options: dict[str, Any]) -> dict[str, Any]:
@@ -90,9 +66,7 @@ def _keywords(options: dict[str, Any]) -> dict[str, Any]:
             options["init"] = float(options["init"])
         except ValueError:
             options["init"] = imaging.read_image(options["init"])
-    if options.get("device") == "cuda" and "LOCAL_RANK" in os.environ:
-        options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
-    return options
+    return local_device(options)
 
 
 def _finish(result: Any, out: Path, force: bool, title: str, given: dict[str, Any]) -> None:

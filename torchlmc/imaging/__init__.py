@@ -1,26 +1,43 @@
-"""Bayesian image deconvolution with error bars, and the files around it."""
+"""Bayesian image restoration with error bars, and the files around it."""
 
+import sys
+
+from . import io
 from ._deconvolve import deconvolve
 from ._map import MapEstimate, map_estimate
 from ._metrics import mse, psnr, snr
-from ._noise_level import estimate_sigma
 from ._paper import paper_observation
 from ._posterior import Posterior
-from ._psf import read_psf
-from ._read import read_image
+from ._restore import restore
+from ._write import claim_folder as claim_folder
 from ._write import write_results
+from .io import Image, open_image, read_image, read_psf
+from .model import noise as _noise
+from .model.noise import Camera, Gaussian, Noise, estimate_sigma
+from .model.priors import Prior
 
 __all__ = [
+    "Camera",
+    "Gaussian",
+    "Image",
     "MapEstimate",
+    "Noise",
     "Posterior",
+    "Prior",
     "deconvolve",
     "estimate_sigma",
     "map_estimate",
     "mse",
+    "open_image",
     "paper_observation",
     "psnr",
     "read_image",
     "read_psf",
+    "restore",
     "snr",
     "write_results",
 ]
+
+# Released pickles know some functions by these modules.
+for _name, _module in {"_read": io, "_psf": io, "_noise_level": _noise}.items():
+    sys.modules[f"{__name__}.{_name}"] = _module

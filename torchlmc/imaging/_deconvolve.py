@@ -1,6 +1,5 @@
-"""`deconvolve`: an image goes in, and its posterior comes out."""
+"""`deconvolve`: the posterior under the paper's model, with any of its samplers."""
 
-import math
 import os
 import warnings
 from collections.abc import Callable
@@ -11,15 +10,10 @@ from torch import Tensor, nn
 
 from .. import _checks, _distributed
 from .._errors import ConvergenceWarning, DivergenceError
-from ..inference import Run, _pooling
-from ..inference._checkpoint import Checkpoint, describe
-from . import _diagnosis, _running
-from ._chains import ImageChain, build_chain
-from ._model import Model
-from ._observation import Observation
+from ..inference import Checkpoint, check_ranks, describe
 from ._posterior import Posterior
-from ._recording import LEVELS, ImageRecorder
-from ._weight import WeightTuner, default_warmup
+from .model import observe, paper_model
+from .run import ImageChain, Sampled, default_warmup, require_memory, run_chain
 
 
 @torch.no_grad()
@@ -87,12 +81,14 @@ def deconvolve(
         "chains": _checks.count("chains", chains),
         "seed": _checks.count("seed", seed, minimum=0),
     }
-    seen = Observation(y, psf, boundary, mask, nan_as_missing, device)
-    _running.require_memory(seen, chains, sampler, noise, prior)
-    model = Model(seen, noise, sigma, prior, tau, gamma, isotropic, denoiser_sigma)
+    seen = observe(y, psf, boundary, mask, nan_as_missing, device)
+    require_memory(seen, chains, sampler, is_simple=noise == "gaussian" and prior == "tv")
+    model = paper_model(seen, noise, sigma, prior, tau, gamma, isotropic, denoiser_sigma)
     seed += _distributed.rank()
-    _pooling.check_ranks(seed, (tuple(seen.shape), draws, chains))
-    chain = build_chain(model, seen.start(init), chains, seed, sampler, lr, dual_lr)
+    check_ranks(seed, (tuple(seen.shape), draws, chains))
+    start = model.likelihood.to_chain(seen.start(init))
+    chain = ImageChain(model, start, chains, seed, sampler, lr, dual_lr)
+    del start
     warmup = default_warmup(chain) if warmup is None else _checks.count("warmup", warmup, 0)
     if prior == "mc-tv" and sampler in ("klmc", "skrock"):
         warnings.warn(
@@ -107,7 +103,7 @@ def deconvolve(
         "prior": model.prior.name,
         "boundary": getattr(seen.operator, "boundary", None),
         "sigma_estimated": sigma is None,
-        "tau_estimated": model.estimates_tau,
+        "tau_estimated": model.tunes_scale,
         "missing_values": 0 if seen.keep is None else int((~seen.keep).sum()),
         "isotropic": bool(isotropic),
     }
@@ -120,10 +116,23 @@ def deconvolve(
         inputs["denoiser"] = prior if isinstance(prior, nn.Module) else None
         described = {name: _described(name, value) for name, value in inputs.items()}
         file = Checkpoint(checkpoint, settings | described, checkpoint_every)
-    run, fit = _sample(chain, seen, settings, file, progress, callback)
-    del chain  # its buffers make room for the results
-    weight = _pooling.mean_over_ranks(model.tau)
-    posterior = _summarise(_pooling.pool(run), seen, model, weight, fit, settings)
+
+    def as_posterior(found: Sampled) -> Posterior:
+        return Posterior(
+            **found.arrays,
+            sigma=model.likelihood.sigma,
+            tau=found.tau,
+            block_std=found.block_std,
+            diagnostics=found.numbers,
+            settings=settings | {"ranks": _distributed.world_size()},
+        )
+
+    try:
+        found = run_chain(chain, draws, warmup, file=file, callback=callback, progress=progress)
+    except DivergenceError as error:
+        error.results = error.results and as_posterior(error.results)
+        raise
+    posterior = as_posterior(found)
     if not posterior.converged:
         warnings.warn(posterior.verdict.splitlines()[0], ConvergenceWarning, stacklevel=3)
     return posterior
@@ -134,68 +143,3 @@ def _described(name: str, value: Any) -> Any:
         return describe(value)
     tensor = _checks.real_tensor(name, value)
     return describe(tensor) if tensor.ndim else float(tensor)
-
-
-def _sample(
-    chain: ImageChain,
-    seen: Observation,
-    settings: dict[str, Any],
-    file: Checkpoint | None,
-    progress: bool,
-    callback: Callable[[int, Tensor], Any] | None,
-) -> tuple[Run, dict[str, float]]:
-    """The statistics at every scale, and how well the last draw fits."""
-    model, draws, warmup = chain.model, settings["draws"], settings["warmup"]
-    tuners = [WeightTuner(chain, warmup)] if chain.calibrating else []
-    recorder = ImageRecorder(chain.states()[0], draws, seen.frame)
-    driver = _running.driver(chain, recorder, draws, warmup, tuners, progress, callback)
-    driver.checkpoint = file
-    if file is not None:
-        unit = model.likelihood.unit
-        file.extras = {"unit": unit}
-        if (saved := file.load()) is not None:
-            if not math.isclose(file.extras["unit"], unit, rel_tol=1e-3):
-                raise file.refusal("was made with a different estimate of sigma")
-            driver.load_state_dict(saved)
-
-    def measured(run: Run) -> tuple[Run, dict[str, float]]:
-        residual = model.likelihood.residual(chain.states()[0][:1])[0]
-        fit = _diagnosis.measure_fit(residual, seen.y.numel() - settings["missing_values"])
-        return Run({}, {"x": run["x"], **recorder.coarse_marginals()}), fit
-
-    try:
-        return measured(driver.run())
-    except DivergenceError as error:
-        if error.results is not None:
-            run, fit = measured(error.results)
-            error.results = _summarise(run, seen, model, model.tau, fit, settings)
-        raise
-
-
-def _summarise(
-    run: Run,
-    seen: Observation,
-    model: Model,
-    tau: float,
-    fit: dict[str, float],
-    settings: dict[str, Any],
-) -> Posterior:
-    units, scales = model.likelihood, dict(run._marginals)
-    pixels, dtype = scales.pop("x"), seen.y.dtype
-    lower, upper = (units.to_frame(pixels.quantile(level)) for level in LEVELS)
-    if settings["noise"] == "poisson":  # the streamed estimate may step past the edge of the law
-        lower.clamp_min_(0)
-    return Posterior(
-        mean=units.to_frame(pixels.mean),
-        std=units.to_frame(pixels.std, is_spread=True),
-        lower=lower,
-        upper=upper,
-        sigma=units.sigma,
-        tau=tau,
-        observation=seen.y,
-        residual=units.residual(pixels.mean[None])[0],
-        traces=pixels._stored.to(dtype) * units.unit + units.offset,
-        block_std={int(size): block.std.to(dtype) * units.unit for size, block in scales.items()},
-        diagnostics=_diagnosis.measure_mixing(pixels._stored) | fit,
-        settings=settings | {"ranks": _distributed.world_size()},
-    )

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..inference._recorder import Recorder
-from . import _paper, _priors, _running
-from ._chains import ImageChain
-from ._model import Model
-from ._observation import Observation
-from ._weight import WeightTuner, default_warmup
+from . import _paper
+from .model import observe, paper_model
+from .model.priors import PAPER_PRIORS
+from .run import ImageChain, calibrate, last_scene, require_memory
 
 # Of Goldstein, Li, Yuan, Esser and Baraniuk (2013): the first change of the steps, its decay, and
 # the ratio of the residuals that calls for a change.
@@ -59,24 +57,16 @@ def map_estimate(
     `deconvolve`; `seed` matters only if tau is estimated.
     """
     _checks.count("iterations", iterations)
-    _checks.choice("prior", prior, _priors.NAMES)
-    seen = Observation(y, psf, boundary, mask, nan_as_missing, device)
-    _running.require_memory(seen, 1, "ulpda", "gaussian", prior)
-    model, start = Model(seen, "gaussian", sigma, prior, tau, gamma, isotropic), seen.start(init)
-    if model.estimates_tau:
-        chain = ImageChain(model, start, 1, seed, "klmc")
-        warmup = default_warmup(chain)
-        _last_state(chain, warmup + 1, WeightTuner(chain, warmup), progress, None)
-        model.estimates_tau = False
+    _checks.choice("prior", prior, PAPER_PRIORS)
+    seen = observe(y, psf, boundary, mask, nan_as_missing, device)
+    require_memory(seen, 1, "ulpda", is_simple=prior == "tv")
+    model = paper_model(seen, "gaussian", sigma, prior, tau, gamma, isotropic)
+    start = model.likelihood.to_chain(seen.start(init))
+    calibrate(model, start, seed, progress=progress)
     chain = ImageChain(model, start, 1, seed, "ulpda", lr, dual_lr)
-    image = _last_state(chain, iterations, _Balance(chain), progress, callback)
+    tuners: list[Any] = [_Balance(chain)]
+    image = last_scene(chain, iterations, tuners, callback, progress=progress)
     return MapEstimate(model.likelihood.to_frame(image), model.likelihood.sigma, model.tau)
-
-
-def _last_state(chain: ImageChain, steps: int, tuner: Any, progress: bool, callback: Any) -> Tensor:
-    recorder = Recorder(chain.states()[0], 1, keep=True)
-    _running.driver(chain, recorder, 1, steps - 1, [tuner], progress, callback).run()
-    return chain.states()[0][0]
 
 
 class _Balance:
@@ -92,10 +82,10 @@ class _Balance:
 
     def update(self, step: int) -> None:
         group, x = self.group, self.chain.states()[0]
-        u, operator = self.chain.sampler.state[self.chain.x]["dual"], group["operator"]
+        u, operator = self.chain.sampler.state[self.chain.params[0]]["dual"], group["operator"]
         x_move, u_move = self.x.sub_(x), self.u.sub_(u)
-        primal = float(operator._affine(u_move, -1.0, x_move, 1 / group["lr"], adjoint=True).norm())
-        dual = float(operator._affine(x_move, -1.0, u_move, 1 / group["dual_lr"]).norm())
+        primal = float(operator.affine(u_move, -1.0, x_move, 1 / group["lr"], adjoint=True).norm())
+        dual = float(operator.affine(x_move, -1.0, u_move, 1 / group["dual_lr"]).norm())
         dual *= _DUAL_WEIGHT
         self.x.copy_(x)
         self.u.copy_(u)

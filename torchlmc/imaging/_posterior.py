@@ -1,4 +1,4 @@
-"""The result of `deconvolve`, and its file."""
+"""The result of `restore` and `deconvolve`, and its file."""
 
 import json
 import os
@@ -11,12 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _files
-from . import _diagnosis, _display
+from .. import _files, _memory
+from . import report
+from .run import Judgement, judge
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds to version 1 what only `restore` finds
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "traces")
-_BLOCK = "block_std_"
+_BLOCK, _REGION = "block_std_", "regions_"
+_KERNELS = ("before", "after")
 
 
 @dataclass(repr=False, eq=False)
@@ -26,14 +28,20 @@ class Posterior:
     Attributes:
         mean, std: Of each pixel.
         lower, upper: Its 5% and 95% quantiles.
-        sigma: The noise's standard deviation; under Poisson noise, that at the mean count.
-        tau: The prior's weight.
+        sigma: The noise's standard deviation; for photon noise, that at a typical count.
+        tau: The prior's weight. Of several images, this and `sigma` are medians; see `parts`.
         observation: y, with missing pixels filled in for display.
         residual: y minus the blurred mean, in standard deviations of the noise; 0 where missing.
-        traces: Up to 64 pixels along the run, as (chain, draw, pixel), thinned if the run is long.
+        traces: Up to 128 pixels along the run, as (chain, draw, pixel), thinned if the run is long.
         block_std: The standard deviation of the means of square blocks, by their side.
         diagnostics: The numbers behind `verdict`.
         settings: What the run used, with every choice that was left to it filled in.
+        regions: From `restore` with labels, the columns `label`, `flux`, `std`, `lower`, `upper`
+            and `pixels`, and one such as `channel` for each axis that holds several images.
+        parts: From `restore`, the noise, `sigma`, `tau` and diagnostics of each image or tile.
+        notes: A sentence for each thing that `restore` chose or found.
+        psfs: For each PSF of `restore`, the kernels `before` and `after` its `changes`.
+        metadata: What the input's file said of it, for the files of the results.
     """
 
     mean: Tensor
@@ -46,45 +54,73 @@ class Posterior:
     residual: Tensor
     traces: Tensor
     block_std: dict[int, Tensor] = field(default_factory=dict)
-    diagnostics: dict[str, float] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
+    regions: dict[str, Tensor] | None = None
+    parts: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    psfs: list[dict[str, Any]] = field(default_factory=list)
+    metadata: dict[str, Any] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__(**dict.fromkeys((*_ARRAYS, "sigma", "tau")))  # type: ignore[misc]
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         shape = tuple(self.mean.shape)
         return f"<Posterior of shape {shape}, sigma={self.sigma:.4g}, tau={self.tau:.4g}>"
 
     @property
+    def checks(self) -> list[Judgement]:
+        """Each check's name, whether it `passed`, and its `text`."""
+        return judge(self.parts or [self.diagnostics])
+
+    @property
+    def trusted(self) -> bool:
+        """Whether every check passed: mixing, the residual, the PSF and the noise model."""
+        return all(check.passed for check in self.checks)
+
+    @property
     def converged(self) -> bool:
-        """Whether the chains mixed well enough for the error bars to hold."""
-        return _diagnosis.judge_mixing(self.diagnostics)[0]
+        """Whether the chains mixed well enough for the error bars to hold everywhere."""
+        return self.checks[0].passed
 
     @property
     def residual_is_noise(self) -> bool:
         """Whether the model explains the observation up to its noise."""
-        return _diagnosis.judge_fit(self.diagnostics)[0]
+        return self.checks[1].passed
 
     @property
     def verdict(self) -> str:
-        """Both judgements in plain words, a line each, with what to do if they are poor."""
-        judges = _diagnosis.judge_mixing, _diagnosis.judge_fit
-        return "\n".join(judge(self.diagnostics)[1] for judge in judges)
+        """The checks in plain words, a line each, with the place and the remedy of any fault."""
+        return "\n".join(check.text for check in self.checks)
 
     def figure(self) -> Any:
         """A matplotlib figure of the observation, the mean and the standard deviation."""
-        return _display.overview(self.observation, self.mean, self.std)
+        return report.overview(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every attribute to an NPZ file, which `numpy.load` opens too."""
-        tensors = {name: getattr(self, name) for name in _ARRAYS}
-        tensors |= {f"{_BLOCK}{size}": std for size, std in self.block_std.items()}
-        entries: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-        entries |= {name: json.dumps(getattr(self, name)) for name in ("diagnostics", "settings")}
-        with _files.replacing(Path(path)) as file:
-            np.savez(file, format_version=FORMAT_VERSION, sigma=self.sigma, tau=self.tau, **entries)
+        entries: dict[str, Any] = {"format_version": FORMAT_VERSION if self.parts else 1}
+        entries |= {name: getattr(self, name) for name in (*_ARRAYS, "sigma", "tau")}
+        entries |= {f"{_BLOCK}{size}": std for size, std in self.block_std.items()}
+        texts: dict[str, Any] = {"diagnostics": self.diagnostics, "settings": self.settings}
+        if self.parts:
+            entries |= {_REGION + name: column for name, column in (self.regions or {}).items()}
+            entries |= {f"psf_{n}_{k}": psf[k] for n, psf in enumerate(self.psfs) for k in _KERNELS}
+            texts |= {name: getattr(self, name) for name in ("parts", "notes", "metadata")}
+            texts["psf_changes"] = [psf["changes"] for psf in self.psfs]
+        entries |= {name: json.dumps(value, default=str) for name, value in texts.items()}
+        with _files.replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
+            for name, value in entries.items():  # as `numpy.savez`, but one array in memory at most
+                array = value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+                _memory.release()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Posterior":
-        """Read what `save` or `torchlmc deconvolve` wrote, onto the CPU."""
+        """Read what `save` or the command wrote, onto the CPU."""
         try:
             with np.load(path, allow_pickle=False) as file:
                 version = int(file["format_version"])
@@ -99,8 +135,15 @@ class Posterior:
         entries: dict[str, Any] = {name: torch.from_numpy(file[name]) for name in _ARRAYS}
         entries |= {name: float(file[name]) for name in ("sigma", "tau")}
         entries |= {name: json.loads(str(file[name])) for name in ("diagnostics", "settings")}
-        blocks = (name for name in file if name.startswith(_BLOCK))
-        block_std = {
-            int(name.removeprefix(_BLOCK)): torch.from_numpy(file[name]) for name in blocks
-        }
-        return cls(**entries, block_std=block_std)
+
+        def group(prefix: str) -> dict[str, Tensor]:
+            names = (name for name in file if name.startswith(prefix))
+            return {name.removeprefix(prefix): torch.from_numpy(file[name]) for name in names}
+
+        entries["block_std"] = {int(side): std for side, std in group(_BLOCK).items()}
+        if "parts" in file:
+            entries |= {key: json.loads(str(file[key])) for key in ("parts", "notes", "metadata")}
+            changes = enumerate(json.loads(str(file["psf_changes"])))
+            entries["psfs"] = [{**group(f"psf_{n}_"), "changes": listed} for n, listed in changes]
+            entries["regions"] = group(_REGION) or None
+        return cls(**entries)

@@ -8,30 +8,33 @@ from typing import Any
 from torch import Tensor
 
 from .. import _files
-from . import _display
+from . import report
 from ._map import MapEstimate
 from ._posterior import Posterior
-from ._report import report
+from .io import Metadata, write_image, write_table, writer
 
 SETTINGS_FORMAT_VERSION = 1
-_FILES = {
-    Posterior: (
-        "posterior.npz",
-        "mean.tif",
-        "std.tif",
-        "mean.png",
-        "posterior.png",
-        "settings.json",
-        "report.html",
-    ),
-    MapEstimate: ("map.tif", "map.png", "map.json"),
-}
+_OF_A_POSTERIOR = ("posterior.npz", "mean.png", "posterior.png", "settings.json", "report.html")
+_STATISTICS = ("mean", "std", "lower", "upper")
 
 
-def claim_folder(folder: Path, kind: type, force: bool) -> None:
-    """Make sure that results of this kind can be written, and would replace none unasked."""
+def _names(kind: type, metadata: Metadata | None) -> list[str]:
+    if kind is MapEstimate:
+        return ["map.tif", "map.png", "map.json"]
+    if metadata is None:
+        return [*_OF_A_POSTERIOR, "mean.tif", "std.tif"]
+    suffix = writer(metadata).suffix
+    return [*_OF_A_POSTERIOR, "regions.csv", *(name + suffix for name in _STATISTICS)]
+
+
+def claim_folder(folder: Path, kind: type, force: bool, metadata: Metadata | None = None) -> None:
+    """Make sure that results of this kind can be written, and would replace none unasked.
+
+    Args:
+        metadata: That of the input, if the results are those of `restore`.
+    """
     _files.prepare_folder(folder)
-    for path in (folder / name for name in _FILES[kind]):
+    for path in (folder / name for name in _names(kind, metadata)):
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder; move it, or choose another output folder")
         if path.exists() and not force:
@@ -48,7 +51,7 @@ def write_results(
     settings: dict[str, Any] | None = None,
     force: bool = False,
 ) -> None:
-    """Write the files that `torchlmc deconvolve` or `torchlmc map` writes.
+    """Write the files that `torchlmc restore`, `torchlmc deconvolve` or `torchlmc map` writes.
 
     Args:
         title: The heading of the report.
@@ -56,21 +59,39 @@ def write_results(
         force: Replace earlier results.
     """
     folder = Path(folder)
-    claim_folder(folder, type(result), force)
     settings = {**(settings or {}), "sigma": result.sigma, "tau": result.tau}
     if isinstance(result, MapEstimate):
-        _write_tiff(folder / "map.tif", result.image)
-        _write(folder / "map.png", _viewable(result.image))
+        claim_folder(folder, MapEstimate, force)
+        _write_channels(folder / "map.tif", result.image)
+        _write(folder / "map.png", report.viewable(result.image))
         _write(folder / "map.json", _as_json(settings))
         return
+    metadata = result.metadata and Metadata(**result.metadata)
+    claim_folder(folder, Posterior, force, metadata or None)
     settings |= result.settings
+    (folder / "settings.json").unlink(missing_ok=True)  # written last, it marks a whole folder
     result.save(folder / "posterior.npz")
-    _write_tiff(folder / "mean.tif", result.mean)
-    _write_tiff(folder / "std.tif", result.std)
-    _write(folder / "mean.png", _viewable(result.mean))
-    _write(folder / "posterior.png", _display.rendered(result.figure()))
-    _write(folder / "settings.json", _as_json(settings))
-    _write(folder / "report.html", report(result, title, settings).encode(errors="replace"))
+    if metadata:
+        _write_statistics(folder, result, metadata)
+    else:
+        _write_channels(folder / "mean.tif", result.mean)
+        _write_channels(folder / "std.tif", result.std)
+    _write(folder / "mean.png", report.preview(result))
+    _write(folder / "posterior.png", report.rendered(result.figure()))
+    _write(folder / "report.html", report.page(result, title, settings).encode(errors="replace"))
+    outcome = {"trusted": result.trusted, "verdict": result.verdict} if metadata else {}
+    _write(folder / "settings.json", _as_json(settings | outcome))
+
+
+def _write_statistics(folder: Path, post: Posterior, metadata: Metadata) -> None:
+    if post.mean.shape != post.observation.shape:  # the input's calibration would be false
+        metadata = Metadata(metadata.axes)
+    for name in _STATISTICS:
+        write_image(folder / (name + writer(metadata).suffix), getattr(post, name), metadata)
+    if post.regions is None:
+        (folder / "regions.csv").unlink(missing_ok=True)  # it would pass for this run's
+    else:
+        write_table(folder / "regions.csv", post.regions)
 
 
 def _write(path: Path, content: bytes) -> None:
@@ -78,24 +99,12 @@ def _write(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-def _viewable(image: Tensor) -> bytes:
-    return _display.png(_display.picture(image, _display.value_range(image)))
-
-
 def _as_json(settings: dict[str, Any]) -> bytes:
     entries = {"format_version": SETTINGS_FORMAT_VERSION, **settings}
     return f"{json.dumps(entries, indent=2, default=str)}\n".encode()
 
 
-def _write_tiff(path: Path, image: Tensor) -> None:
-    import tifffile
-
-    pixels = _display.channels(image).squeeze(0).numpy()
-    layout: dict[str, Any] = {
-        "photometric": "minisblack",
-        "metadata": {"axes": "CYX"[-pixels.ndim :]},
-    }
-    if pixels.ndim == 3 and len(pixels) == 3:
-        layout = {"photometric": "rgb", "planarconfig": "separate"}
-    with _files.replacing(path) as file:
-        tifffile.imwrite(file, pixels, **layout)
+def _write_channels(path: Path, image: Tensor) -> None:
+    pixels = report.channels(image).squeeze(0)
+    axes = "YX" if pixels.ndim == 2 else "SYX" if len(pixels) == 3 else "CYX"
+    write_image(path, pixels, Metadata(axes))

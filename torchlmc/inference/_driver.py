@@ -33,6 +33,8 @@ class Driver:
         compile: Compile the steps that no tuner follows.
         limit: A state this large has diverged. The default leaves room to square it.
         advice: What to tell the user to change after a divergence.
+        extend: Called when the draws are complete; it returns how many more to take.
+        title: What the progress bar starts with.
     """
 
     chain: Chain
@@ -50,6 +52,8 @@ class Driver:
     limit: float = math.inf
     tolerate_divergence: bool = False
     advice: str = "lower lr"
+    extend: Callable[[], int] | None = None
+    title: str = ""
     done: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
@@ -64,7 +68,7 @@ class Driver:
     def run(self) -> Run:
         """Run to the end, or on from where `load_state_dict` left the chain."""
         sampler, total = self.chain.sampler, self.warmup + self.draws * self.thin
-        sampler._driven = True
+        sampler.driven = True
         try:
             with self._progress_bar(total) as bar, deferred_interrupt(self.checkpoint) as stop:
                 length = 1
@@ -75,14 +79,17 @@ class Driver:
                     most = min(2 * (self.done - before), _BLOCK_VALUES // self._values)
                     length = max(min(most, int(_BLOCK_SECONDS / seconds)), 1)
                     if before < self.warmup <= self.done:
-                        bar.set_description("sampling", refresh=False)
+                        bar.set_description(f"{self.title}sampling", refresh=False)
+                    if self.done == total and self.extend is not None:
+                        self.draws += self.extend()
+                        total = bar.total = self.warmup + self.draws * self.thin
                     bar.update(self.done - before)
                     if self.checkpoint and (stop or self.done == total or self.checkpoint.is_due()):
                         self.checkpoint.save(self.state_dict())
                     if stop:
                         raise KeyboardInterrupt
         finally:
-            sampler._driven = False
+            sampler.driven = False
         return self.results()
 
     def _progress_bar(self, total: int) -> Any:
@@ -92,7 +99,8 @@ class Driver:
         return tqdm(
             total=total,
             initial=self.done,
-            desc="warm-up" if self.done < self.warmup else "sampling",
+            desc=self.title + ("warm-up" if self.done < self.warmup else "sampling"),
+            leave=not self.title,
             unit="step",
             mininterval=0.5,
             disable=not self.progress or _distributed.rank() > 0,
@@ -202,6 +210,7 @@ class Driver:
     def _recorded_state(self) -> dict[str, Any]:
         return {
             "done": self.done,
+            "draws": self.draws,
             "recorders": [recorder.state_dict() for recorder in self.recorders.values()],
             "baseline": self._baseline,
             "diverged_at": self._diverged_at,
@@ -224,4 +233,4 @@ class Driver:
         if self.scheduler is not None:
             self.scheduler.load_state_dict(state["scheduler"])
         self.done, self._baseline = state["done"], state["baseline"]
-        self._diverged_at = state["diverged_at"]
+        self._diverged_at, self.draws = state["diverged_at"], state.get("draws", self.draws)

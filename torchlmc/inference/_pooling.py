@@ -9,21 +9,15 @@ from .. import _distributed
 from ._run import Marginal, Run, Streamed
 
 
-def _from_all(value: Any) -> list[Any]:
-    values: list[Any] = [None] * _distributed.world_size()
-    torch.distributed.all_gather_object(values, value)
-    return values
-
-
 def _tensors_from_all(tensor: Tensor) -> list[Tensor]:
-    return [part.to(tensor.device) for part in _from_all(tensor.cpu().clone())]
+    return [part.to(tensor.device) for part in _distributed.from_all(tensor.cpu().clone())]
 
 
 def check_ranks(seed: int, plan: Any) -> None:
     """Make sure, before any work, that the ranks run distinct chains that can be pooled."""
     if _distributed.world_size() == 1:
         return
-    seeds, plans = zip(*_from_all((seed, plan)), strict=True)
+    seeds, plans = zip(*_distributed.from_all((seed, plan)), strict=True)
     if len(set(seeds)) < len(seeds):
         raise ValueError(
             f"the ranks have the seeds {list(seeds)}, so their chains would not be independent; "
@@ -36,7 +30,7 @@ def check_ranks(seed: int, plan: Any) -> None:
 def mean_over_ranks(value: float) -> float:
     """The mean of a number that each rank has found."""
     ranks = _distributed.world_size()
-    return value if ranks == 1 else sum(_from_all(value)) / ranks
+    return value if ranks == 1 else sum(_distributed.from_all(value)) / ranks
 
 
 def pool(run: Run) -> Run:
@@ -51,12 +45,12 @@ def pool(run: Run) -> Run:
         if getattr(run, key) is not None:
             setattr(pooled, key, torch.stack(_tensors_from_all(getattr(run, key))).mean(0))
     if run.round_trips is not None:
-        pooled.round_trips = sum(_from_all(run.round_trips))
+        pooled.round_trips = sum(_distributed.from_all(run.round_trips))
     return pooled
 
 
 def _pool_marginal(marginal: Marginal) -> Marginal:
-    stored, own = torch.cat(_tensors_from_all(marginal._stored)), marginal._streamed
+    stored, own = torch.cat(_tensors_from_all(marginal.stored)), marginal._streamed
     if own is None:
         return Marginal(marginal._event, stored)
     ranks = _distributed.world_size()

@@ -62,6 +62,13 @@ class Recorder:
         self.stored[at : at + len(chosen)] = chosen
         self.count += len(draws)
 
+    def restart(self) -> None:
+        """Forget every draw."""
+        self.count = 0
+        if self.streaming is not None:
+            self.streaming.count = 0
+            self.streaming.state.zero_()
+
     def _filled(self) -> int:
         return math.ceil(self.count / self.stride)
 

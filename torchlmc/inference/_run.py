@@ -38,27 +38,30 @@ class Marginal:
         probes: Tensor | None = None,
     ) -> None:
         self._event, self._streamed, self._probes = event, streamed, probes
-        self._stored = stored  # (chain, draw, entry)
+        self.stored = stored  # (chain, draw, entry)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"stored" if key == "_stored" else key: state[key] for key in state})
 
     @property
     def draws(self) -> Tensor:
         """Every draw, as (chain, draw, *event)."""
         if self._streamed is not None:
             raise AttributeError("the draws were not kept; run sample with keep_draws=True")
-        return self._stored.reshape(*self._stored.shape[:2], *self._event)
+        return self.stored.reshape(*self.stored.shape[:2], *self._event)
 
     @functools.cached_property
     def mean(self) -> Tensor:
         """The mean."""
-        flat = self._stored.mean((0, 1)) if self._streamed is None else self._streamed.mean
+        flat = self.stored.mean((0, 1)) if self._streamed is None else self._streamed.mean
         return flat.reshape(self._event)
 
     @functools.cached_property
     def std(self) -> Tensor:
         """The standard deviation; NaN from a single draw."""
         if self._streamed is None:
-            count = self._stored.shape[:2].numel()
-            squares = self._stored.var((0, 1), correction=0) * count
+            count = self.stored.shape[:2].numel()
+            squares = self.stored.var((0, 1), correction=0) * count
         else:
             count, squares = self._streamed.count, self._streamed.squares
         return (squares / (count - 1)).sqrt_().reshape(self._event)
@@ -67,7 +70,7 @@ class Marginal:
         """The quantile at `q`; several levels give a leading axis."""
         levels = torch.as_tensor(q, dtype=torch.float64, device="cpu")
         if self._probes is None or self._streamed is None:
-            flat = _diagnostics.quantile(self._stored.flatten(0, 1), levels, 0)
+            flat = _diagnostics.quantile(self.stored.flatten(0, 1), levels, 0)
             return flat.reshape(levels.shape + self._event)
         known = self._streamed.quantiles
         rows = []
@@ -102,7 +105,7 @@ class Marginal:
         return self._diagnose(_diagnostics.mcse)
 
     def _diagnose(self, diagnostic: Callable[[Tensor], Tensor]) -> Tensor:
-        values = diagnostic(self._stored)
+        values = diagnostic(self.stored)
         if self._probes is not None:
             blank = values.new_full((self._event.numel(),), math.nan)
             values = blank.index_copy_(0, self._probes, values)
@@ -204,7 +207,7 @@ class Run:
 
 
 def _rows(name: str, marginal: Marginal, count: int) -> list[list[str]]:
-    stored, probes = marginal._stored[:, :, :count], marginal._probes
+    stored, probes = marginal.stored[:, :, :count], marginal._probes
     entries = list(range(stored.shape[2])) if probes is None else probes[:count].tolist()
     moments = (statistic.reshape(-1)[entries] for statistic in (marginal.mean, marginal.std))
     tails = _diagnostics.quantile(stored.flatten(0, 1), (0.05, 0.95), 0)

@@ -18,7 +18,7 @@ def complaints(run: Run, can_adapt: bool) -> list[str]:
     longer = "run longer" + (", or pass adapt=True with a warm-up" if can_adapt else "")
     found = []
     for name in run:
-        draws = _suspects(run[name]._stored)
+        draws = _suspects(run[name].stored)
         if draws.shape[1] < 4:
             return ["Fewer than 4 draws a chain cannot be checked: take more."]
         rhat = float(_diagnostics.rhat(draws).max())

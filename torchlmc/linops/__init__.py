@@ -1,6 +1,7 @@
 """Linear operators with exact adjoints."""
 
 from ._base import LinearOperator
+from ._blur import BOUNDARIES as BOUNDARIES
 from ._blur import Blur, box_kernel, gaussian_kernel, paper_blur
 from ._gradient import Gradient
 from ._simple import Downsample, Identity, Mask

@@ -39,11 +39,11 @@ class LinearOperator(ConstantsModule):
     def _any_shape_norm(self) -> float:
         raise ValueError(f"{type(self).__name__}.norm needs the input's shape: call norm(x.shape)")
 
-    def _norm_bound(self, x: Tensor) -> float:
+    def norm_bound(self, x: Tensor) -> float:
         """A value at or just above the norm on inputs like x, for choosing safe steps."""
         return 1.01 * self._lanczos_norm(x)
 
-    def _affine(
+    def affine(
         self,
         x: Tensor,
         scale: float,
@@ -67,11 +67,11 @@ class LinearOperator(ConstantsModule):
     ) -> Tensor:
         """scale * A x + offset, where `scale` may differ between the members of a batch."""
         if not isinstance(scale, Tensor):
-            return self._affine(x, scale, offset, adjoint=adjoint, out=out)
+            return self.affine(x, scale, offset, adjoint=adjoint, out=out)
         result = scale * (self.adjoint(x) if adjoint else self.forward(x))
         return result if offset is None else result + offset
 
-    def _gram(
+    def gram(
         self,
         x: Tensor,
         scale: float | Tensor,
@@ -80,7 +80,7 @@ class LinearOperator(ConstantsModule):
         out: Tensor | None = None,
     ) -> Tensor:
         """scale * A'(A x - data) + the weighted terms, which an operator may fuse into `out`."""
-        misfit = self._affine(x, 1.0, data, -1.0)
+        misfit = self.affine(x, 1.0, data, -1.0)
         result = self._scaled(misfit, scale, None, adjoint=True, out=out)
         for weight, term in terms:
             result.add_(term, alpha=weight)

@@ -43,9 +43,9 @@ class Blur(LinearOperator):
     def _differentiable(self, x: Tensor, adjoint: bool) -> Tensor:
         if x.requires_grad and not self.kernel.requires_grad and _fast.enabled():
             return _WithAdjoint.apply(x, self, adjoint)
-        return self._affine(x, 1.0, adjoint=adjoint)
+        return self.affine(x, 1.0, adjoint=adjoint)
 
-    def _affine(
+    def affine(
         self,
         x: Tensor,
         scale: float,
@@ -55,7 +55,7 @@ class Blur(LinearOperator):
         adjoint: bool = False,
         out: Tensor | None = None,
     ) -> Tensor:
-        self._check_input(x, may_be_small=adjoint and self.boundary == "valid")
+        self.check_input(x, may_be_small=adjoint and self.boundary == "valid")
         kernel, (forward, backward) = self._like("kernel", x), self._paddings()
         if not adjoint:
             return correlate(x, kernel.flip(0, 1), forward, scale, offset, offset_scale, out)
@@ -65,7 +65,7 @@ class Blur(LinearOperator):
         result = _fold(result, -2, forward.top, forward.bottom)
         return result if offset is None else result.add_(offset, alpha=offset_scale)
 
-    def _gram(
+    def gram(
         self,
         x: Tensor,
         scale: float | Tensor,
@@ -73,12 +73,12 @@ class Blur(LinearOperator):
         terms: Sequence[tuple[float, Tensor]] = (),
         out: Tensor | None = None,
     ) -> Tensor:
-        self._check_input(x, may_be_small=False)
+        self.check_input(x)
         fused = None
         if self.boundary != "reflect" and not isinstance(scale, Tensor):
             kernel = self._like("kernel", x)
             fused = there_and_back(x, kernel, *self._paddings(), scale, data, terms, out)
-        return super()._gram(x, scale, data, terms, out) if fused is None else fused
+        return super().gram(x, scale, data, terms, out) if fused is None else fused
 
     def _paddings(self) -> tuple[Padding, Padding]:
         """For the blur and for its adjoint."""
@@ -90,7 +90,8 @@ class Blur(LinearOperator):
         mirrored = Padding(same.right, same.left, same.bottom, same.top, self.boundary)
         return same, full if self.boundary == "reflect" else mirrored
 
-    def _check_input(self, x: Tensor, may_be_small: bool) -> None:
+    def check_input(self, x: Tensor, may_be_small: bool = False) -> None:
+        """Refuse what is no image, or smaller than the kernel."""
         if x.ndim < 2 or not x.is_floating_point():
             raise ValueError(
                 f"Blur needs floating-point images, not {x.dtype} of shape {tuple(x.shape)}"
@@ -110,7 +111,7 @@ class Blur(LinearOperator):
             return math.sqrt(weights.sum() * Blur(weights, "reflect").adjoint(ones).max())
         return float(weights.sum())
 
-    def _norm_bound(self, x: Tensor) -> float:
+    def norm_bound(self, x: Tensor) -> float:
         return self._any_shape_norm()
 
 
@@ -131,7 +132,7 @@ class _WithAdjoint(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, blur: Blur, adjoint: bool) -> Tensor:
         ctx.blur, ctx.adjoint = blur, adjoint
         # Detached, because autograd forbids editing a Function's output that is a view.
-        return blur._affine(x, 1.0, adjoint=adjoint).detach()
+        return blur.affine(x, 1.0, adjoint=adjoint).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:

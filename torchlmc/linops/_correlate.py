@@ -70,7 +70,7 @@ def there_and_back(
     terms: Sequence[tuple[float, Tensor]],
     out: Tensor | None,
 ) -> Tensor | None:
-    """`LinearOperator._gram` of a convolution in one pass, or None if no kernel does that."""
+    """`LinearOperator.gram` of a convolution in one pass, or None if no kernel does that."""
     tensors = [term for _, term in terms]
     if len(terms) > _FUSED_TERMS or not _fast.usable(x, kernel, data, *tensors):
         return None

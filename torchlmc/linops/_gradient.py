@@ -42,7 +42,7 @@ class Gradient(LinearOperator):
             x.narrow(axis, 0, inner).sub_(component.narrow(axis, 0, inner))
         return x
 
-    def _affine(
+    def affine(
         self,
         x: Tensor,
         scale: float,
@@ -54,7 +54,7 @@ class Gradient(LinearOperator):
     ) -> Tensor:
         fits = self.dims == 2 and (x.shape[-3:-2] == (2,) if adjoint else x.ndim >= 2)
         if not (fits and _fast.usable(x, offset)):
-            return super()._affine(x, scale, offset, offset_scale, adjoint=adjoint)
+            return super().affine(x, scale, offset, offset_scale, adjoint=adjoint)
         batch = x.shape[:-3] if adjoint else (*x.shape[:-2], 2)
         out = x.new_empty(*batch, *x.shape[-2:]) if out is None else out
         target = _fast.affine(out, scale, offset, offset_scale, 2 if adjoint else 3)
@@ -67,5 +67,5 @@ class Gradient(LinearOperator):
         sizes = [math.inf] * self.dims if shape is None else shape[-self.dims :]
         return 2 * math.sqrt(sum(math.cos(math.pi / (2 * size)) ** 2 for size in sizes))
 
-    def _norm_bound(self, x: Tensor) -> float:
+    def norm_bound(self, x: Tensor) -> float:
         return self.norm()

@@ -9,7 +9,7 @@ from ._base import LinearOperator
 
 
 class _KnownNorm(LinearOperator):
-    def _norm_bound(self, x: Tensor) -> float:
+    def norm_bound(self, x: Tensor) -> float:
         return self._any_shape_norm()
 
 

@@ -5,6 +5,7 @@ from ._constraints import Ball, Box, NonNegative, Simplex
 from ._data import GaussianData
 from ._norms import L1, L21, ElasticNet, Nuclear
 from ._tv import TV
+from ._tv import add_huber_gradient as add_huber_gradient
 
 __all__ = [
     "L1",

@@ -43,7 +43,7 @@ class GaussianData(Prox):
         self.sigma = float(_checks.positive("sigma", sigma))
         self.operator = Identity() if operator is None else operator
         self.tolerance = None if tolerance is None else _checks.positive("tolerance", tolerance)
-        self._norm = self.operator._norm_bound(self.operator.adjoint(self.y))
+        self._norm = self.operator.norm_bound(self.operator.adjoint(self.y))
 
     def forward(self, x: Tensor, step: Step) -> Tensor:
         operator, y = self.operator, self._like("y", x)
@@ -53,13 +53,13 @@ class GaussianData(Prox):
         # The prox is x + e, where (I + c A'A) e = r and the matrix has eigenvalues 1 .. 1 + spread.
         spread = float(c.max() if isinstance(c, Tensor) else c) * self._norm**2
         middle, rho = 1 + spread / 2, spread / (2 + spread)
-        e = r = operator._gram(x, -c / middle, y)
+        e = r = operator.gram(x, -c / middle, y)
         previous, omega = None, 2.0
         for _ in range(self._iterations(spread, x.dtype) - 1):
             omega = 1 / (1 - rho**2 * omega / 4)
             terms = [(omega, r), (omega * rho, e)]
             terms += [] if previous is None else [(1 - omega, previous)]
-            previous, e = e, operator._gram(e, -omega / middle * c, terms=terms)
+            previous, e = e, operator.gram(e, -omega / middle * c, terms=terms)
         return x + e
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:

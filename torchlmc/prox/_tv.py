@@ -156,21 +156,34 @@ def _momenta(iterations: int) -> tuple[float, ...]:
 
 
 def add_huber_gradient(
-    out: Tensor, x: Tensor, weight: float, width: float, isotropic: bool = True
+    out: Tensor,
+    x: Tensor,
+    weight: float,
+    width: float,
+    isotropic: bool = True,
+    depth: float | None = None,
 ) -> Tensor:
     """Add to `out` the gradient of weight * sum of huber(|Dx|), which is quadratic below `width`.
 
-    It is weight D'(Dx / max(|Dx|, width)), on images.
+    It is weight D'(Dx / max(|Dx|, width)), on images. With a `depth` it is on volumes, and that
+    multiplies the differences between planes.
     """
+    dims = 2 if depth is None else 3
     if isotropic and _fast.usable(x, out) and out.is_contiguous():
-        images = _fast.images(x)
-        settings = np.array([weight, width], images.dtype)
-        _fast.run("tv.huber_gradient", x.numel(), images, _fast.images(out), settings)
+        images = _fast.images(x, dims)
+        settings = np.array([weight, width, depth or 0], images.dtype)
+        name = "tv.huber_gradient" if depth is None else "tv.huber_gradient_of_volumes"
+        _fast.run(name, x.numel(), images, _fast.images(out, dims), settings)
         return out
-    differences = _IMAGE_GRADIENT(x)
-    sizes = lengths(differences, -3) if isotropic else differences.abs()
+    gradient = _GRADIENTS[dims]
+    differences = gradient(x)
+    if depth is not None:
+        differences.select(-4, 0).mul_(depth)
+    sizes = lengths(differences, -dims - 1) if isotropic else differences.abs()
     field = differences / sizes.clamp_min(width)
-    return out.add_(_IMAGE_GRADIENT.adjoint(field), alpha=weight)
+    if depth is not None:
+        field.select(-4, 0).mul_(depth)
+    return out.add_(gradient.adjoint(field), alpha=weight)
 
 
-_IMAGE_GRADIENT = Gradient()
+_GRADIENTS = {dims: Gradient(dims) for dims in (2, 3)}

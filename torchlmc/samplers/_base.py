@@ -39,7 +39,7 @@ class Sampler(Optimizer):
     _optional: ClassVar[tuple[str, ...]] = ("prox",)  # settings that may be None
 
     preconditioner: Preconditioner | None = None
-    _driven = False  # by `sample`: the closure never changes, and `step`'s value goes unused
+    driven = False  # by `sample`: the closure never changes, and `step`'s value goes unused
     _accumulating = False
 
     def __init__(
@@ -97,6 +97,10 @@ class Sampler(Optimizer):
                 return self._step(closure)
         finally:
             self._accumulating = False
+
+    def advance(self, closure: Closure | None = None) -> Any:
+        """`step` without torch's hooks and any checks, for a driver's loop under `no_grad`."""
+        return self._step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, as torch does."""

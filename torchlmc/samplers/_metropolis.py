@@ -175,7 +175,7 @@ class Metropolis(Sampler):
         return _sharding.average(value, ddp[0]) if ddp else value.detach()
 
     def _caches(self) -> bool:
-        return self._driven or self._shared("cache")
+        return self.driven or self._shared("cache")
 
     def _remember(self, flat: Flat, point: Point) -> None:
         self._forget()

@@ -14,11 +14,6 @@ from ._block import Block, Setting, per_chain
 _DAMPING = 0.05
 
 
-def stability_limit(stages: int) -> float:
-    """The largest stable lr, times the largest curvature of U."""
-    return (stages - 0.5) ** 2 * (2 - 4 * _DAMPING / 3) - 1.5
-
-
 class SKROCK(Sampler):
     """SK-ROCK (Pereyra, Vargas Mieles and Zygalakis, 2020): a long step from `stages` gradients.
 
@@ -40,6 +35,11 @@ class SKROCK(Sampler):
     _needs_closure = True
     _elementwise = True
     _optional = ("prox", "smoothing")
+
+    @staticmethod
+    def stability_limit(stages: int) -> float:
+        """The largest stable lr, times the largest curvature of U."""
+        return (stages - 0.5) ** 2 * (2 - 4 * _DAMPING / 3) - 1.5
 
     def __init__(
         self,
@@ -64,8 +64,8 @@ class SKROCK(Sampler):
             raise ValueError("SKROCK needs a positive smoothing beside its prox, not None")
 
     def _step(self, closure: Any) -> Any:
-        value = None if self._driven else self._evaluate(closure)
-        blocks = self._blocks(value, everything=self._driven)
+        value = None if self.driven else self._evaluate(closure)
+        blocks = self._blocks(value, everything=self.driven)
         sites = [(block, i, x) for block in blocks for i, x in enumerate(block.xs)]
         (mu, nu, kappa), *later = _weights(self._shared("stages"))
         earlier = [x.clone() for _, _, x in sites]

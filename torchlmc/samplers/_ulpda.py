@@ -55,7 +55,7 @@ class ULPDA(Sampler):
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
-        norm = max((group["operator"]._norm_bound(p.detach()) for p in group["params"]), default=1)
+        norm = max((group["operator"].norm_bound(p.detach()) for p in group["params"]), default=1)
         group["operator_norm"] = norm
         if group["dual_lr"] is not None:
             product = group["lr"] * group["dual_lr"] * norm**2

@@ -1,0 +1,88 @@
+"""Scenes with a known truth, in two or three dimensions, and what instruments make of them."""
+
+import numpy as np
+from scipy import ndimage, signal
+
+
+def bell(*widths):
+    """A Gaussian PSF."""
+    point = np.zeros([2 * int(4 * width) + 1 for width in widths])
+    point.flat[point.size // 2] = 1
+    return ndimage.gaussian_filter(point, widths, mode="constant")
+
+
+def cone(planes=13, side=19):
+    """A widefield PSF in outline: its light spreads with the distance from the focus."""
+    widths = np.hypot(1.1, 0.55 * (np.arange(planes) - planes // 2))
+    lines = np.exp(-0.5 * ((np.arange(side) - side // 2) / widths[:, None]) ** 2)
+    lines /= lines.sum(1, keepdims=True)
+    return lines[:, :, None] * lines[:, None, :] / planes
+
+
+def blurred(scene, kernel):
+    """Past the frame, the scene goes on as its mirror image."""
+    reach = [((side - 1) // 2, side // 2) for side in kernel.shape]
+    return np.maximum(signal.fftconvolve(np.pad(scene, reach, "symmetric"), kernel, "valid"), 0)
+
+
+def counts(light, random, gain=1.0, offset=0.0, read_noise=0.0):
+    """What a camera reports of so many photons."""
+    photons = random.poisson(light) + read_noise * random.standard_normal(light.shape)
+    return np.round(offset + gain * photons)
+
+
+def bead(kernel, random, photons=1e5, shift=1.7, side=31):
+    """The picture of a bead, as one crops it by eye from a camera's frame."""
+    light = np.pad(kernel, [(max(side - n, 8) // 2,) * 2 for n in kernel.shape])
+    light = ndimage.shift(light, random.uniform(-shift, shift, kernel.ndim), order=5).clip(0)
+    return counts(photons * light, random, 2.0, 100.0, 1.5)
+
+
+def _scattered(shape, gap, random):
+    """The distances to each of some places, one in each cell of a grid."""
+    grid = np.indices(shape)
+    for cell in np.ndindex(*(size // gap for size in shape)):
+        place = gap * (np.add(cell, 0.5)) + random.integers(-gap // 8, gap // 8 + 1, len(shape))
+        yield np.linalg.norm(np.moveaxis(grid, 0, -1) - np.floor(place), axis=-1)
+
+
+def discs(shape, random, height=50.0, floor=1.0, gap=24):
+    """Discs or balls, and the labels of an aperture round each."""
+    scene, labels = np.full(shape, floor), np.zeros(shape, int)
+    for label, distance in enumerate(_scattered(shape, gap, random), 1):
+        scene += height * (distance <= random.uniform(2.5, 4))
+        labels[distance <= min(7, gap / 2 - 2)] = label
+    return scene, labels
+
+
+def stars(shape, random, sky=100.0, gap=20, faintest=1e3, brightest=3e5):
+    """Points on a sky, and the labels of a small aperture round each."""
+    scene, labels = np.zeros(shape) + sky, np.zeros(shape, int)
+    for label, distance in enumerate(_scattered(shape, gap, random), 1):
+        scene += faintest * (brightest / faintest) ** random.random() * (distance == 0)
+        labels[distance <= 2.3] = label
+    return scene, labels
+
+
+def shells(shape, random, height=400.0, floor=3.0, count=4):
+    """Membranes: rings, or hollow balls."""
+    scene, grid = np.zeros(shape), np.moveaxis(np.indices(shape), 0, -1)
+    for _ in range(count):
+        distance = np.linalg.norm(grid - random.uniform(0.2, 0.8, len(shape)) * shape, axis=-1)
+        scene += random.uniform(0.5, 1) * np.exp(-0.5 * (distance - random.uniform(5, 9)) ** 2)
+    return floor + height * scene
+
+
+def tubes(shape, random, height=600.0, floor=3.0, count=6):
+    """Straight fibres, which run on past the frame."""
+    scene, grid = np.zeros(shape), np.moveaxis(np.indices(shape), 0, -1)
+    for _ in range(count):
+        way = random.standard_normal(len(shape)) * shape
+        away = grid - random.uniform(0.25, 0.75, len(shape)) * shape
+        squares = (away**2).sum(-1) - (away @ way) ** 2 / (way @ way)
+        scene += random.uniform(0.4, 1) * np.exp(-squares / (2 * random.uniform(0.9, 1.6) ** 2))
+    return floor + height * scene
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(np.asarray(values, float)))))

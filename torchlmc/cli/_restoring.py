@@ -1,0 +1,193 @@
+"""`torchlmc restore`: one input or many, shared out among ranks and resumed after a kill."""
+
+import collections
+import csv
+import hashlib
+import io
+import json
+import shutil
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .. import _distributed, _files, imaging
+from ..imaging.io import is_image
+from ._shared import EXPECTED, local_device, one_line, say
+
+_CAMERA = ("gain", "offset", "read_noise", "saturation")
+_NOT_IN_THE_RESULT = ("progress", "checkpoint", "device")
+_WORK = ".unfinished-"
+
+
+class Outcome(NamedTuple):
+    """A row of the summary."""
+
+    input: str
+    results: str
+    status: str  # trusted, not trusted or failed
+    message: str
+
+
+def restore(inputs: list[Path], out: Path, force: bool, **options: Any) -> int:
+    """Restore each input, and return the exit status."""
+    job = _Job(options, force)
+    if len(inputs) == 1 and not inputs[0].is_dir():
+        outcome = job.run(inputs[0], out)
+        say(f"{outcome.message}\nResults are in {out}; open {out / 'report.html'}")
+        return 0
+    files = _folders_for(_listed(inputs), out)
+    _files.prepare_folder(out)
+    ranks, rank = _distributed.world_size(), _distributed.rank()
+    if len(files) < ranks:
+        outcomes = [job.attempt(*pair) for pair in files]
+    else:
+        job.keywords |= {"progress": False} if rank else {}
+        with _distributed.alone():
+            own = {n: job.attempt(*files[n]) for n in range(rank, len(files), ranks)}
+        found = collections.ChainMap(*_distributed.from_all(own))
+        outcomes = [found[n] for n in range(len(files))]
+    _on_first_rank(lambda: _write_summary(out / "summary.csv", outcomes))
+    counts = collections.Counter(outcome.status for outcome in outcomes)
+    say(f"{', '.join(f'{n} {status}' for status, n in counts.items())}; see {out / 'summary.csv'}")
+    for outcome in outcomes:
+        if outcome.status == "failed":
+            say(f"torchlmc: error: {outcome.input}: {outcome.message}", sys.stderr)
+    return 1 if counts["failed"] else 0
+
+
+class _Job:
+    """What is done with every input."""
+
+    def __init__(self, options: dict[str, Any], force: bool) -> None:
+        self.force = force
+        self.given = {key: value for key, value in options.items() if key != "progress"}
+        self.keywords = local_device(dict(options))
+        self.psf, self.series = self.keywords.pop("psf"), self.keywords.pop("series", None)
+        self.keywords["noise"] = _noise(self.keywords)
+        names = [*self.psf, *(options.get(key, "") for key in ("mask", "regions", "prior"))]
+        self._digests = [_digest(Path(name)) for name in names if Path(name).is_file()]
+
+    def attempt(self, path: Path, out: Path) -> Outcome:
+        """As `run`, but a failure is an outcome too."""
+        try:
+            outcome = self.run(path, out)
+        except EXPECTED as error:
+            outcome = Outcome(str(path), "", "failed", one_line(error))
+        say(f"{path}: {outcome.status}")
+        return outcome
+
+    def run(self, path: Path, out: Path) -> Outcome:
+        """Restore one file, unless this very work is in `out` already."""
+        image = imaging.open_image(path, self.series)
+        asked = {key: value for key, value in self.given.items() if key not in _NOT_IN_THE_RESULT}
+        text = json.dumps([asked, _digest(path), self._digests], sort_keys=True, default=str)
+        mark = hashlib.sha256(text.encode()).hexdigest()[:16]
+        work = out / f"{_WORK}{mark}"
+        earlier = _on_first_rank(lambda: self._claim(out, work, image, mark))
+        if earlier is not None:
+            message = f"It was finished before, and is left as it is.\n{earlier['verdict']}"
+            return Outcome(str(path), str(out), _status(earlier["trusted"]), message)
+        keywords = {"checkpoint": work} | self.keywords
+        if "checkpoint" in self.keywords:
+            keywords["checkpoint"] /= mark
+        post = imaging.restore(image, self.psf, **keywords)
+
+        def write() -> None:
+            _files.prepare_folder(work)
+            (work / "writing").touch()
+            settings = {"input": path, **self.given, "fingerprint": mark}
+            imaging.write_results(post, out, title=path.name, settings=settings, force=True)
+            for folder in out.glob(f"{_WORK}*"):
+                shutil.rmtree(folder)
+
+        _on_first_rank(write)
+        changes = [f"PSF: {change}" for psf in post.psfs for change in psf["changes"]]
+        message = "\n".join([*post.notes, *changes, post.verdict])
+        return Outcome(str(path), str(out), _status(post.trusted), message)
+
+    def _claim(self, out: Path, work: Path, image: imaging.Image, mark: str) -> Any:
+        """The settings of finished results of this work; otherwise make sure that it may write."""
+        try:
+            earlier = json.loads((out / "settings.json").read_text())
+            if earlier["fingerprint"] == mark and not self.force:
+                return earlier
+        except (OSError, ValueError, KeyError, TypeError):
+            pass
+        # Files that this same work was writing when it was killed are its own to replace.
+        force = self.force or (work / "writing").exists()
+        imaging.claim_folder(out, imaging.Posterior, force, image.metadata)
+        return None
+
+
+def _status(trusted: bool) -> str:
+    return "trusted" if trusted else "not trusted"
+
+
+def _on_first_rank(work: Callable[[], Any]) -> Any:
+    """Every rank gets its result, or its error."""
+    try:
+        result = work() if _distributed.rank() == 0 else None
+    except EXPECTED as error:
+        result = error
+    if isinstance(result := _distributed.from_all(result)[0], Exception):
+        raise result
+    return result
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _noise(options: dict[str, Any]) -> imaging.Noise | None:
+    """Take the noise's flags out of the options. What they leave open is measured."""
+    kind, sigma = options.pop("noise", None), options.pop("sigma", None)
+    camera = {name: options.pop(name, None) for name in _CAMERA}
+    is_camera = kind == "camera" or any(value is not None for value in camera.values())
+    is_gaussian = kind == "gaussian" or sigma is not None
+    if is_camera and is_gaussian:
+        raise ValueError(
+            "--sigma is for Gaussian noise, and --gain, --offset, --read-noise and --saturation "
+            "are for a camera's; give those of one kind"
+        )
+    return (
+        imaging.Camera(**camera) if is_camera else imaging.Gaussian(sigma) if is_gaussian else None
+    )
+
+
+def _listed(inputs: Sequence[Path]) -> list[Path]:
+    """The files, with each folder's images in its place. A damaged image is kept, to be named."""
+    suffixes = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".npy", ".fits", ".fit", ".fts")
+    files = []
+    for path in inputs:
+        if not path.is_dir():
+            files.append(path)
+            continue
+        inside = [p for p in sorted(path.iterdir()) if p.is_file() and not p.name.startswith(".")]
+        if not (images := [p for p in inside if p.suffix.lower() in suffixes or is_image(p)]):
+            raise ValueError(f"the folder {path} holds no PNG, TIFF, JPEG, NPY or FITS file")
+        files += images
+    return list(dict.fromkeys(files))
+
+
+def _folders_for(files: list[Path], out: Path) -> list[tuple[Path, Path]]:
+    """Each file with a folder of its own: its name, and more of its path if that is shared."""
+    stems = collections.Counter(path.stem.casefold() for path in files)
+
+    def name(path: Path) -> str:
+        if stems[path.stem.casefold()] == 1 and path.stem != "summary.csv":
+            return path.stem
+        return f"{path.name}-{hashlib.sha256(bytes(path.resolve())).hexdigest()[:6]}"
+
+    return [(path, out / name(path)) for path in files]
+
+
+def _write_summary(path: Path, outcomes: list[Outcome]) -> None:
+    def as_text(cell: str) -> str:  # a spreadsheet would run a name that starts like a formula
+        return "'" * cell.startswith(tuple("=+-@\t\r")) + cell.replace("\n", " ")
+
+    text = io.StringIO()
+    csv.writer(text).writerows([Outcome._fields, *(map(as_text, row) for row in outcomes)])
+    with _files.replacing(path) as file:
+        file.write(text.getvalue().encode(errors="replace"))

@@ -1,0 +1,47 @@
+"""What the subcommands share: speaking once, errors as one line, and the process group."""
+
+import contextlib
+import datetime
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from .. import _distributed
+from .._errors import DivergenceError
+
+EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, DivergenceError)
+_PATIENCE = datetime.timedelta(days=7)  # a rank may wait for another's whole share
+
+
+def say(text: str, file: Any = None) -> None:
+    """Print once, however many ranks there are."""
+    if _distributed.rank() == 0:
+        print(text, file=file, flush=True)
+
+
+def one_line(error: BaseException) -> str:
+    """An error's message."""
+    return " ".join((str(error) or repr(error)).split())
+
+
+@contextlib.contextmanager
+def process_group() -> Iterator[None]:
+    """Join the other ranks, if `torchrun` started this process."""
+    launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ
+    if not launched or torch.distributed.is_initialized():
+        yield
+        return
+    torch.distributed.init_process_group("gloo", timeout=_PATIENCE)  # only results are exchanged
+    try:
+        yield
+    finally:
+        torch.distributed.destroy_process_group()
+
+
+def local_device(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with `cuda` meaning this rank's own GPU."""
+    if options.get("device") == "cuda" and "LOCAL_RANK" in os.environ:
+        options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
+    return options

@@ -1,0 +1,177 @@
+"""`restore`: a measurement goes in, as the instrument saved it, and its posterior comes out."""
+
+import dataclasses
+import os
+import statistics
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import _checks, _files
+from .._errors import ConvergenceWarning
+from ..inference import describe
+from ..linops import BOUNDARIES
+from ._optics import psfs_from
+from ._posterior import Posterior
+from .io import Image, as_image
+from .model import chosen_device
+from .model.noise import Noise
+from .model.priors import Prior, named_prior
+from .run import Aligned, Choices, Jobs, Labels, Layout, plan_images
+
+TRANSFERS = ("linear", "srgb")
+
+
+@torch.no_grad()
+def restore(
+    image: Any,
+    psf: Any,
+    *,
+    noise: Noise | None = None,
+    prior: str | Prior = "tv",
+    regions: Any = None,
+    mask: Any = None,
+    transfer: str | None = None,
+    prepare_psf: bool = True,
+    boundary: str = "valid",
+    draws: int | None = None,
+    chains: int = 1,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    axes: str | None = None,
+    memory: float = 1.0,
+) -> Posterior:
+    """Sample the scenes that explain a measurement, and return their statistics with a verdict.
+
+    Results have the image's shape and units. Each channel, time point or other image in it has its
+    own noise level and prior scale. What was chosen for you is in the result's `notes`. Under a
+    process group the ranks share out the images and their tiles, and each gets the whole result.
+
+    Args:
+        image: A path, an `Image`, an array or a tensor. NaN pixels are missing.
+        psf: The same, a name such as `"gaussian:1.5"`, or a `linops.LinearOperator`; or a list of
+            these, with one for each channel. With three axes it restores stacks.
+        noise: `Gaussian`, `Camera` or your own `Noise`. `None` measures it and picks its kind.
+        prior: `"learned"`, `"tv"`, `"points"` or a `Prior`. Its scale is estimated.
+        regions: A label image, for the fluxes in the result's `regions`.
+        mask: An image that is nonzero on the pixels to ignore.
+        transfer: `"linear"`, or `"srgb"` for a photograph's codes. `None` goes by the file.
+        prepare_psf: Remove a pedestal and noise, centre, match the pixel size, and trim.
+        boundary: As for `linops.Blur`. `"valid"` lets the scene run past the frame.
+        draws: Of each chain. `None` runs until the error bars are good to about 5%, or to a cap of
+            20,000 draws, which falls to 3,000 for the largest tiles.
+        chains, seed: Independent chains, and the seed of their noise.
+        device: Where to compute, and where the results are; that of the image if `None`.
+        checkpoint: A folder to save in as the run goes, and to continue from.
+        progress: Show a progress bar.
+        axes: A letter for each axis, such as `"ZCYX"`, if the image's own are missing or wrong.
+        memory: The gigabytes that sampling may take. A larger image is cut into tiles.
+    """
+    settings: dict[str, Any] = {
+        "draws": None if draws is None else _checks.count("draws", draws, minimum=2),
+        "chains": _checks.count("chains", chains),
+        "seed": _checks.count("seed", seed, minimum=0),
+        "boundary": _checks.choice("boundary", boundary, BOUNDARIES),
+        "memory": _checks.positive("memory", memory),
+        "prepare_psf": bool(prepare_psf),
+    }
+    if not (noise is None or isinstance(noise, Noise)):
+        raise TypeError(f"noise must be Gaussian(...), Camera(...), a Noise or None, not {noise!r}")
+    prior, image, psfs = named_prior(prior), as_image(image), psfs_from(psf)
+    layout, notes = Layout.of(image, psfs[0].dims, axes)
+    white = _white(image, transfer, noise, notes)
+    optics = [psf.optics(image, layout, prepare_psf, boundary) for psf in psfs]
+    ignored = None if mask is None else Aligned("mask", as_image(mask), layout, by_plane=True)
+    labels = (
+        None if regions is None else Labels(Aligned("regions", as_image(regions), layout), layout)
+    )
+    device = chosen_device(device, image.device)
+    aspect = _aspect(image, layout.dims)
+    plans = plan_images(
+        Choices(image, layout, optics, noise, prior, ignored, white, boundary, aspect, device)
+    )
+    settings |= {"prior": prior.name, "transfer": TRANSFERS[white is not None], "axes": layout.axes}
+    settings |= {} if white is None else {"white": white}
+    identity = settings | {
+        "psf": [[describe(psf.kernel), describe(psf.operator)] for psf in psfs],
+        "aspect": list(aspect),
+        "noise": repr(noise),
+        "weights": prior.describe(),
+        "regions": labels and labels.digest,
+    }
+    folder = None if checkpoint is None else Path(checkpoint)
+    if folder is not None:
+        _files.prepare_folder(folder)
+    jobs = Jobs(plans, labels, draws, chains, seed, memory * 1e9, folder, identity, progress)
+    found = jobs.run()
+    for plan in plans:
+        name = layout.name(plan.index)
+        notes += [f"In {name}: {note}" if name else note for note in plan.notes]
+    posterior = Posterior(
+        **{name: array.to(device) for name, array in found.arrays.items()},
+        sigma=statistics.median(part["sigma"] for part in found.parts),
+        tau=statistics.median(part["tau"] for part in found.parts),
+        block_std={side: std.to(device) for side, std in found.block_std.items()},
+        diagnostics={k: v for k, v in found.parts[0].items() if type(v) in (int, float)},
+        settings=settings | _summed_up(found.parts, layout.dims, max(map(len, jobs.tiles))),
+        regions=found.regions,
+        parts=found.parts,
+        notes=notes,
+        psfs=[
+            {"before": psf.kernel, "after": ready.kernel, "changes": psf.changes}
+            for psf, ready in zip(psfs, optics, strict=True)
+            if psf.kernel is not None
+        ],
+        metadata=dataclasses.asdict(image.metadata),
+    )
+    if not posterior.trusted:
+        faults = (check.text for check in posterior.checks if not check.passed)
+        warnings.warn(" ".join(faults), ConvergenceWarning, stacklevel=3)
+    return posterior
+
+
+def _white(
+    image: Image, transfer: str | None, noise: Noise | None, notes: list[str]
+) -> float | None:
+    """The code of white if the values are sRGB, and else None. A choice is added to the notes."""
+    reason, is_linear = image.metadata.srgb, noise is not None and not noise.can_be_srgb
+    if transfer is None:
+        transfer = TRANSFERS[bool(reason) and not is_linear]
+        if transfer == "srgb":
+            notes.append(
+                f"The values were taken as sRGB, since {reason}; if not, set the transfer."
+            )
+        elif image.path is not None:
+            notes.append("The values were taken as linear in light; if not, set the transfer.")
+    if _checks.choice("transfer", transfer, TRANSFERS) == "linear":
+        return None
+    if is_linear:
+        raise ValueError(f"{noise} is for raw counts, which are linear; drop it or transfer='srgb'")
+    if image.stored_type.kind == "u" and image.stored_type.itemsize <= 2:
+        return 256.0**image.stored_type.itemsize - 1
+    peak = float(image.values.nan_to_num(0).max())
+    white = 1.0 if peak < 2 else 255.0 if peak < 500 else 65535.0
+    notes.append(f"White was taken to be {white:g}, from the largest value.")
+    return white
+
+
+def _aspect(image: Image, dims: int) -> tuple[float, ...]:
+    spacing = image.spacing
+    depth = spacing["Z"] / spacing["X"] if {"Z", "X"} <= spacing.keys() else 1.0
+    return (depth, 1.0, 1.0)[-dims:]
+
+
+def _summed_up(parts: list[dict[str, Any]], dims: int, tiles: int) -> dict[str, Any]:
+    """The choices that were left to the run."""
+    noises = list(dict.fromkeys(part["noise"] for part in parts))
+    return {
+        "space_axes": dims,
+        "noise": noises[0] if len(noises) == 1 else noises,
+        "draws": max(part["draws"] for part in parts),
+        "warmup": max(part["warmup"] for part in parts),
+        "tiles": tiles,
+    }

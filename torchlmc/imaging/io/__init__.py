@@ -1,0 +1,24 @@
+"""Files to `Image` and back."""
+
+from ._channels import read_image
+from ._format import MAX_VALUES, Metadata
+from ._formats import is_image, write_image, writer
+from ._image import Image, as_image, open_image
+from ._table import open_psf, read_psf, write_table
+from ._units import converted
+
+__all__ = [
+    "MAX_VALUES",
+    "Image",
+    "Metadata",
+    "as_image",
+    "converted",
+    "is_image",
+    "open_image",
+    "open_psf",
+    "read_image",
+    "read_psf",
+    "write_image",
+    "write_table",
+    "writer",
+]

@@ -1,0 +1,112 @@
+"""FITS files, through astropy."""
+
+import contextlib
+import gzip
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._format import Format, Metadata, Stored, unlabelled_axes
+
+_BLOCK = 2880
+# Cards on how the input was stored, or what it held, which would be false of a result.
+_STORAGE = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|INHERIT"
+    r"|CHECKSUM|DATASUM|DATAMIN|DATAMAX"
+)
+_NOTES = ("COMMENT", "HISTORY", "")
+_DISTORTION_TABLES = ("D2IMARR", "WCSDVARR")  # extensions that are part of the WCS
+
+
+class Fits(Format):
+    """Rows stay in the file's order, so the header's coordinates hold for the results."""
+
+    magic = (b"SIMPLE  =",)
+    family, suffix = "fits", ".fits"
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        if head.startswith(b"\x1f\x8b"):
+            with contextlib.suppress(OSError, EOFError), gzip.open(path) as packed:
+                head = packed.read(16)
+        return super().recognises(path, head)
+
+    @contextlib.contextmanager
+    def open(self, path: Path) -> Iterator[list[Stored]]:
+        fits = _astropy(f"{path} is a FITS file")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fits.verify.VerifyWarning)  # about cards that go unread
+            with fits.open(path) as units:
+                images = [u for u in units if u.is_image and len(u.shape) > 1 and all(u.shape)]
+                yield [self._stored(unit, units) for unit in images]
+
+    def _stored(self, unit: Any, units: Any) -> Stored:
+        header = unit.header.copy()
+        if not units[0].shape:  # an empty first unit describes the observation for all
+            header.extend(units[0].header, unique=True)
+        for card in header.cards:
+            card.verify("silentfix+ignore")
+        metadata = Metadata(unlabelled_axes(unit.shape), family=self.family)
+        metadata.header = {
+            key: value
+            for key, value in header.items()
+            if key not in _NOTES and isinstance(value, str | int | float)
+        }
+        metadata.spacing, metadata.unit = _pixel_size(metadata.header)
+        tables = [u for u in units if u.name in _DISTORTION_TABLES]
+        metadata.native = {
+            "cards": header.tostring(),
+            "tables": [[u.header.tostring(), u.data.tolist()] for u in tables],
+        }
+        is_main = unit.name in ("SCI", "PRIMARY")
+        return Stored(unit.shape, metadata, lambda key: unit.section[key], is_main=is_main)
+
+    def write(self, file: BinaryIO, values: NDArray[Any], metadata: Metadata) -> None:
+        fits = _astropy("the input was a FITS file")
+        header = fits.Header.fromstring(metadata.native["cards"])
+        cards = [card for card in header.cards if not _STORAGE.fullmatch(card.keyword)]
+        _write_unit(file, [("SIMPLE", True)], values, [("EXTEND", True), *cards])
+        for text, table in metadata.native["tables"]:
+            own = fits.Header.fromstring(text).cards
+            cards = [card for card in own if not _STORAGE.fullmatch(card.keyword)]
+            rest = [("PCOUNT", 0), ("GCOUNT", 1), *cards]
+            _write_unit(file, [("XTENSION", "IMAGE")], np.array(table, np.float32), rest)
+
+
+def _astropy(reason: str) -> Any:
+    try:
+        from astropy.io import fits
+    except ImportError:
+        raise ImportError(f"{reason}, which needs: pip install astropy") from None
+    return fits
+
+
+def _write_unit(file: BinaryIO, first: list[Any], values: NDArray[Any], rest: list[Any]) -> None:
+    """A plane at a time, since astropy would turn the bytes of the whole array in memory."""
+    sizes = [(f"NAXIS{n}", size) for n, size in enumerate(reversed(values.shape), 1)]
+    shape = [("BITPIX", -8 * values.itemsize), ("NAXIS", values.ndim), *sizes]
+    file.write(_astropy("").Header([*first, *shape, *rest]).tostring().encode("ascii", "replace"))
+    for index in np.ndindex(values.shape[:-2]):
+        file.write(values[index].astype(values.dtype.newbyteorder(">")).tobytes())
+    file.write(bytes(-values.nbytes % _BLOCK))
+
+
+def _pixel_size(header: dict[str, Any]) -> tuple[dict[str, float], str | None]:
+    """The length of a pixel's sides in the header's coordinates, if it has any."""
+    numbers = {key: value for key, value in header.items() if not isinstance(value, str)}
+    if "CTYPE1" not in header or not {"CD1_1", "CD1_2", "CDELT1"} & numbers.keys():
+        return {}, None
+
+    def entry(i: int, j: int) -> float:
+        if "CD1_1" in numbers or "CD1_2" in numbers:
+            return numbers.get(f"CD{i}_{j}", 0.0)
+        return numbers.get(f"CDELT{i}", 1.0) * numbers.get(f"PC{i}_{j}", float(i == j))
+
+    sides = {axis: math.hypot(entry(1, j), entry(2, j)) for j, axis in enumerate("XY", 1)}
+    on_sky = re.match(r"RA--|DEC-|..?L[OA][NT]", str(header["CTYPE1"]))
+    return sides, header.get("CUNIT1") or ("deg" if on_sky else None)

@@ -1,0 +1,192 @@
+"""An array with what its file says of it."""
+
+import functools
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ... import _checks
+from . import _format
+from ._format import Key, Metadata, Stored
+from ._formats import opened
+
+
+class Image:
+    """Values with their axes, pixel size and header. Those of a file are read when needed.
+
+    Args:
+        values: An array or a tensor. The masked entries of a NumPy masked array become NaN.
+        axes: A letter for each axis, such as `"ZCYX"`: Z, Y and X are space, T is time, C is
+            channels, S is the colours of a pixel, and Q is unknown.
+        spacing: A pixel's size along each space axis, such as `{"Z": 0.3, "Y": 0.1, "X": 0.1}`.
+        unit: That of the spacing, such as `"um"`.
+        header: Anything else, to be written with the results.
+
+    Attributes:
+        shape: That of the values.
+        path: The file, or `None`.
+    """
+
+    path: Path | None = None
+    device = torch.device("cpu")
+
+    def __init__(
+        self,
+        values: Any,
+        axes: str | None = None,
+        spacing: Mapping[str, float] | None = None,
+        unit: str | None = None,
+        header: Mapping[str, Any] | None = None,
+    ) -> None:
+        array = _as_array(values)
+        if array.ndim < 2 or array.size == 0:
+            raise ValueError(f"an image has two axes or more, and pixels, not shape {array.shape}")
+        self.shape: tuple[int, ...] = array.shape
+        self.device = values.device if isinstance(values, Tensor) else self.device
+        self._read: Callable[[Key], NDArray[Any]] = array.__getitem__
+        axes = _format.unlabelled_axes(array.shape) if axes is None else axes
+        self.metadata = Metadata(self.checked_axes(axes), _checked(spacing or {}), unit)
+        self.metadata.header = dict(header or {})
+
+    def checked_axes(self, axes: str) -> str:
+        """Return letters that can name this image's axes."""
+        letters = str(axes).upper()
+        if (
+            len(letters) != len(self.shape)
+            or not letters.isalpha()
+            or not {"Y", "X"} <= set(letters)
+            or any(letters.count(axis) > 1 for axis in letters if axis != "Q")
+        ):
+            raise ValueError(
+                f"axes={axes!r} does not fit the shape {self.shape}; give a different letter for "
+                f"each axis, with Y and X among them, such as {'TZCYX'[-len(self.shape) :]!r}"
+            )
+        return letters
+
+    @property
+    def axes(self) -> str:
+        """A letter for each axis."""
+        return self.metadata.axes
+
+    @property
+    def spacing(self) -> dict[str, float]:
+        """A pixel's size along each space axis for which it is known."""
+        return self.metadata.spacing
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of the spacing."""
+        return self.metadata.unit
+
+    @property
+    def header(self) -> dict[str, Any]:
+        """The file's other entries."""
+        return self.metadata.header
+
+    @property
+    def values(self) -> Tensor:
+        """All values, in float32, or in float64 where that would lose digits."""
+        _format.check_size(self.shape)
+        return self.read((slice(None),) * len(self.shape)).to(self.device)
+
+    @functools.cached_property
+    def stored_type(self) -> np.dtype[Any]:
+        """The values' type in the file or the array."""
+        return self._read((slice(1),) * len(self.shape)).dtype
+
+    def read(self, key: Key) -> Tensor:
+        """The values under a slice of each axis, on the CPU."""
+        pixels = self._read(key)
+        floats = _format.as_floats(np.ma.getdata(pixels))
+        if np.ma.is_masked(pixels):
+            floats[np.ma.getmaskarray(pixels)] = np.nan
+        return torch.from_numpy(floats)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self.values.cpu().numpy(), dtype)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{axis} {size:g}" for axis, size in self.spacing.items())
+        scale = f", spaced {sizes} {self.unit or ''}".rstrip() if sizes else ""
+        return f"<Image {self.axes} of shape {self.shape}{scale}>"
+
+
+def _as_array(values: Any) -> NDArray[Any]:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        values = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    array = np.asanyarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"an image is a path or an array of real numbers, not {values!r:.80}")
+    return array
+
+
+def _checked(spacing: Mapping[str, float]) -> dict[str, float]:
+    if not isinstance(spacing, Mapping) or not set(spacing) <= set("ZYX"):
+        raise ValueError(f"spacing must be like {{'Z': 0.3, 'Y': 0.1, 'X': 0.1}}, not {spacing!r}")
+    return {axis: _checks.positive(f"the spacing in {axis}", spacing[axis]) for axis in spacing}
+
+
+def open_image(path: str | os.PathLike[str], series: int | None = None) -> Image:
+    """A PNG, TIFF, JPEG, NPY or FITS file as an `Image`, with the file's own axes and units.
+
+    The format is known by the content. The picture is turned upright by its EXIF orientation, a
+    palette is looked up, and opacity is dropped.
+
+    Args:
+        series: For a file that holds several unrelated arrays: the number of one, from 0. Of a
+            FITS file the default is the first unit, or the extension named SCI.
+    """
+    path = Path(path)
+    with opened(path) as arrays:
+        number = _choose(arrays, series)
+        stored = arrays[number]
+        metadata, orientation = stored.metadata, stored.orientation()
+        if _format.is_turned(orientation):
+            _format.check_size(stored.shape)
+            pixels = stored.read((slice(None),) * len(stored.shape))
+            image = Image(_format.upright(np.array(pixels), metadata.axes, orientation))
+        else:
+            image = Image(np.broadcast_to(0, stored.shape))
+            image._read = functools.partial(_read_from, path.absolute(), number)
+    if _format.is_transposed(orientation):
+        other = {"X": "Y", "Y": "X", "Z": "Z"}
+        metadata.spacing = {other[axis]: size for axis, size in metadata.spacing.items()}
+    image.path, image.metadata = path, metadata
+    return image
+
+
+def _read_from(path: Path, number: int, key: Key) -> NDArray[Any]:
+    with opened(path) as arrays:
+        pixels = np.array(arrays[number].read(key))
+        if pixels.dtype.kind not in "biuf":
+            raise ValueError(f"it holds {pixels.dtype}, not real numbers")
+        return pixels
+
+
+def _choose(arrays: list[Stored], series: int | None) -> int:
+    if series is not None:
+        if _checks.count("series", series, minimum=0) >= len(arrays):
+            raise ValueError(f"it has no series {series}; choose one of 0..{len(arrays) - 1}")
+        return series
+    main = [number for number, stored in enumerate(arrays) if stored.is_main]
+    if len(arrays) > 1 and len(main) != 1:
+        shapes = " and ".join(str(tuple(stored.shape)) for stored in arrays[:3])
+        raise ValueError(
+            f"it holds {len(arrays)} images, of the shapes {shapes}; choose one with "
+            f"--series 0..{len(arrays) - 1} (open_image(path, series) in Python)"
+        )
+    return main[0] if main else 0
+
+
+def as_image(source: Any) -> Image:
+    """An `Image` from a path, an array, a tensor or itself."""
+    if isinstance(source, Image):
+        return source
+    return open_image(source) if isinstance(source, str | os.PathLike) else Image(source)

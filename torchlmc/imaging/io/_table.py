@@ -1,0 +1,94 @@
+"""Text tables: point-spread functions in, and columns of results out."""
+
+import codecs
+import csv
+import io
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ... import _checks, _files
+from ._channels import read_image
+from ._formats import is_image
+from ._image import Image, open_image
+
+_MAX_TABLE_BYTES = 2**26
+# A spreadsheet's error, such as #DIV/0! or #N/A, is no comment: a row would go missing.
+_COMMENT = re.compile(r"(?<!#)#(?![A-Z/0]+[!?]|N/?[AVD]\b|#*[,;])")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
+
+
+def read_psf(path: str | os.PathLike[str]) -> Tensor:
+    """A point-spread function as a matrix, from an image, an NPY file or a text table.
+
+    A table's numbers may be parted by spaces, tabs, commas or semicolons, and may have decimal
+    commas. The values are the file's own; `deconvolve` scales them to sum to 1.
+    """
+    path = Path(path)
+    if not is_image(path):
+        return _read_table(path)
+    image = read_image(path)
+    if not torch.equal(image, image[:1].expand_as(image)):
+        _checks.finite(f"the PSF {path}", image)
+        raise ValueError(f"the PSF {path} has {len(image)} channels that differ; save one of them")
+    return image[0]
+
+
+def open_psf(path: Path) -> Image:
+    """An image file with its axes and spacing, or a text table."""
+    return open_image(path) if is_image(path) else Image(_read_table(path))
+
+
+def _read_table(path: Path) -> Tensor:
+    if path.stat().st_size > _MAX_TABLE_BYTES:
+        raise ValueError(f"{path} is no image, and too large for a table; save the PSF as NPY")
+    data = path.read_bytes()
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    stripped = (_COMMENT.split(line)[0].strip(" \x1a") for line in text.splitlines())
+    lines = {
+        number: line
+        for number, line in enumerate(stripped, 1)
+        if line.strip('\t,;" ') and not line.strip('"').startswith("sep=")
+    }
+    if not lines:
+        raise ValueError(f"the PSF {path} holds no numbers")
+    delimiter, rows = _delimiter(list(lines.values())), []
+    for number, line in lines.items():
+        try:
+            reader = csv.reader([line.rstrip("\t,; ")], delimiter=delimiter, skipinitialspace=True)
+            cells = line.replace('"', "").split() if delimiter == " " else next(reader)
+            rows.append([float(cell.replace(",", ".").replace("\u2212", "-")) for cell in cells])
+        except (ValueError, csv.Error):
+            raise ValueError(
+                f"line {number} of the PSF {path} is not a row of numbers: {line[:40]!r}; "
+                "give an image, an NPY file or a table without headings"
+            ) from None
+        if len(rows[-1]) != len(rows[0]):
+            raise ValueError(
+                f"line {number} of the PSF {path} has {len(rows[-1])} numbers, "
+                f"and the first row {len(rows[0])}; give every row as many"
+            )
+    return torch.tensor(rows, dtype=torch.float64, device="cpu")
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Commas part the numbers, unless something else does and they can be decimal commas."""
+    if any(";" in line for line in lines):
+        return ";"
+    rows = [line.replace('"', "").split() for line in lines]
+    spaced = all(len(row) > 1 and all(map(_DECIMAL_COMMA.fullmatch, row)) for row in rows)
+    return " " if spaced or not any("," in line for line in lines) else ","
+
+
+def write_table(path: Path, columns: Mapping[str, Tensor]) -> None:
+    """Write columns of numbers as a CSV file, under their names."""
+    text = io.StringIO()
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    csv.writer(text).writerows([list(columns), *rows])
+    with _files.replacing(path) as file:
+        file.write(text.getvalue().encode())

@@ -1,0 +1,15 @@
+"""Units of length and angle, as files spell them."""
+
+_MICRONS = {"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6} | dict.fromkeys(
+    ("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre"), 1.0
+)
+_ARCSECONDS = {"deg": 3600.0, "degree": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
+
+
+def converted(value: float, unit: str | None, to: str | None) -> float | None:
+    """A size in another unit; None unless both are known. Inches are only ever for printing."""
+    names = [str(name).strip().lower() for name in (unit, to)]
+    for table in (_MICRONS, _ARCSECONDS):
+        if all(name in table for name in names):
+            return value * table[names[0]] / table[names[1]]
+    return None

@@ -1,0 +1,116 @@
+"""Blurs of two or three axes, by whichever means suits the kernel."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linops import Blur, LinearOperator
+
+_MOST_DIRECT_TAPS = 150  # of a kernel that is not separable; with more, the FFT wins
+# A margin is cut down only if the scene would exceed both of these.
+_MOST_VALUES, _MOST_GROWTH = 600_000, 2.5
+_LEAST_MARGIN = 6
+_PADDING: dict[str, Any] = {"circular": "wrap", "reflect": "reflect"}
+
+Margins = Sequence[tuple[int, int]]
+
+
+def reaches(kernel_shape: Sequence[int]) -> Margins:
+    """How far before and after a pixel the scene matters to it, along each axis."""
+    return [((side - 1) // 2, side // 2) for side in kernel_shape]
+
+
+def margins_for(kernel_shape: Sequence[int], frame: Sequence[int], boundary: str) -> Margins:
+    """How far the scene runs past the frame: as far as the PSF reaches, if that is affordable."""
+    most = max(_MOST_VALUES, _MOST_GROWTH * math.prod(frame))
+    widest = max(kernel_shape) if boundary == "valid" else 0
+    while True:
+        margins = [(min(a, widest), min(b, widest)) for a, b in reaches(kernel_shape)]
+        size = math.prod(n + a + b for n, (a, b) in zip(frame, margins, strict=True))
+        if size <= most or widest <= _LEAST_MARGIN:
+            return margins
+        widest -= 1
+
+
+def blur_for(kernel: Tensor, frame: Sequence[int], boundary: str) -> LinearOperator:
+    """The operator that takes a scene, with any margin, to a frame of this size."""
+    margins = margins_for(kernel.shape, frame, boundary)
+    fits = all(side <= size for side, size in zip(kernel.shape, frame, strict=True))
+    whole = boundary != "valid" or margins == reaches(kernel.shape)
+    if kernel.ndim == 2 and fits and whole:
+        strengths = torch.linalg.svdvals(kernel)
+        if kernel.numel() <= _MOST_DIRECT_TAPS or strengths[1:].sum() < 1e-12 * strengths[0]:
+            return Blur(kernel, boundary)
+    return FourierBlur(kernel, frame, margins, boundary)
+
+
+class FourierBlur(LinearOperator):
+    """`Blur` for any number of axes, between a scene and a frame of fixed sizes.
+
+    Under the boundaries `valid` and `zero`, all is dark beyond the `margins`.
+    """
+
+    kernel: Tensor
+
+    def __init__(
+        self, kernel: Tensor, frame: Sequence[int], margins: Margins, boundary: str
+    ) -> None:
+        from scipy.fft import next_fast_len
+
+        super().__init__()
+        self._hold("kernel", kernel)
+        self.boundary, self.margins, self._axes = boundary, margins, tuple(range(-kernel.ndim, 0))
+        self._scene = [n + a + b for n, (a, b) in zip(frame, margins, strict=True)]
+        self._sources: list[Tensor] = []
+        if boundary in _PADDING:
+            margins = reaches(kernel.shape)
+            pairs = zip(frame, margins, strict=True)
+            indices = (np.pad(np.arange(n), sides, _PADDING[boundary]) for n, sides in pairs)
+            self._sources = [torch.from_numpy(index) for index in indices]
+        self._frame, self._size, self._window, taps = list(frame), [], [], []
+        self._centres = []
+        for n, (before, after), side in zip(frame, margins, kernel.shape, strict=True):
+            # Taps that lead from no pixel of the scene to the frame play no part.
+            first, last = max(side // 2 - (n + after - 1), 0), min(side // 2 + n + before, side)
+            ahead, behind = side // 2 - first, last - 1 - side // 2
+            length = n + max(before + ahead, after + behind, before + after)
+            self._size.append(2 * next_fast_len((max(length, last - first) + 1) // 2, real=True))
+            self._window.append(slice(n + before + after))
+            self._centres.append(ahead + before)
+            taps.append(slice(first, last))
+        self._taps = tuple(taps)
+        self._spectra: dict[Any, tuple[Tensor, Tensor]] = {}
+
+    def _spectrum(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """That of the blur and that of its adjoint, with the frame at the origin."""
+        if (key := (x.device, x.dtype)) not in self._spectra:
+            taps = self.kernel.detach().cpu().numpy()[self._taps]
+            padded = np.pad(taps, [(0, n - k) for n, k in zip(self._size, taps.shape, strict=True)])
+            moved = np.roll(padded, [-centre for centre in self._centres], self._axes)
+            spectrum = torch.from_numpy(np.fft.rfftn(moved)).to(x.dtype.to_complex()).to(x.device)
+            self._spectra[key] = spectrum, spectrum.conj().resolve_conj()
+        return self._spectra[key]
+
+    def _filtered(self, x: Tensor, spectrum: Tensor) -> Tensor:
+        product = torch.fft.rfftn(x, self._size, self._axes).mul_(spectrum)
+        return torch.fft.irfftn(product, self._size, self._axes)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for axis, index in zip(self._axes, self._sources, strict=False):
+            x = x.index_select(axis, index.to(x.device))
+        return self._filtered(x, self._spectrum(x)[0])[..., *map(slice, self._frame)]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = self._filtered(y, self._spectrum(y)[1])[..., *self._window]
+        for axis, index in zip(self._axes, self._sources, strict=False):
+            shape = list(x.shape)
+            shape[axis] = self._scene[axis]
+            x = x.new_zeros(shape).index_add_(axis, index.to(x.device), x)
+        return x
+
+    def norm_bound(self, x: Tensor) -> float:
+        return super().norm_bound(x) if self._sources else float(self.kernel.abs().sum())

@@ -1,0 +1,97 @@
+"""A noise model bound to one observation, in the units that the chain works in."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...prox import Prox
+from ._coordinates import Coordinates
+from ._observation import Observation
+
+_FLOAT32_RANGE = 3e5  # in sigmas; beyond it float32 would round a pixel by over 1% of the noise
+
+
+class Likelihood:
+    """-log p(y | scene) as a function of x = (scene - offset) / unit, with chains on axis 0.
+
+    Its curvature, in its `coordinates`, is about 1 at most, whatever the units of y.
+
+    Attributes:
+        sigma: The noise's typical standard deviation, in the units of y.
+        data: y in the chain's units.
+        longest_step: Of kinetic Langevin; 2 is the limit of stability at a curvature of 1.
+        follows_spectrum: Whether its curvature is typically the blur's squared spectrum.
+        is_uniform: Whether that holds everywhere, even beside a bright point.
+    """
+
+    unit, offset = 1.0, 0.0
+    sigma: float
+    longest_step = 1.65
+    follows_spectrum, is_uniform = True, True
+    only_kinetic = ""  # the name of a noise that no other sampler can take
+
+    def __init__(self, seen: Observation, data: Tensor) -> None:
+        self.operator, self.keep, self.frame = seen.operator, seen.keep, seen.frame
+        # A blur follows its input's dtype; a user's operator may work only in that of y.
+        dtype = torch.float32 if max(map(abs, data.aminmax())) < _FLOAT32_RANGE else torch.float64
+        self.data = data.to(data.dtype if seen.kernel is None else dtype)
+        self.scene_dtype = seen.y.dtype
+
+    def coordinates(self) -> Coordinates:
+        """What a chain should move in."""
+        return Coordinates()
+
+    def first_scene(self, seen: Observation) -> Tensor:
+        """A scene to start from, in the chain's units."""
+        return self.to_chain(seen.guess())
+
+    def field(self, x: Tensor) -> Tensor:
+        """A scene in the form that a prior acts on."""
+        return x
+
+    def noise_in_field(self) -> float:
+        """The noise's typical standard deviation in that form."""
+        return self.sigma / self.unit
+
+    def to_chain(self, scene: Tensor) -> Tensor:
+        """A scene in the chain's units."""
+        return (scene - self.offset).div_(self.unit).to(self.data.dtype)
+
+    def to_frame(self, x: Tensor, is_spread: bool = False) -> Tensor:
+        """The frame of x in the units of y."""
+        image = x[self.frame].to(self.scene_dtype) * self.unit
+        return image if is_spread else image.add_(self.offset)
+
+    def tau(self, scale: float) -> float:
+        """A prior's scale in the chain's coordinates, as a weight in the units of y."""
+        return scale / self.unit
+
+    def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
+        """The gradient at x, which may be written to `out`."""
+        raise NotImplementedError
+
+    def residual(self, x: Tensor) -> Tensor:
+        """y minus its prediction from x, in standard deviations of the noise; 0 where missing."""
+        raise NotImplementedError
+
+    def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+        """The observation in proportion to light, and the mean variance of its noise.
+
+        Where nothing was measured it is the prediction from x, with these standard normals.
+        """
+        raise NotImplementedError
+
+    def as_prox(self) -> Prox:
+        """The same term, for a sampler that takes its prox."""
+        raise NotImplementedError
+
+    def kept(self, values: Tensor) -> Tensor:
+        """Set to 0 where nothing was observed."""
+        return values if self.keep is None else values.mul_(self.keep)
+
+
+def rounded(value: float | Tensor, digits: int = 4) -> float:
+    """An estimate without the last digits, which depend on the machine and its threads."""
+    number = float(value)
+    return float(f"{number:.{digits}g}") if math.isfinite(number) else number

@@ -1,0 +1,66 @@
+"""The posterior of a scene: a likelihood and a prior, with the steps that suit them."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ... import _checks
+from ._likelihood import Likelihood
+from ._observation import Observation
+from ._steps import Steps
+from .noise import Counts, Quadratic
+from .priors import Prior, paper_prior
+
+NOISES = {"gaussian": Quadratic, "poisson": Counts}  # of `deconvolve`
+
+
+class Model:
+    """A likelihood and a prior in the chain's units.
+
+    Attributes:
+        scale: The prior's.
+        tunes_scale: Whether that is only a first guess, for the warm-up to improve.
+    """
+
+    def __init__(
+        self, seen: Observation, likelihood: Likelihood, prior: Prior, scale: float | None = None
+    ) -> None:
+        self.seen, self.likelihood, self.prior = seen, likelihood, prior.suited_to(seen)
+        self.coordinates = self.prior.coordinates(seen, likelihood)
+        self.steps = Steps(seen, likelihood)
+        self.tunes_scale = scale is None and self.prior.tunes_scale
+        self.scale = self.prior.first_scale(seen, likelihood) if scale is None else scale
+
+    @property
+    def tau(self) -> float:
+        """The prior's weight, in the units of y."""
+        return self.prior.tau(self.scale, self.likelihood)
+
+    def add_prior(self, out: Tensor, x: Tensor, prior: Prior) -> Tensor:
+        """Add to `out` the gradient of a prior at the model's scale."""
+        if x.ndim == self.seen.dims + 1:
+            return prior.add_gradient(out, x, self.scale)
+        return prior.add_to_channels(out, x, self.scale)
+
+
+def optional(name: str, value: Any) -> float | None:
+    """A positive number, or None."""
+    return None if value is None else float(_checks.positive(name, value))
+
+
+def paper_model(
+    seen: Observation,
+    noise: str,
+    sigma: float | None,
+    prior: Any,
+    tau: float | None,
+    gamma: float | None,
+    isotropic: bool,
+    denoiser_sigma: float | None = None,
+) -> Model:
+    """The model that the arguments of `deconvolve` describe."""
+    sigma, tau, gamma = optional("sigma", sigma), optional("tau", tau), optional("gamma", gamma)
+    build = paper_prior(prior, gamma, isotropic, optional("denoiser_sigma", denoiser_sigma))
+    likelihood = NOISES[_checks.choice("noise", noise, NOISES)](seen, sigma)
+    term = build(likelihood)
+    return Model(seen, likelihood, term, tau and tau / term.tau(1.0, likelihood))

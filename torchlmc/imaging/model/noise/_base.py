@@ -1,0 +1,161 @@
+"""The base class of noise models, and the likelihood that any of them gives."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._likelihood import Likelihood, rounded
+from .._observation import Observation
+from ._patches import Patches
+
+_PROBED_PIXELS = 4096
+
+
+class Clipping(NamedTuple):
+    """A pixel at or beyond one of these values says only that the light was at least that far."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+
+class Noise:
+    """How a pixel's value scatters about its expected value, independently of the others.
+
+    A subclass writes `energy` and `variance`. Both work entry by entry, in the image's own units.
+    The gradient comes from autograd.
+    """
+
+    def energy(self, observed: Tensor, expected: Tensor) -> Tensor:
+        """-log p(observed | expected), less any term without `expected`."""
+        raise NotImplementedError(f"{type(self).__name__} must define energy(observed, expected)")
+
+    def variance(self, expected: Tensor) -> Tensor | float:
+        """That of the observed value."""
+        raise NotImplementedError(f"{type(self).__name__} must define variance(expected)")
+
+    def slope(self, observed: Tensor, expected: Tensor) -> Tensor:
+        """The derivative of `energy` in `expected`."""
+        with torch.enable_grad():
+            expected = expected.detach().requires_grad_()
+            total = self.energy(observed, expected).sum()
+        if not total.requires_grad:
+            raise TypeError(f"{self}.energy has no gradient; compute it from expected with torch")
+        return torch.autograd.grad(total, expected)[0]
+
+    def __repr__(self) -> str:
+        numbers = (f"{k}={v:.6g}" for k, v in vars(self).items() if isinstance(v, int | float))
+        return f"{type(self).__name__}({', '.join(numbers)})"
+
+    # What follows is for the noise models of this package, and may change.
+
+    can_be_srgb = True
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it leaves its size to be measured."""
+        return False
+
+    def fitted(self, patches: Patches) -> "Noise":
+        """This model for one image, with what it leaves open measured. It raises on a misfit."""
+        return self
+
+    def clipping(self, found: Clipping) -> Clipping:
+        """Where pixels are only bounds, given the extremes at which they pile up."""
+        return found
+
+    def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
+        """The model bound to an observation."""
+        return Pixelwise(seen, self, clipping)
+
+    def spread(self, expected: Tensor) -> Tensor:
+        """The standard deviation at each pixel."""
+        variance = torch.as_tensor(self.variance(expected)).to(expected)
+        return variance.sqrt().expand_as(expected)
+
+    def residual(self, observed: Tensor, expected: Tensor) -> Tensor:
+        """The misfit in standard deviations, but no more than a Gaussian one that is as likely."""
+        plain = (observed - expected) / self.spread(expected)
+        excess = self.energy(observed, expected) - self.energy(observed, observed)
+        return torch.fmin(plain.abs(), (2 * excess.abs()).sqrt()).copysign(plain)
+
+
+class Pixelwise(Likelihood):
+    """The likelihood under any `Noise`."""
+
+    longest_step = 1.5
+
+    def __init__(self, seen: Observation, noise: Noise, clipping: Clipping) -> None:
+        self.noise = noise
+        level = rounded(seen.y.median())
+        self.offset, self.unit = self._units(seen)
+        self.sigma = rounded(noise.spread(seen.y.new_tensor([level])))
+        super().__init__(seen, (seen.y - self.offset).div_(self.unit))
+        self.observed = seen.y.to(self.data.dtype)
+        self._background = self._without_scene(seen).to(self.data.dtype)
+        self._side = (self.observed >= clipping.high).to(self.data.dtype)
+        self._side = self.kept(self._side.sub_((self.observed <= clipping.low).to(self._side)))
+        self._clipped = self._side.flatten().nonzero()[:, 0]
+        self._bounds = self.observed.flatten()[self._clipped].clamp(*clipping)
+
+    def _units(self, seen: Observation) -> tuple[float, float]:
+        """The offset and the unit."""
+        return float(seen.guess().median()), rounded(self._curvature(seen) ** -0.5 / seen.norm)
+
+    def _curvature(self, seen: Observation) -> float:
+        """Nearly the largest that the energy has near the data, with any kink rounded off."""
+        values = seen.y.flatten()[:: max(seen.y.numel() // _PROBED_PIXELS, 1)]
+        spread = self.noise.spread(values)
+        places = torch.linspace(-2.1, 2.1, 8).to(values)[:, None]
+        slopes = self.noise.slope(values.expand(8, -1), values + places * spread)
+        largest = (slopes.diff(dim=0) / (places.diff(dim=0) * spread)).nan_to_num(0, 0, 0).amax(0)
+        curvature = float(largest.quantile(0.99))
+        if not 0 < curvature < math.inf:
+            raise ValueError(
+                f"{self.noise} has a curvature of {curvature:g} on this image; its variance must "
+                "be positive, and its energy least where expected is near observed"
+            )
+        return curvature
+
+    def _without_scene(self, seen: Observation) -> Tensor:
+        """The expected values where x is 0."""
+        return seen.of_level(self.offset) + seen.beyond * seen.stray()
+
+    def expected(self, x: Tensor) -> Tensor:
+        """The observation without its noise, in the units of y."""
+        return self.operator.affine(x, self.unit, self._background)
+
+    def _slope(self, expected: Tensor) -> Tensor:
+        return self.noise.slope(self.observed.expand_as(expected), expected)
+
+    def slope(self, expected: Tensor) -> Tensor:
+        """The derivative in the expected values."""
+        slope = self._slope(expected).contiguous()
+        if len(self._clipped):
+            # -log of the chance of reaching the bound, for which a Gaussian serves.
+            side, spread = self._side.flatten()[self._clipped], self.noise.spread(self._bounds)
+            past = side * (expected.flatten(1)[:, self._clipped] - self._bounds) / spread
+            hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-past / math.sqrt(2))
+            slope.flatten(1)[:, self._clipped] = -side * hazard / spread
+        return self.kept(slope)
+
+    def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
+        slope = self.slope(self.expected(x))
+        return self.operator.affine(slope, self.unit, adjoint=True, out=out).contiguous()
+
+    def residual(self, x: Tensor) -> Tensor:
+        expected = self.expected(x)
+        misfit = self.noise.residual(self.observed.expand_as(expected), expected)
+        return self.kept(misfit.masked_fill_(misfit * self._side < 0, 0))
+
+    def _completed(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The observation with its gaps drawn from the prediction, and its noise's spread."""
+        expected = self.expected(x)[0]
+        spread, measured = self.noise.spread(expected), self._side == 0
+        measured = measured if self.keep is None else measured & self.keep
+        return self.observed.where(measured, expected + spread * noise), spread
+
+    def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+        image, spread = self._completed(x, noise)
+        return image, float(spread.square().mean())

@@ -1,0 +1,174 @@
+"""Photon noise, as a camera reports it."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .... import _checks
+from .._coordinates import Coordinates, Roots
+from .._likelihood import Likelihood, rounded
+from .._observation import Observation
+from ._base import Clipping, Noise, Pixelwise
+from ._patches import Patches
+
+# An image shows only the sum of the dark level and the read variance. This share is called the
+# latter, which leaves the scene's floor safely below the darkest part.
+_READ_SHARE = 0.3
+_MOST_BELOW = 0.02  # of the pixels, impossibly far below the offset
+
+
+class Camera(Noise):
+    """counts = offset + gain * (Poisson photons + Gaussian read noise).
+
+    The read noise's variance is added to the photons and to their mean, which gives a shifted
+    Poisson law. The restored scene is in counts, and never below the offset. Each of the first
+    three may be `None`, to be measured in each image.
+
+    Args:
+        gain: Counts per photon.
+        offset: The counts in darkness.
+        read_noise: Its standard deviation, in photons.
+        saturation: The counts at which a pixel is full, and so only a lower bound. `None` takes
+            the image's largest value if pixels pile up there.
+    """
+
+    can_be_srgb = False
+
+    def __init__(
+        self,
+        gain: float | None = 1.0,
+        offset: float | None = 0.0,
+        read_noise: float | None = 0.0,
+        saturation: float | None = None,
+    ) -> None:
+        self.gain: Any = None if gain is None else _checks.positive("gain", gain)
+        self.offset: Any = _number("offset", offset)
+        self.read_noise: Any = read_noise and _checks.positive(
+            "read_noise", read_noise, or_zero=True
+        )
+        self.saturation = _number("saturation", saturation)
+        if self.saturation is not None and self.saturation <= (self.offset or 0):
+            raise ValueError(
+                f"saturation={saturation} must be above offset={offset}; both are in counts"
+            )
+
+    def shifted(self, counts: Tensor) -> Tensor:
+        """Counts as photons plus the read variance."""
+        return (counts - self.offset).div_(self.gain).add_(self.read_noise**2)
+
+    def energy(self, observed: Tensor, expected: Tensor) -> Tensor:
+        rate = self.shifted(expected)
+        return rate - torch.xlogy(self.shifted(observed), rate)
+
+    def variance(self, expected: Tensor) -> Tensor:
+        return self.gain**2 * self.shifted(expected).clamp_min(1e-6)
+
+    def spread(self, expected: Tensor) -> Tensor:
+        return self.gain * self.shifted(expected).clamp_min(1e-6).sqrt()
+
+    @property
+    def is_open(self) -> bool:
+        return None in (self.gain, self.offset, self.read_noise)
+
+    def fitted(self, patches: Patches) -> Noise:
+        return (self._measured(patches) if self.is_open else self)._checked(patches)
+
+    def _measured(self, patches: Patches) -> "Camera":
+        """The variance is gain * (counts - zero), where zero = offset - gain * read_noise^2."""
+        gain, offset, read = self.gain, self.offset, self.read_noise
+        if gain is None:
+            gain, zero, clear = patches.line()
+            if not clear:
+                raise ValueError(
+                    "the noise does not clearly grow with the brightness, so the gain cannot be "
+                    "measured; give the camera's gain, or use Gaussian noise"
+                )
+        else:
+            zero = patches.zero_at(gain)
+        dark = patches.darkest()
+        zero = min(zero, dark)
+        if offset is None and read is not None:
+            offset = zero + gain * read**2
+        elif offset is None:
+            offset = zero + _READ_SHARE * (dark - zero)
+            offset = max(offset, 0.0) if dark >= 0 else offset
+        read = math.sqrt(max(offset - zero, 0) / gain) if read is None else read
+        digits = 4 + max(int(math.log10(abs(offset) / gain + 1)), 0)
+        return Camera(rounded(gain), rounded(offset, digits), rounded(read), self.saturation)
+
+    def _checked(self, patches: Patches) -> "Camera":
+        counts = patches.values
+        least = self.offset - self.gain * (1 + 5 * self.read_noise)
+        if (share := float(np.mean(counts < least))) > _MOST_BELOW:
+            raise ValueError(
+                f"{share:.0%} of the counts lie far below offset={self.offset:g}, down to "
+                f"{counts.min():g}, which read_noise={self.read_noise:g} cannot explain; check "
+                "both, and whether a dark frame was already subtracted, or leave noise unset"
+            )
+        return self
+
+    def clipping(self, found: Clipping) -> Clipping:
+        """Many pixels may well count no photon, so the darkest value is no bound."""
+        return Clipping(high=found.high if self.saturation is None else self.saturation)
+
+    def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
+        return Photons(seen, self, clipping)
+
+
+def _number(name: str, value: Any) -> float | None:
+    if value is not None and not (isinstance(value, numbers.Real) and math.isfinite(value)):
+        raise ValueError(f"{name} must be a finite number of counts, not {value!r}")
+    return None if value is None else float(value)
+
+
+class Photons(Pixelwise):
+    """A camera's likelihood, as a function of the scene in photons."""
+
+    longest_step = 1.1
+    is_uniform = False
+    noise: Camera
+
+    def __init__(self, seen: Observation, noise: Camera, clipping: Clipping) -> None:
+        if seen.kernel is not None and (seen.kernel < 0).any():
+            raise ValueError("the PSF has negative values, as no light has; use Gaussian noise")
+        super().__init__(seen, noise, clipping)
+        # The force counts / rate stops growing at a rate that the posterior all but never visits,
+        # where one step of it would throw a pixel far away.
+        counts, sharpness = noise.shifted(self.observed), 1.0
+        sharpness = sharpness if seen.kernel is None else float(seen.kernel.max())
+        floor = torch.maximum(0.1 * sharpness * counts.clamp_max(10), -counts).clamp_min(1e-4)
+        self._counts, self._floor = counts, floor
+
+    def _units(self, seen: Observation) -> tuple[float, float]:
+        return self.noise.offset, self.noise.gain / seen.norm
+
+    def _without_scene(self, seen: Observation) -> Tensor:
+        """The offset is added after the blur."""
+        stray = max(seen.beyond - self.offset, 0) * seen.stray()
+        return torch.full_like(seen.y, self.offset) + stray
+
+    def coordinates(self) -> Coordinates:
+        return Roots()
+
+    def first_scene(self, seen: Observation) -> Tensor:
+        photons = (seen.y - self.offset).div_(self.unit).to(self.data.dtype)
+        planes = functional.pad(photons.reshape(-1, *photons.shape[-2:]), (1,) * 4, "replicate")
+        return seen.guess(functional.avg_pool2d(planes, 3, 1).view_as(photons))
+
+    def field(self, x: Tensor) -> Tensor:
+        return Roots().start(x)[0]
+
+    def noise_in_field(self) -> float:
+        return 1.0
+
+    def tau(self, scale: float) -> float:
+        return scale
+
+    def _slope(self, expected: Tensor) -> Tensor:
+        ratio = self._counts / self.noise.shifted(expected).clamp_min_(self._floor)
+        return ratio.sub_(1).div_(-self.noise.gain)

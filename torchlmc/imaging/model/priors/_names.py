@@ -1,0 +1,46 @@
+"""The priors that have names."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .... import _checks
+from ....prox import Prox
+from .._likelihood import Likelihood
+from ._base import Prior
+from ._denoising import Denoising
+from ._variation import EnvelopeVariation, MinimaxConcaveVariation, TotalVariation
+
+PRIORS: dict[str, Callable[[], Prior]] = {"tv": TotalVariation}
+_NONCONVEX = {"mc-tv": MinimaxConcaveVariation, "me-tv": EnvelopeVariation}
+PAPER_PRIORS = ("tv", *_NONCONVEX)
+
+
+def named_prior(prior: Any) -> Prior:
+    """The prior that `restore` was given."""
+    if isinstance(prior, Prior):
+        return prior
+    if not isinstance(prior, str):
+        raise TypeError(f"prior must be one of {list(PRIORS)} or a Prior, not {prior!r:.80}")
+    return PRIORS[_checks.choice("prior", prior, PRIORS)]()
+
+
+def paper_prior(
+    prior: Any, gamma: float | None, isotropic: bool, denoiser_sigma: float | None
+) -> Callable[[Likelihood], Prior]:
+    """What builds the prior that `deconvolve` was given. A setting that it would ignore raises."""
+    if callable(prior):
+        if gamma is not None or not isotropic:
+            raise ValueError("gamma and isotropic belong to the TV priors; drop them")
+        if isinstance(prior, Prox):
+            raise TypeError(
+                f"prior must be one of {PAPER_PRIORS} or a denoiser, not the prox {prior}"
+            )
+        return lambda units: Denoising(prior, denoiser_sigma or units.sigma, units)
+    _checks.choice("prior", prior, PAPER_PRIORS)
+    if denoiser_sigma is not None:
+        raise ValueError(f"denoiser_sigma={denoiser_sigma} needs a denoiser as the prior")
+    if prior in _NONCONVEX:
+        return lambda units: _NONCONVEX[prior](isotropic, gamma and gamma / units.unit)
+    if gamma is not None:
+        raise ValueError(f"gamma={gamma} belongs to the priors mc-tv and me-tv; drop it")
+    return lambda _: TotalVariation(isotropic)

@@ -1,0 +1,101 @@
+"""Total variation, and the paper's two nonconvex forms of it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ....linops import Gradient
+from ....prox import L1, L21, TV, add_huber_gradient
+from .._observation import Observation
+from ._base import Prior, Split
+
+# Times 1 / tau, the size of a typical difference between neighbours:
+_HUBER_WIDTH = 0.15
+_TIME_STEP = 0.3
+_GAMMA = 4.5  # the paper's 15, at its tau of 0.3
+_ENVELOPE_ITERATIONS = 20
+
+
+class TotalVariation(Prior):
+    """The sum of the lengths of the gradient, smoothed near 0 to Huber's function.
+
+    Args:
+        depth: The weight of differences along z, which is less where voxels are longer.
+    """
+
+    name = "tv"
+
+    def __init__(self, isotropic: bool = True, depth: float = 1.0) -> None:
+        self.isotropic, self.depth = isotropic, depth
+
+    def suited_to(self, seen: Observation) -> Prior:
+        return (
+            self if seen.dims == 2 else TotalVariation(self.isotropic, 1 / max(seen.aspect[0], 1))
+        )
+
+    def energy(self, x: Tensor) -> Tensor:
+        differences = Gradient(x.ndim - 1)(x)
+        if x.ndim == 4:
+            differences = differences * x.new_tensor([self.depth, 1, 1]).view(3, 1, 1, 1)
+        squares = differences.square().sum(1) if self.isotropic else differences.square()
+        sizes = squares.clamp_min(_HUBER_WIDTH**2).sqrt()
+        return torch.where(sizes > _HUBER_WIDTH, sizes, (squares / _HUBER_WIDTH + _HUBER_WIDTH) / 2)
+
+    def add_gradient(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
+        depth = self.depth if x.ndim == 4 else None
+        return add_huber_gradient(out, x, scale, _HUBER_WIDTH / scale, self.isotropic, depth)
+
+    def stiffness(self, scale: float, dims: int) -> float:
+        return 4 * (2 + (dims - 2) * self.depth**2) * scale**2 / _HUBER_WIDTH
+
+    def time_step(self, scale: float, dims: int) -> float:
+        return _TIME_STEP / scale * math.sqrt(2 / (2 + (dims - 2) * self.depth**2))
+
+    def split(self, scale: float) -> Split:
+        of_differences = L21(scale) if self.isotropic else L1(scale)
+        return Split(TV(scale, isotropic=self.isotropic), of_differences, None)
+
+
+class _Nonconvex(TotalVariation):
+    """TV minus a smooth convex term, whose smoothing is `gamma`. For images."""
+
+    def __init__(self, isotropic: bool, gamma: float | None) -> None:
+        super().__init__(isotropic)
+        self._gamma = gamma
+
+    def _add_concave(self, out: Tensor, x: Tensor, weight: float, gamma: float) -> Tensor:
+        raise NotImplementedError
+
+    def add_gradient(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
+        super().add_gradient(out, x, scale)
+        return self._add_concave(out, x, scale, self._gamma or _GAMMA / scale)
+
+    def for_tuning(self) -> Prior:
+        """Plain TV mixes fastest, and has a marginal likelihood."""
+        return TotalVariation(self.isotropic)
+
+    def split(self, scale: float) -> Split:
+        def add_concave(out: Tensor, x: Tensor, weight: float) -> Tensor:
+            return self._add_concave(out, x, weight * scale, self._gamma or _GAMMA / scale)
+
+        return super().split(scale)._replace(add_concave=add_concave)
+
+
+class MinimaxConcaveVariation(_Nonconvex):
+    """MC-TV: TV minus Huber's function of the gradient."""
+
+    name = "mc-tv"
+
+    def _add_concave(self, out: Tensor, x: Tensor, weight: float, gamma: float) -> Tensor:
+        return add_huber_gradient(out, x, -weight, gamma)
+
+
+class EnvelopeVariation(_Nonconvex):
+    """ME-TV: TV minus its Moreau envelope."""
+
+    name = "me-tv"
+    _envelope = TV(1.0, _ENVELOPE_ITERATIONS)
+
+    def _add_concave(self, out: Tensor, x: Tensor, weight: float, gamma: float) -> Tensor:
+        return out.add_(self._envelope(x, gamma).sub_(x), alpha=weight / gamma)

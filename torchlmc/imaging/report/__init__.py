@@ -1,0 +1,7 @@
+"""Figures and the page, from a `Posterior` alone."""
+
+from ._display import channels, rendered, viewable
+from ._page import page
+from ._views import overview, preview
+
+__all__ = ["channels", "overview", "page", "preview", "rendered", "viewable"]

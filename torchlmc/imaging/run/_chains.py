@@ -1,0 +1,112 @@
+"""Chains of scenes under any model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _checks
+from ...inference import Chain
+from ..model import Model
+from ._methods import METHODS, Kinetic, Method
+
+
+class ImageChain(Chain):
+    """Chains of scenes, as (chains, *scene) in the likelihood's units.
+
+    While the prior's scale is being estimated they move by kinetic Langevin; `settle` then hands
+    over to the chosen sampler.
+
+    Args:
+        start: A scene in the likelihood's units; the model's own choice if `None`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        start: Tensor | None = None,
+        chains: int = 1,
+        seed: int = 0,
+        name: str = Kinetic.name,
+        lr: float | None = None,
+        dual_lr: float | None = None,
+    ) -> None:
+        self.model, self._seed, self.calibrating = model, seed, model.tunes_scale
+        self._chosen = METHODS[_checks.choice("sampler", name, METHODS)](model, lr, dual_lr)
+        self._tuning = Kinetic(model).under(model.prior.for_tuning())
+        self._method: Method = self._tuning if self.calibrating else self._chosen
+        start = model.likelihood.first_scene(model.seen) if start is None else start
+        first = model.coordinates.start(start)
+        params = [torch.stack([part] * chains).requires_grad_() for part in first]
+        self._state = [p.detach() for p in params]
+        self._scene: Tensor | None = None
+        self._slope: Tensor | None = None
+        super().__init__(self._method.build(params, seed), lambda: None, chains)
+
+    def relaxation(self) -> float:
+        """The steps that kinetic Langevin takes to forget its velocity."""
+        own = self.sampler.param_groups[0]
+        settings = own if "friction" in own else self._tuning.settings(self.params)
+        return 1 / (settings["lr"] * settings["friction"])
+
+    def set_scale(self, scale: float) -> None:
+        """Change the prior's scale while it is being estimated, and the steps with it."""
+        self.model.scale, self._scene = scale, None
+        self.sampler.param_groups[0].update(self._tuning.settings(self.params))
+
+    def settle(self, scale: float) -> None:
+        """Fix the scale, and go on with the chosen prior and sampler."""
+        self.model.scale, self._scene, self._method = scale, None, self._chosen
+        self.calibrating = self.model.tunes_scale = False
+        before, self.sampler = self.sampler, self._method.build(self.params, self._seed)
+        self.sampler.noise, self.sampler.driven = before.noise, True
+        if type(self.sampler) is type(before):
+            self.sampler.state.update(before.state)
+
+    def step(self) -> None:
+        self._method.step(self.sampler, self._set_gradient)
+        self._scene = None
+
+    def _set_gradient(self) -> None:
+        self._slope = self.model.likelihood.gradient(self.states()[0], self._slope)
+        grads = self.model.coordinates.pull_back(self._state, self._slope, self._method.add_prior)
+        for p, grad in zip(self.params, grads, strict=True):
+            p.grad = grad
+        self._scene = None
+
+    def states(self) -> list[Tensor]:
+        if self._scene is None:
+            self._scene = self.model.coordinates.scene(self._state)
+        return [self._scene]
+
+    def finish(self) -> Tensor:
+        """Free the sampler's buffers, to make room for the results, and return the last scenes."""
+        self.sampler.state.clear()
+        self.sampler.zero_grad()
+        self._slope = None
+        return self.states()[0]
+
+    def prior_virial(self) -> float:
+        """x times the prior's gradient, per pixel. Under TV it is about tau TV(x) / pixels."""
+        x, scratch = self.model.coordinates.under_prior(self._state), self._slope
+        assert scratch is not None
+        return mean_product(self._method.add_prior(scratch.zero_(), x), x)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "tau": self.model.scale, "calibrating": self.calibrating}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if self.calibrating:
+            change: Callable[[float], None] = (
+                self.set_scale if state["calibrating"] else self.settle
+            )
+            change(state["tau"])
+        super().load_state_dict(state)
+        self._scene = None
+
+
+def mean_product(a: Tensor, b: Tensor) -> float:
+    """The mean of a * b, summed by rows so that it is the same on any number of threads."""
+    rows = torch.linalg.vecdot(a, b).cpu().numpy()
+    return float(rows.sum(dtype=float)) / a.numel()

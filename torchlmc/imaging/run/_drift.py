@@ -1,0 +1,50 @@
+"""Where in an image the chains were still on the move, in constant memory."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Drift:
+    """Splits each pixel's variance into that within long stretches of the run and that between.
+
+    It needs only the running mean at the end of each stretch, so it costs nothing in between.
+    """
+
+    def __init__(self) -> None:
+        self.count = 0  # at the end of the last stretch
+        self._mean: Tensor | None = None
+        self._between: Tensor | None = None
+
+    def _with(self, mean: Tensor, count: int) -> Tensor | None:
+        """The squares between the stretches, if one more ended here."""
+        if self._mean is None or count == self.count:
+            return None if self._between is None else self._between.to(mean)
+        move = (
+            self._mean.to(mean).sub(mean).square_().mul_(count * self.count / (count - self.count))
+        )
+        return move if self._between is None else move.add_(self._between.to(mean.device))
+
+    def end_stretch(self, mean: Tensor, count: int) -> None:
+        """Take the running mean of `count` draws, about any fixed origin."""
+        between = self._with(mean, count)
+        # Three digits are enough for a ratio of variances, and the largest images need the room.
+        self._between = None if between is None else between.bfloat16()
+        self._mean = mean.clone() if self._mean is None else self._mean.to(mean).copy_(mean)
+        self.count = count
+
+    def share(self, mean: Tensor, squares: Tensor, count: int, chains: int) -> Tensor:
+        """The part of each pixel's variance that lies between stretches. A drift brings it to 1."""
+        between = self._with(mean, count)
+        if between is None:
+            return torch.zeros_like(mean)
+        return between.mul_(chains).div_(squares).abs_().nan_to_num_(0, 0).clamp_max_(0.999)
+
+    def state_dict(self) -> dict[str, Any]:
+        """What `load_state_dict` needs."""
+        return {"count": self.count, "mean": self._mean, "between": self._between}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a saved state."""
+        self.count, self._mean, self._between = state["count"], state["mean"], state["between"]

@@ -1,0 +1,165 @@
+"""Which axes of an image are space, and which hold separate images."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..io import Image
+
+Index = tuple[int, ...]  # of one image, along the axes that are not space
+Window = tuple[slice, ...]  # along the space axes
+
+_NAMES = {"C": "channel", "S": "colour", "T": "time", "Z": "plane", "Q": "image"}
+_FLAG = "name its axes with --axes (axes= in Python)"
+_MOST_COLOURS = 4
+
+
+class Layout:
+    """The roles of the axes of an array. Space is always taken in the order Z, Y, X.
+
+    Attributes:
+        space, others: The numbers of the two kinds of axes.
+        size: The shape of one image.
+    """
+
+    def __init__(self, shape: Sequence[int], axes: str, dims: int) -> None:
+        self.shape, self.axes, self.dims = tuple(shape), axes, dims
+        self.space = [axes.index(axis) for axis in "ZYX"[-dims:]]
+        self.others = [axis for axis in range(len(axes)) if axis not in self.space]
+        self.size = tuple(self.shape[axis] for axis in self.space)
+
+    @classmethod
+    def of(cls, image: Image, dims: int, axes: str | None) -> tuple["Layout", list[str]]:
+        """The layout under a PSF of `dims` axes, and a sentence for anything that was guessed."""
+        named, shape, notes = (
+            image.axes if axes is None else image.checked_axes(axes),
+            image.shape,
+            [],
+        )
+        if (
+            axes is None
+            and named.endswith("QYX")
+            and shape[-1] <= _MOST_COLOURS < min(shape[-3:-1])
+        ):
+            named = named[:-3] + "YXS"
+            notes.append(f"The last axis, of {shape[-1]}, was taken for colours; if not, {_FLAG}.")
+        if dims == 3 and "Z" not in named:
+            unknown = [at for at, axis in enumerate(named) if axis == "Q" and shape[at] > 1]
+            if not unknown or (len(unknown) > 1 and image.path is not None):
+                fault = "could be ZCYX or CZYX, or another order" if unknown else "has no Z axis"
+                raise ValueError(
+                    f"the PSF has three axes, and the image, of shape {shape} and axes {named}, "
+                    f"{fault}; {_FLAG}, or give a PSF of two axes"
+                )
+            named = f"{named[: unknown[-1]]}Z{named[unknown[-1] + 1 :]}"
+        layout = cls(shape, named, dims)
+        if dims == 2 and any(
+            named[at] in "ZQ" and shape[at] > _MOST_COLOURS for at in layout.others
+        ):
+            notes.append("The PSF has two axes, so each plane was restored by itself.")
+        return layout, notes
+
+    def indices(self) -> list[Index]:
+        """Of every image."""
+        return list(np.ndindex(*(self.shape[axis] for axis in self.others)))
+
+    def name(self, index: Index) -> str:
+        """Such as "time 2, channel 0"; empty if there is only one image."""
+        named = ((self.axes[axis], at) for axis, at in self._counted(index))
+        return ", ".join(f"{_NAMES.get(axis, axis)} {at}" for axis, at in named)
+
+    def columns(self, index: Index) -> dict[str, int]:
+        """The same, for a table."""
+        found: dict[str, int] = {}
+        for axis, at in self._counted(index):
+            name = _NAMES.get(self.axes[axis], self.axes[axis])
+            found[f"{name}_{axis}" if name in found else name] = at
+        return found
+
+    def _counted(self, index: Index) -> list[tuple[int, int]]:
+        return [(a, at) for a, at in zip(self.others, index, strict=True) if self.shape[a] > 1]
+
+    def channel_axis(self, count: int) -> int:
+        """The place in an index of the axis that holds `count` channels."""
+        for kinds in ("C", "S", "Q"):
+            axes = enumerate(self.others)
+            found = [n for n, a in axes if self.axes[a] == kinds and self.shape[a] == count]
+            if len(found) == 1:
+                return found[0]
+        raise ValueError(
+            f"there are {count} PSFs, but the image, of shape {self.shape} and axes {self.axes}, "
+            f"has no one axis of {count} channels; give one for each, or one for all, or {_FLAG}"
+        )
+
+    def colour(self, index: Index) -> int:
+        """An image's place among its pixels' colours."""
+        return next((at for a, at in self._counted(index) if self.axes[a] == "S"), 0)
+
+    def key(self, index: Index, window: Window | None = None) -> Window:
+        """The slices of a part of one image, in the array's own order."""
+        slices = {axis: slice(at, at + 1) for axis, at in zip(self.others, index, strict=True)}
+        slices |= dict(zip(self.space, window or itertools.repeat(slice(None)), strict=False))
+        return tuple(slices[axis] for axis in range(len(self.shape)))
+
+    def in_space(self, part: Tensor) -> Tensor:
+        """A view of what such a key selects, with only the space axes."""
+        return part.permute(*self.others, *self.space)[(0,) * len(self.others)]
+
+    def view(self, array: Tensor, index: Index, window: Window | None = None) -> Tensor:
+        """A part of one image in an array with these axes."""
+        return self.in_space(array[self.key(index, window)])
+
+    def read(self, image: Image, index: Index, window: Window | None = None) -> Tensor:
+        """A part of one image in a file with these axes."""
+        return self.in_space(image.read(self.key(index, window))).contiguous()
+
+
+class Aligned:
+    """A mask or labels, which may be shared by an array's images.
+
+    Args:
+        by_plane: Whether one plane may stand for all planes of a stack.
+    """
+
+    def __init__(self, name: str, image: Image, layout: Layout, by_plane: bool = False) -> None:
+        self.image, self._layout = image, layout
+        everything = list(range(len(layout.shape)))
+        choices = [everything, sorted(layout.space)]
+        choices.append([axis for axis in everything if layout.axes[axis] not in "CS"])
+        choices += [sorted(layout.space[-2:])] * by_plane
+        own = [axis for axis, size in enumerate(image.shape) if size > 1]
+        if by_plane and "S" in image.axes and "S" not in layout.axes:  # a mask saved in colour
+            own.remove(image.axes.index("S"))
+        for axes in choices:
+            long = [axis for axis in axes if layout.shape[axis] > 1]
+            if [layout.shape[axis] for axis in long] == [image.shape[axis] for axis in own]:
+                self._sources = dict(zip(own, long, strict=True))
+                return
+        whole = f", or the whole array's, {layout.shape}" * (layout.shape != layout.size)
+        raise ValueError(
+            f"{name} must have the image's shape, {layout.size}{whole}, not {image.shape}"
+        )
+
+    def source(self, index: Index) -> Any:
+        """What is equal for the images that share their values."""
+        pairs = zip(self._layout.others, index, strict=True)
+        return tuple(at for axis, at in pairs if axis in self._sources.values())
+
+    def read(self, index: Index, window: Window) -> Tensor:
+        """The values under a window of one image."""
+        layout, key, own = (
+            self._layout,
+            self._layout.key(index, window),
+            range(len(self.image.shape)),
+        )
+        values = self.image.read(
+            tuple(key[self._sources[a]] if a in self._sources else slice(None) for a in own)
+        )
+        if spare := [axis for axis in own if axis not in self._sources]:
+            values = values.amax(spare)
+        sizes = [len(range(size)[part]) for size, part in zip(layout.shape, key, strict=True)]
+        held = [size if a in self._sources.values() else 1 for a, size in enumerate(sizes)]
+        return layout.in_space(values.reshape(held).expand(sizes))

@@ -1,0 +1,119 @@
+"""What is kept of an image's draws: streamed statistics, at several scales, and a few traces."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...inference import Marginal, Recorder, spread_indices
+from ._drift import Drift
+from ._regions import RegionSums
+from ._tiles import BLOCKS
+
+LEVELS = (0.05, 0.95)
+_BLOCK_DRAWS = 250  # of block means: enough for a picture, and cheap
+_STRETCHES = 4
+
+
+class ImageRecorder(Recorder):
+    """Also streams the means of square blocks of the frame, its drift and any regions' sums.
+
+    Args:
+        draws: How many are planned. `goal` may be raised later, up to `most`.
+    """
+
+    def __init__(
+        self,
+        like: Tensor,
+        draws: int,
+        frame: Any,
+        most: int | None = None,
+        probes: int = 64,
+        regions: RegionSums | None = None,
+    ) -> None:
+        self.frame, self.goal, self.regions, inside = frame, draws, regions, like[0][frame]
+        places = np.unravel_index(spread_indices(inside.numel(), probes).numpy(), inside.shape)
+        chosen = torch.from_numpy(inside.storage_offset() + np.dot(inside.stride(), places))
+        super().__init__(like, most or draws, False, LEVELS, chosen)
+        assert self.streaming is not None
+        self._stream, self.drift = self.streaming, Drift()
+        self._stream.tracking_from = max(draws // 10, 10)
+        self.every = max(draws // _BLOCK_DRAWS, 1) * (1 if most is None else 2)
+        kept = math.ceil((most or draws) / self.every)
+        self.coarse = {
+            size: Recorder(means, kept, False, probes=chosen[:1] * 0)
+            for size, means in self._block_means(like).items()
+        }
+
+    def _block_means(self, scenes: Tensor) -> dict[int, Tensor]:
+        means, previous, found = scenes[self.frame], 1, {}
+        for size in BLOCKS:
+            if min(means.shape[-2:]) >= size // previous:
+                means = found[size] = _shrunk(means, size // previous)
+                previous = size
+        return found
+
+    def add(self, draws: Tensor) -> None:
+        end = self.drift.count + math.ceil(self.goal / _STRETCHES)
+        room = max(end - self.count, 0)
+        if room < len(draws):
+            if room:
+                self.add(draws[:room])
+            self.drift.end_stretch(self._stream.state[1], self.count)
+            self.add(draws[room:])
+            return
+        for index in range(-self.count % self.every, len(draws), self.every):
+            for size, means in self._block_means(draws[index]).items():
+                self.coarse[size].add(means[None])
+        if self.regions is not None:
+            self.regions.add(draws[self.frame])
+        super().add(draws)
+
+    def restart(self) -> None:
+        super().restart()
+        self.drift = Drift()
+        for part in (*self.coarse.values(), self.regions):
+            if part is not None:
+                part.restart()
+
+    def release(self) -> None:
+        """Free the running statistics, once they have been read."""
+        self.drift, self._stream.state = Drift(), self._stream.state.new_empty(0)
+
+    def drifting(self) -> Tensor:
+        """`Drift.share` in the frame."""
+        _, mean, squares, *_ = self._stream.state
+        share = self.drift.share(mean, squares, self.count, self._stream.chains)
+        return share.view(self.event)[self.frame]
+
+    def coarse_marginals(self) -> dict[str, Marginal]:
+        """The statistics of block means, named by the side of a block."""
+        return {str(size): recorder.marginal() for size, recorder in self.coarse.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            **super().state_dict(),
+            "coarse": [recorder.state_dict() for recorder in self.coarse.values()],
+            "goal": self.goal,
+            "drift": self.drift.state_dict(),
+            "regions": self.regions and self.regions.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        for recorder, saved in zip(self.coarse.values(), state["coarse"], strict=True):
+            recorder.load_state_dict(saved)
+        if "drift" in state:  # without it, the draws so far count as one stretch
+            self.goal = state["goal"]
+            self.drift.load_state_dict(state["drift"])
+        if self.regions is not None:
+            self.regions.load_state_dict(state["regions"])
+
+
+def _shrunk(images: Tensor, factor: int) -> Tensor:
+    """The means of square blocks. Rows are summed first, which is far quicker than pooling."""
+    rows = images.shape[-2] // factor
+    strips = images[..., : rows * factor, :].unflatten(-2, (rows, factor)).sum(-2)
+    return strips.unfold(-1, factor, factor).sum(-1).div_(factor**2)

@@ -1,0 +1,135 @@
+"""The flux of labelled regions, with intervals from each draw's sums."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._layout import Aligned, Index, Layout
+from ._tiles import Tile, strips
+
+_MOST_DRAWS = 2048  # that are kept of the sums; a longer run is thinned
+_MOST_VALUES = 2**24
+
+
+class RegionSums:
+    """Records weighted sums over the pixels of each of `labels` in a frame."""
+
+    def __init__(self, image: Tensor, weights: Tensor, device: torch.device) -> None:
+        places = ((image > 0) & (weights > 0)).nonzero(as_tuple=True)
+        self.labels, owners = image[places].unique(return_inverse=True)
+        self._places = [place.to(device) for place in places]
+        self._owners, self._weights = owners.to(device), weights[places].to(device, torch.float64)
+        self._area = self._summed(self._weights[None])[0].cpu()
+        self._most = max(min(_MOST_DRAWS, _MOST_VALUES // max(len(self.labels), 1)), 256)
+        self.restart()
+
+    def _summed(self, values: Tensor) -> Tensor:
+        sums = values.new_zeros(*values.shape[:-1], len(self.labels))
+        return sums.index_add_(-1, self._owners, values)
+
+    def restart(self) -> None:
+        """Forget every draw."""
+        self._count, self._stride, self._total = 0, 1, torch.zeros_like(self._area)
+        self._kept: list[Tensor] = []
+
+    def add(self, draws: Tensor) -> None:
+        """Take (draws, chains, *frame)."""
+        for sums in self._summed(draws[:, :, *self._places] * self._weights).cpu():
+            self._total = self._total + sums.mean(0)
+            if self._count % self._stride == 0:
+                self._kept.append(sums)
+            if len(self._kept) * len(sums) > self._most and len(self._kept) > 1:
+                self._kept, self._stride = self._kept[::2], 2 * self._stride
+            self._count += 1
+
+    def results(self, offset: float, unit: float) -> dict[str, Tensor]:
+        """The labels, their mean sums, and draws of the sums about those, in the units of y."""
+        mean = self._total / self._count
+        deviations = (torch.cat(self._kept) - mean) * unit
+        return {
+            "label": self.labels,
+            "flux": mean * unit + offset * self._area,
+            "draws": deviations,
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """What `load_state_dict` needs."""
+        kept = torch.stack(self._kept) if self._kept else []
+        return {"count": self._count, "stride": self._stride, "total": self._total, "kept": kept}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a saved state."""
+        self._count, self._stride, self._total = state["count"], state["stride"], state["total"]
+        self._kept = list(state["kept"])
+
+
+class Labels:
+    """A label image: 0 is the background, and each positive whole number is a region."""
+
+    def __init__(self, aligned: Aligned, layout: Layout) -> None:
+        self.aligned, self._layout, self._hash = aligned, layout, hashlib.sha256()
+        shared = {aligned.source(index): index for index in layout.indices()}
+        self._boxes = {source: self._scan(index) for source, index in shared.items()}
+        if not any(len(labels) for labels, *_ in self._boxes.values()):
+            raise ValueError("regions is 0 everywhere; give each region a positive whole number")
+        self.digest = self._hash.hexdigest()[:16]
+
+    def _scan(self, index: Index) -> tuple[Tensor, ...]:
+        """The labels of one image, with their pixels and the corners of their boxes."""
+        found = []
+        for window in strips(self._layout.size):
+            image = self.aligned.read(index, window)
+            if (bad := ~((image >= 0) & (image == image.round()) & image.isfinite())).any():
+                raise ValueError(
+                    f"regions holds {image[bad][0]:g}, and labels are whole numbers from 0; "
+                    "label the regions, as with scipy.ndimage.label"
+                )
+            self._hash.update(image.contiguous().numpy().data)
+            places = image.nonzero() + torch.tensor([part.start for part in window], device="cpu")
+            labels = image[image > 0].long()
+            found.append(_merged(labels, torch.ones_like(labels), places, places))
+        return _merged(*map(torch.cat, zip(*found, strict=True)))
+
+    def sums(self, index: Index, tile: Tile, tiles: Sequence[Tile], device: Any) -> RegionSums:
+        """What records a tile's share.
+
+        A region that one tile sees whole is that tile's. Any other is shared by weights that fall
+        smoothly across the seams, since a sharp cut would add an uncertainty of its own.
+        """
+        image = self.aligned.read(index, tile.window).long()
+        labels, _, first, last = self._boxes[self.aligned.source(index)]
+        held = torch.stack([other.holds(first, last) for other in tiles]).any(0)
+        weights = tile.blend().masked_fill_(torch.isin(image, labels[held]), 0)
+        weights.masked_fill_(torch.isin(image, labels[tile.holds(first, last)]), 1)
+        return RegionSums(image, weights, device)
+
+    def table(self, index: Index, shares: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+        """The columns of one image, from its tiles' `RegionSums.results`."""
+        labels, pixels, *_ = self._boxes[self.aligned.source(index)]
+        count = min(len(share["draws"]) for share in shares)
+        flux = torch.zeros(len(labels), dtype=torch.float64, device="cpu")
+        draws = flux.new_zeros(count, len(labels))
+        for share in shares:  # the tiles' chains are independent, so any pairing of draws will do
+            own = torch.searchsorted(labels, share["label"])
+            flux[own] += share["flux"]
+            draws[:, own] += share["draws"][np.arange(count) * len(share["draws"]) // count]
+        lower, upper = torch.from_numpy(np.quantile(draws.numpy(), (0.05, 0.95), 0)) + flux
+        std = draws.square().sum(0).div(max(count - 1, 1)).sqrt()
+        found = {"label": labels, "flux": flux, "std": std, "lower": lower, "upper": upper}
+        place = {k: torch.full_like(labels, at) for k, at in self._layout.columns(index).items()}
+        return found | {"pixels": pixels} | place
+
+
+def _merged(labels: Tensor, pixels: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, ...]:
+    distinct, owners = labels.unique(return_inverse=True)
+    corners, rows = first.new_zeros(len(distinct), first.shape[1]), owners[:, None].expand_as(first)
+    return (
+        distinct,
+        torch.zeros_like(distinct).index_add_(0, owners, pixels),
+        corners.scatter_reduce(0, rows, first, "amin", include_self=False),
+        corners.scatter_reduce(0, rows, last, "amax", include_self=False),
+    )

@@ -1,0 +1,71 @@
+"""The prior's scale by marginal likelihood (Vidal, De Bortoli, Pereyra and Durmus, 2020)."""
+
+import math
+from typing import Any
+
+from ._chains import ImageChain, mean_product
+
+MIN_WARMUP = 50
+_EVERY = 5  # steps between updates
+_GAIN = 2.0
+_SHARE = 0.85  # of the warm-up; the rest lets the chain settle at the final tau
+_MAX_RISE = 30.0  # over the first guess: an image of pure noise would drive tau up for ever
+
+
+def default_warmup(chain: ImageChain) -> int:
+    """Enough steps to forget the start."""
+    relaxation = chain.relaxation()
+    steps = max(1000, 30 * relaxation) if chain.calibrating else max(500, 15 * relaxation)
+    return min(100 * math.ceil(steps / 100), 10_000)
+
+
+class ScaleTuner:
+    """A `Tuner` that moves the log of the scale, tau, up the slope of the marginal likelihood.
+
+    Per pixel that slope is 1 - E[x . grad prior(x)], which for unsmoothed TV vanishes where
+    tau = pixels / E[TV(x)]. The 1 is the temperature. It is measured from the velocities, since
+    the few percent by which a finite step heats the chain would shift tau by tens of percent.
+    """
+
+    def __init__(self, chain: ImageChain, warmup: int) -> None:
+        if warmup < MIN_WARMUP:
+            raise ValueError(
+                f"tau is estimated during warm-up, which takes at least {MIN_WARMUP} steps, not "
+                f"warmup={warmup}; pass tau, or leave warmup unset"
+            )
+        self.chain, self.last = chain, int(_SHARE * warmup) // _EVERY * _EVERY
+        self.ceiling = math.log(_MAX_RISE * chain.model.scale)
+        self.history: list[float] = []  # of log tau
+
+    def update(self, step: int) -> None:
+        """Take one step of stochastic approximation, or end with the mean of the last third."""
+        if step % _EVERY or step > self.last:
+            return
+        chain, group = self.chain, self.chain.sampler.param_groups[0]
+        damping = group["friction"] * group["lr"]
+        log_tau = math.log(chain.model.scale)
+        if step * damping > 1:  # until then the chain is still taking up heat
+            slope = self._temperature(math.exp(-damping)) - chain.prior_virial()
+            move = _GAIN * min(_EVERY * damping, 0.5) * slope
+            log_tau += max(min(move, 0.1), -0.1) if math.isfinite(move) else 0.0
+        self.history.append(min(log_tau, self.ceiling))
+        if step < self.last:
+            chain.set_scale(math.exp(self.history[-1]))
+        else:
+            late = self.history[-len(self.history) // 3 :]
+            chain.settle(math.exp(sum(late) / len(late)))
+
+    def _temperature(self, keep: float) -> float:
+        """E[x . grad U] per pixel in a stationary BAOAB chain, less the prior's flat directions."""
+        velocity = self.chain.sampler.state[self.chain.params[0]]["velocity"]
+        excess = mean_product(velocity, velocity) - 1
+        pixels = velocity.shape[-self.chain.model.seen.dims :].numel()
+        return 1 + excess * ((1 + keep) / (2 * keep)) ** 2 - 1 / pixels
+
+    def state_dict(self) -> dict[str, Any]:
+        """Numbers for a checkpoint."""
+        return {"history": list(self.history)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a checkpoint."""
+        self.history = list(state["history"])

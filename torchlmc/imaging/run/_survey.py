@@ -1,0 +1,98 @@
+"""One pass over an image, and a sample of it from which its noise and scale are measured."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..model.noise import Clipping
+from ._layout import Window
+from ._tiles import strips
+
+_MOST_VALUES = 1_100_000
+_CELLS = {2: (256, 256), 3: (32, 64, 64)}
+_LEAST_PILE = 4  # pixels at an extreme, and times as many as the values next to it have
+_NEXT_VALUES = 4
+
+
+class Survey:
+    """What is known of an image before it is sampled. It does not depend on the tiles.
+
+    Args:
+        read: Gives a window of the image, with NaN where it is missing.
+
+    Attributes:
+        sample: (count, *size): the image if it is small, else pieces from darkest to brightest.
+        digest: Of all values.
+    """
+
+    def __init__(self, read: Callable[[Window], Tensor], size: Sequence[int], name: str) -> None:
+        cell = [min(a, b) for a, b in zip(_CELLS[len(size)], size, strict=True)]
+        peaks = torch.full((*size[:-2], *_cells(size[-2:], cell[-2:])), -math.inf, device="cpu")
+        digest, ends, self.missing = hashlib.sha256(), [], 0
+        for window in strips(size, cell[-2]):
+            part = read(window)
+            if part.isinf().any():
+                at = [
+                    int(i) + w.start for i, w in zip(part.isinf().nonzero()[0], window, strict=True)
+                ]
+                raise ValueError(f"{name} has an infinite value at {tuple(at)}; mask it")
+            digest.update(part.numpy().data)
+            values = part.numpy()[~part.isnan().numpy()]
+            self.missing += part.numel() - values.size
+            ends += [_extremes(values)] if values.size else []
+            known = part.nan_to_num(-math.inf).float().reshape(-1, *part.shape[-2:])
+            highest = functional.max_pool2d(known, cell[-2:], ceil_mode=True)
+            top = window[-2].start // cell[-2]
+            target = peaks[(*window[:-2], slice(top, top + highest.shape[-2]))]
+            target.copy_(highest.view(target.shape))
+        self.digest, self.is_whole = digest.hexdigest()[:16], math.prod(size) <= _MOST_VALUES
+        self.low, self.high, self.clipping = _piles(ends)
+        windows = (
+            [tuple(slice(0, n) for n in size)] if self.is_whole else _spread(peaks, size, cell)
+        )
+        self.sample = torch.stack([read(window) for window in windows])
+
+
+def _cells(size: Sequence[int], cell: Sequence[int]) -> list[int]:
+    return [math.ceil(n / side) for n, side in zip(size, cell, strict=True)]
+
+
+def _spread(peaks: Tensor, size: Sequence[int], cell: list[int]) -> list[Window]:
+    """Cells at even ranks of their brightest values."""
+    if len(size) == 3:
+        peaks = functional.max_pool3d(peaks[None], (cell[0], 1, 1), ceil_mode=True)[0]
+    order = peaks.flatten().argsort(stable=True, descending=True)[: int(peaks.isfinite().sum())]
+    count = min(_MOST_VALUES // math.prod(cell), len(order))
+    windows = []
+    for number in order[np.arange(count) * len(order) // max(count, 1)].tolist() or [0]:
+        corner = np.minimum(
+            np.multiply(np.unravel_index(number, peaks.shape), cell), np.subtract(size, cell)
+        )
+        windows.append(tuple(map(slice, corner.tolist(), (corner + cell).tolist())))
+    return windows
+
+
+def _extremes(values: np.ndarray) -> dict[float, int]:
+    """How often the few lowest and the few highest values occur."""
+    distinct, counts = np.unique(values, return_counts=True)
+    near = [*range(len(distinct))[: _NEXT_VALUES + 1], *range(len(distinct))[-_NEXT_VALUES - 1 :]]
+    return {float(distinct[at]): int(counts[at]) for at in near}
+
+
+def _piles(ends: list[dict[float, int]]) -> tuple[float, float, Clipping]:
+    """The extremes, and those of them at which pixels pile up, as noise alone never makes them."""
+    values = sorted({value for part in ends for value in part})
+    if len(values) < 2 * _NEXT_VALUES + 2:  # a few grey levels, of which any may be the commonest
+        return min(values, default=0.0), max(values, default=0.0), Clipping()
+    counts = [sum(part.get(value, 0) for part in ends) for value in values]
+    low, high = (
+        line[0] >= _LEAST_PILE * np.mean(line[1 : _NEXT_VALUES + 1]) and line[0] > 2 * line[1] + 2
+        for line in (counts, counts[::-1])
+    )
+    clipping = Clipping(values[0] if low else -math.inf, values[-1] if high else math.inf)
+    return values[0], values[-1], clipping

@@ -1,0 +1,151 @@
+"""Whether a restoration can be trusted. Each check names what it found, where, and the remedy.
+
+A check reads the numbers of one part: an image, or a tile of one. It returns None if they are not
+there, as in what `deconvolve` returns.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ._measures import OUTLIER
+
+MAX_RHAT = 1.1
+MIN_ESS = 20
+MAX_PIXEL_RHAT, MAX_PATCH_RHAT = 2.6, 1.4
+_MAX_MISFIT = 6.0
+_MAX_NOISE_RATIO = 1.5
+_MAX_WIDTH, _MIN_WIDTH_GAIN = 0.85, 0.15
+
+Numbers = dict[str, Any]
+
+
+class Judgement(NamedTuple):
+    """The outcome of one check."""
+
+    check: str
+    passed: bool
+    text: str
+
+
+def _place(numbers: Numbers, key: str) -> str:
+    place = numbers[key]
+    names = ("plane" if numbers.get("dims") == 3 else "channel", "row", "column")[-len(place) :]
+    return ", ".join(f"{name} {at}" for name, at in zip(names, place, strict=True))
+
+
+def worst_part(numbers: Numbers) -> str | None:
+    """Where the chains were still moving, if anywhere."""
+    for part, limit in (("pixel", MAX_PIXEL_RHAT), ("patch", MAX_PATCH_RHAT)):
+        if (value := numbers.get(f"worst_{part}_rhat", 0)) > limit:
+            return f"the {part} at {_place(numbers, f'worst_{part}')} has an R-hat of {value:.1f}"
+    return None
+
+
+def judge_mixing(numbers: Numbers) -> Judgement:
+    """Whether the chains have converged, in the worst part of the image as in a typical one."""
+    ess, split_rhat = numbers["ess"], numbers["rhat"]
+    figures = f"a typical pixel has {ess:.0f} effective draws and an R-hat of {split_rhat:.2f}"
+    remedy = numbers.get("mixing_remedy", "Take more draws and a longer warm-up.")
+    if math.isnan(ess):
+        fault = "there are too few draws to check. Take more draws."
+    elif ess < MIN_ESS or split_rhat > MAX_RHAT:
+        fault = (
+            f"{figures}, where at least {MIN_ESS} and at most {MAX_RHAT} are needed. The error "
+            f"bars are probably too small. {remedy}"
+        )
+    elif worst := worst_part(numbers):
+        fault = (
+            f"{worst}, so it was still moving, and its value and error bar may both be wrong. "
+            f"{remedy} If it is a bright point, restore it with prior='points'."
+        )
+    else:
+        precision = f"Its mean is off by about {ess**-0.5:.0%} of its error bar"
+        if "precision" in numbers:
+            precision += f", and the error bars are good to about {numbers['precision']:.0%}"
+        return Judgement("mixing", True, f"Converged: {figures}. {precision}.")
+    return Judgement("mixing", False, f"Not converged: {fault}")
+
+
+def judge_fit(numbers: Numbers) -> Judgement:
+    """Whether the residual looks like the model's noise."""
+    rms, correlation = numbers["residual_rms"], numbers["residual_correlation"]
+    outliers, count = numbers["residual_outliers"], numbers["observed_values"]
+    chance, faults = 3 / math.sqrt(count), []
+    # Where the noise was held against the image itself, only too large a residual is news.
+    is_measured = "noise_ratio" in numbers
+    if not (rms - 1 if is_measured else abs(rms - 1)) < 0.1 + chance:
+        faults.append(f"it is {rms:.2f} times the size of the noise")
+    if numbers.get("is_white", True) and not abs(correlation) < 0.05 + chance:
+        faults.append(f"neighbouring pixels have a correlation of {correlation:.2f}")
+    if outliers > 0.002 + 3 / count:
+        faults.append(f"{outliers:.1%} of it lies beyond {OUTLIER:g} standard deviations")
+    if numbers.get("misfit_score", 0) > _MAX_MISFIT:
+        size, place = numbers["misfit_size"], _place(numbers, "misfit_place")
+        faults.append(f"around {place} it is {size:.1f} times the noise")
+    if not faults:
+        text = (
+            f"The residual looks like noise: it is {rms:.2f} times the expected size, and "
+            f"neighbouring pixels have a correlation of {correlation:.2f}."
+        )
+        return Judgement("residual", True, text)
+    remedy = "Check the PSF, the boundary, the noise model and any sigma or tau that you gave, and "
+    remedy += "mask bad pixels."
+    if is_measured:
+        causes = [c.check for c in (judge_psf(numbers), judge_noise(numbers)) if c and not c.passed]
+        remedy = f"Mend the {' and the '.join(causes)} first." if causes else _UNEXPLAINED
+    text = f"The residual does not look like noise: {', and '.join(faults)}. {remedy}"
+    return Judgement("residual", False, text)
+
+
+_UNEXPLAINED = (
+    "No scene explains the image there. Mask any hot pixels or cosmic rays; otherwise the PSF is "
+    "too wide or of the wrong shape, or the scene is bright points, which need prior='points'."
+)
+
+
+def judge_psf(numbers: Numbers) -> Judgement | None:
+    """Whether the image is as soft as the PSF says."""
+    if "psf_width" not in numbers:
+        return None
+    if numbers["psf_width"] > _MAX_WIDTH or numbers["psf_gain"] < _MIN_WIDTH_GAIN:
+        text = "The blur fits: the image has no detail that it could not have let through."
+        return Judgement("PSF", True, text)
+    text = (
+        f"The PSF is too wide: the image has detail that only one at most {numbers['psf_width']:g} "
+        "times as wide lets through, so the result rings. Check the PSF and its pixel size. Noise "
+        "that was smoothed, as by denoising or demosaicing, looks the same: use the raw data."
+    )
+    return Judgement("PSF", False, text)
+
+
+def judge_noise(numbers: Numbers) -> Judgement | None:
+    """Whether the noise model agrees with the noise that the image shows."""
+    if "noise_ratio" not in numbers:
+        return None
+    ratio, model = numbers["noise_ratio"], numbers["noise"]
+    if max(ratio, 1 / ratio) <= _MAX_NOISE_RATIO * math.exp(3 * numbers["noise_ratio_error"]):
+        return Judgement("noise model", True, f"The model of the image's scatter is {model}.")
+    remedy = "Correct it, or leave the noise unset to have it measured."
+    if numbers["noise_was_measured"]:
+        remedy = "The image may have been processed; use the raw data, or give a Noise of your own."
+    text = (
+        f"The noise level is wrong: at values near {numbers['noise_level']:.4g} the image has "
+        f"{ratio:.2g} times the noise of {model}, so the error bars are wrong. {remedy}"
+    )
+    return Judgement("noise model", False, text)
+
+
+def judge(parts: Sequence[Numbers]) -> list[Judgement]:
+    """Each check on the first part that fails it, or else on the first part."""
+    found = []
+    for check in (judge_mixing, judge_fit, judge_psf, judge_noise):
+        outcomes = [(part.get("name"), outcome) for part in parts if (outcome := check(part))]
+        failed = [(name, outcome) for name, outcome in outcomes if not outcome.passed]
+        for name, outcome in (failed or outcomes)[:1]:
+            text = outcome.text
+            if name and len(outcomes) > 1:
+                others = f"{len(failed)} of {len(outcomes)} parts fail" if failed else "all pass"
+                text += f" (This is {name}; {others}.)"
+            found.append(outcome._replace(text=text))
+    return found

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-GROUPS = ("steps", "accuracy", "optimizers", "chains", "startup")
+GROUPS = ("steps", "accuracy", "restore", "large", "optimizers", "chains", "startup")
 PACKAGES = ("torch", "numba", "deepinv", "pyproximal", "pylops", "torch-sgld", "blackjax", "jax")
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import ndimage, signal
+from skimage import data
 
 
 def bell(*widths):
@@ -86,3 +87,34 @@ def tubes(shape, random, height=600.0, floor=3.0, count=6):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(np.asarray(values, float)))))
+
+
+def photograph(name, side=None):
+    """One of scikit-image's grey pictures, or the square in its middle."""
+    picture = getattr(data, name)().astype(float)
+    top, left = (max(size - (side or size), 0) // 2 for size in picture.shape)
+    return picture[top:, left:][:side, :side]
+
+
+def richardson_lucy_at_best(image, kernel, truth, steps=400):
+    """Its least rms error at any step, with the scene's margin estimated too."""
+    frame = tuple(slice((k - 1) // 2, -(k // 2) or None) for k in kernel.shape)
+    seen = signal.fftconvolve(np.ones_like(truth), np.flip(kernel)).clip(1e-4)
+    scene, least = np.full(seen.shape, image.mean()), np.inf
+    for _ in range(steps):
+        ratio = image / signal.fftconvolve(scene, kernel, "valid").clip(1e-9)
+        scene = scene * signal.fftconvolve(ratio, np.flip(kernel)).clip(0) / seen
+        least = min(least, rms(scene[frame] - truth))
+    return least
+
+
+def inside(post, truth):
+    """Whether each true pixel lies in its 90% interval."""
+    return (post.lower.numpy() <= truth) & (truth <= post.upper.numpy())
+
+
+def flux_errors(post, truth, labels):
+    """The median relative error of the regions' fluxes, and the share inside their intervals."""
+    true = ndimage.sum(truth, labels, post.regions["label"].numpy())
+    flux, lower, upper = (post.regions[name].numpy() for name in ("flux", "lower", "upper"))
+    return np.median(np.abs(flux / true - 1)), np.mean((lower <= true) & (true <= upper))

@@ -10,7 +10,7 @@ import torch
 
 import torchlmc
 from tests.helpers import python
-from torchlmc import _fast, linops, prox
+from torchlmc import _fast, imaging, linops, prox
 from torchlmc.inference._streaming import Streaming
 from torchlmc.noise import NoiseStream
 from torchlmc.prox._tv import add_huber_gradient
@@ -66,7 +66,7 @@ def field(x):
     return torch.stack((x, x.cos()), -3)
 
 
-TV, GRADIENT = prox.TV(0.4, 7), linops.Gradient()
+TV, GRADIENT, LEARNED = prox.TV(0.4, 7), linops.Gradient(), imaging.LearnedPrior.load()
 CASES = {
     "noise.normal": [lambda x: NoiseStream(2**63 + 7).normal(x, shard=3)],
     "update.overdamped": [
@@ -94,6 +94,7 @@ CASES = {
     "differences.adjoint": [lambda x: GRADIENT.affine(field(x), 0.7, x, -0.4, adjoint=True)],
     "differences.project": [lambda x: prox.L21(1.1).conjugate(field(x), 1.0)],
     "statistics.accumulate": [streamed],
+    "experts.gradient": [lambda x: LEARNED.add_gradient(x.cos(), x, 0.7)],
 }
 SHAPES = [(1, 1, 1), (2, 1, 9), (1, 9, 1), (3, 17, 34), (1, 301, 259)]
 
@@ -105,6 +106,7 @@ def test_kernel_equals_its_twin_on_any_number_of_threads(kernel, dtype, monkeypa
     monkeypatch.setattr(_fast, "run", lambda name, *args: (called.add(name), run(name, *args)))
     exact = dtype == torch.float64 and kernel.split(".")[0] not in ("noise", "update")
     tolerance = 1e-12 if exact else 2e-5
+    is_compiled = dtype == torch.float32 or kernel != "experts.gradient"
     for case in CASES[kernel]:
         for shape in SHAPES:
             x, results = torch.randn(shape, dtype=dtype), []
@@ -114,7 +116,7 @@ def test_kernel_equals_its_twin_on_any_number_of_threads(kernel, dtype, monkeypa
                 called.clear()
                 results.append(case(x))
                 assert switch == "1" or not called
-                assert switch == "0" or min(shape[1:]) == 1 or kernel in called
+                assert switch == "0" or min(shape[1:]) == 1 or (kernel in called) == is_compiled
             assert torch.equal(results[0], results[1])
             torch.testing.assert_close(results[0], results[2], atol=tolerance, rtol=tolerance)
 
@@ -124,6 +126,12 @@ def test_no_kernel_hides_a_nan(kernel):
     x = torch.randn(1, 40, 70)
     x[0, 20, 33] = torch.nan
     assert all(case(x).isnan().any() for case in CASES[kernel])
+
+
+def test_a_long_dot_product_is_the_same_on_any_number_of_threads(threads):
+    a, b = torch.rand(2, 301, 259)
+    found = [threads(count) or _fast.dot(a, b) for count in (1, 3)]
+    assert found[0] == found[1] == pytest.approx(float((a.double() * b).sum()), rel=1e-6)
 
 
 def test_kernels_run_from_several_threads(threads):

@@ -1,10 +1,12 @@
 """The one place that chooses between a Numba kernel and its plain torch twin."""
 
+import contextlib
+import contextvars
 import functools
 import importlib
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ TYPES = (Tensor, torch.nn.Parameter)
 SMALLEST_RADIUS = 1e-15  # kernels square it in float32
 _VALUES_PER_THREAD = 16384  # with less work, waking a thread costs more than it saves
 _loading = threading.Lock()
+_tape: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("tape", default=None)
 
 
 def tracing() -> bool:
@@ -67,6 +70,49 @@ def run(name: str, work: int, *args: Any) -> None:
     threads = max(1, min(torch.get_num_threads(), work // _VALUES_PER_THREAD))
     arrays = [arg.detach().numpy() if isinstance(arg, Tensor) else arg for arg in args]
     _kernel(name)(threads, *arrays)
+    if (tape := _tape.get()) is not None:
+        tape.append(functools.partial(_kernel(name), threads, *arrays))
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[functools.partial[None]]]:
+    """Yield a list that gets each kernel that runs, with its arguments."""
+    token = _tape.set(calls := [])
+    try:
+        yield calls
+    finally:
+        _tape.reset(token)
+
+
+class Repeated:
+    """Work whose kernels, after its first call, run without the Python around them.
+
+    The work must read and write the same memory every time, and be done either wholly by kernels
+    or by none.
+    """
+
+    def __init__(self, work: Callable[..., Tensor]) -> None:
+        self._work = work
+        self._calls: list[functools.partial[None]] = []
+
+    def __call__(self, *args: Any) -> Tensor:
+        for call in self._calls:
+            call()
+        if not self._calls:
+            with recording() as calls:
+                self._result = self._work(*args)
+            self._calls = calls
+        return self._result
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    """The sum of a * b. A kernel reads each part on the thread that wrote it, and in one order."""
+    if a.numel() < 2 * _VALUES_PER_THREAD or not usable(a, b):
+        return float(a.reshape(-1) @ b.reshape(-1))
+    first, second = (images(tensor, tensor.ndim).reshape(-1) for tensor in (a, b))
+    totals = np.zeros((16, 256), first.dtype)
+    run("statistics.products", first.size, first, second, totals)
+    return float(totals.sum(dtype=float))
 
 
 def images(x: Tensor, axes: int = 2) -> NDArray[Any]:

@@ -25,7 +25,8 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 _REVISION = hashlib.sha256(_SOURCES).hexdigest()[:10]
 
 _pool_lock = threading.Lock()
-_pool_owner = os.getpid()
+if hasattr(os, "register_at_fork"):  # a child never gets the lock
+    os.register_at_fork(after_in_child=lambda: _pool_lock.acquire(blocking=False))
 
 
 def helper(function: Callable[..., Any], **options: Any) -> Any:
@@ -76,7 +77,7 @@ class Kernel:
 
     def __call__(self, threads: int, *args: Any) -> None:
         # Numba's pools abort when entered from a forked child or from two threads at once.
-        if threads > 1 and os.getpid() == _pool_owner and _pool_lock.acquire(blocking=False):
+        if threads > 1 and _pool_lock.acquire(blocking=False):
             try:
                 self._run(threads, *args)
             finally:

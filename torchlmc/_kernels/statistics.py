@@ -79,3 +79,16 @@ def accumulate(
             for level in range(moves.shape[1]):
                 estimate = state[3 + level, at:end]
                 _quantile(draws[t], at, origin, estimate, spread, moves[t, level], work[1])
+
+
+@Kernel
+def products(part: int, parts: int, a: Array, b: Array, out: Array) -> None:
+    """Row i of `out` gets partial sums of a * b over the i-th of so many equal stretches."""
+    lanes = out.shape[1]
+    for index in range(*share(len(out), part, parts)):
+        first, last = share(a.size, index, len(out))
+        totals = out[index]
+        for at in range(first, last, lanes):
+            p, q = a[at:last], b[at:last]
+            for j in range(min(lanes, p.size)):
+                totals[j] += p[j] * q[j]

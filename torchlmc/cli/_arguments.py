@@ -35,6 +35,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_restore(add("restore", "restore", "Restore images or stacks, with error bars."))
 
+    _add_psf(add("psf", "psf", "Compute a microscope's PSF, or average it from beads."))
+
+    fit = add("fit-prior", "fit_prior", "Fit the learned prior to sharp images of your own.")
+    fit.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help="files or folders")
+    fit.add_argument("--updates", type=int, help="default: 400")
+    fit.add_argument("--seed", type=int, help="default: 0")
+    _add_output(fit, required=True, metavar="FILE", help="an NPZ file, for restore's --prior")
+
     deconvolve = add("deconvolve", "deconvolve", "Sample an image under the paper's model.")
     _add_input(deconvolve)
     _add_output(deconvolve, required=True)
@@ -78,7 +86,10 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     add("--read-noise", type=float, help="in photons")
     add("--saturation", type=float, help="the counts of a full pixel")
     add = parser.add_argument_group("model and sampling").add_argument
-    add("--prior", help=f"{', '.join(PRIORS)}; default: {next(iter(PRIORS))}")
+    add(
+        "--prior",
+        help=f"{', '.join(PRIORS)}, or a file from fit-prior; default: {next(iter(PRIORS))}",
+    )
     add("--boundary", choices=BOUNDARIES, help="default: valid, a scene past the frame")
     add("--draws", type=int, help="default: until the error bars are good to about 5%%")
     add("--chains", type=int, help="default: 1")
@@ -86,6 +97,32 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     add("--device", help="such as cuda; default: cpu")
     add("--memory", type=float, metavar="GB", help="for sampling a tile; default: 1")
     add("--checkpoint", type=Path, metavar="DIR", help="default: a hidden folder in the output")
+
+
+def _add_psf(parser: argparse.ArgumentParser) -> None:
+    def numbers(text: str) -> list[float]:
+        return [float(word) for word in text.split(",")]
+
+    def whole_numbers(text: str) -> list[int]:
+        return [int(word) for word in text.split(",")]
+
+    add = parser.add_argument
+    add("image", type=Path, nargs="?", help="a file whose metadata gives what the flags do not")
+    add("--beads", action="store_true", help="the image shows beads: find and average them")
+    add("--axes", help="of the beads, such as ZCYX, if the file's own are missing or wrong")
+    add("--shape", type=whole_numbers, metavar="Z,Y,X", help="in pixels; default: chosen")
+    add("--out", type=Path, required=True, metavar="FILE", help="a TIFF file, for restore's --psf")
+    add("--force", action="store_true", default=False, help="replace that file")
+    add = parser.add_argument_group("the microscope").add_argument
+    add("--kind", choices=("widefield", "confocal"), help="default: widefield")
+    add("--aperture", type=float, metavar="NA", help="the objective's numerical aperture")
+    add("--wavelength", type=numbers, metavar="NM", help="of emission; for channels, as 520,610")
+    add("--immersion-index", type=float, metavar="N", help="oil 1.518, water 1.333, air 1")
+    add("--sample-index", type=float, metavar="N", help="default: the immersion's")
+    add("--depth", type=float, metavar="UM", help="under the coverslip; default: 0")
+    add("--voxel", type=numbers, metavar="Z,Y,X", help="in micrometres; Y,X for one plane")
+    add("--excitation", type=numbers, metavar="NM", help="confocal; default: 6%% below emission")
+    add("--pinhole", type=float, metavar="AU", help="confocal, in Airy units; default: 1")
 
 
 def _plane(text: str) -> int | str:
@@ -103,7 +140,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
 
 def _add_output(parser: argparse.ArgumentParser, **folder: Any) -> None:
     add = parser.add_argument_group("output").add_argument
-    add("--out", type=Path, metavar="DIR", help="the folder for the results", **folder)
+    add("--out", type=Path, **{"metavar": "DIR", "help": "the folder for the results", **folder})
     add("--force", action="store_true", default=False, help="replace earlier results")
     add("--progress", action=_SWITCH, help="show a progress bar (the default)")
 

@@ -5,13 +5,44 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _distributed, imaging, linops
+from .. import _distributed, _files, imaging, linops
 from ..imaging import claim_folder
+from ..imaging.io import write_image
 from ..imaging.model.psf import named_kernel
 from ._restoring import restore as restore
-from ._shared import local_device, say
+from ._shared import listed, local_device, say
 
 _OF_RESTORE = ("draws", "chains", "seed", "device", "progress")  # among the demo's flags
+_OF_BEADS = ("image", "shape", "axes")
+
+
+def _claim_file(out: Path, force: bool) -> None:
+    if out.is_dir() or (out.exists() and not force):
+        raise FileExistsError(f"{out} exists; choose another file, or pass --force for a file")
+    _files.prepare_folder(out.parent)
+
+
+def psf(out: Path, force: bool, beads: bool = False, **options: Any) -> None:
+    """`torchlmc psf`."""
+    if beads and "image" not in options:
+        raise ValueError("--beads needs the file that shows them")
+    if wrong := sorted(options.keys() - _OF_BEADS if beads else options.keys() & {"axes"}):
+        flag = f"--{wrong[0].replace('_', '-')}"
+        raise ValueError(f"{flag} is for a PSF {'without' if beads else 'with'} --beads; drop it")
+    if out.suffix.lower() not in (".tif", ".tiff"):
+        raise ValueError(f"{out} will be a TIFF file; end its name with .tif")
+    _claim_file(out, force)
+    found = (imaging.bead_psf if beads else imaging.microscope_psf)(**options)  # type: ignore[operator]
+    write_image(out, found.values, found.metadata)
+    say("\n".join([*(f"{key}: {value}" for key, value in found.header.items()), repr(found)]))
+    say(f"The PSF is in {out}; give that to restore as --psf")
+
+
+def fit_prior(inputs: list[Path], out: Path, force: bool, **options: Any) -> None:
+    """`torchlmc fit-prior`."""
+    _claim_file(out, force)
+    imaging.fit_prior(listed(inputs), **options).save(out)
+    say(f"The prior is in {out}; give that to restore as --prior")
 
 
 def deconvolve(out: Path, force: bool, **options: Any) -> None:

@@ -7,13 +7,12 @@ import io
 import json
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import _distributed, _files, imaging
-from ..imaging.io import is_image
-from ._shared import EXPECTED, local_device, one_line, say
+from ._shared import EXPECTED, listed, local_device, one_line, say
 
 _CAMERA = ("gain", "offset", "read_noise", "saturation")
 _NOT_IN_THE_RESULT = ("progress", "checkpoint", "device")
@@ -36,7 +35,7 @@ def restore(inputs: list[Path], out: Path, force: bool, **options: Any) -> int:
         outcome = job.run(inputs[0], out)
         say(f"{outcome.message}\nResults are in {out}; open {out / 'report.html'}")
         return 0
-    files = _folders_for(_listed(inputs), out)
+    files = _folders_for(listed(inputs), out)
     _files.prepare_folder(out)
     ranks, rank = _distributed.world_size(), _distributed.rank()
     if len(files) < ranks:
@@ -154,21 +153,6 @@ def _noise(options: dict[str, Any]) -> imaging.Noise | None:
     return (
         imaging.Camera(**camera) if is_camera else imaging.Gaussian(sigma) if is_gaussian else None
     )
-
-
-def _listed(inputs: Sequence[Path]) -> list[Path]:
-    """The files, with each folder's images in its place. A damaged image is kept, to be named."""
-    suffixes = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".npy", ".fits", ".fit", ".fts")
-    files = []
-    for path in inputs:
-        if not path.is_dir():
-            files.append(path)
-            continue
-        inside = [p for p in sorted(path.iterdir()) if p.is_file() and not p.name.startswith(".")]
-        if not (images := [p for p in inside if p.suffix.lower() in suffixes or is_image(p)]):
-            raise ValueError(f"the folder {path} holds no PNG, TIFF, JPEG, NPY or FITS file")
-        files += images
-    return list(dict.fromkeys(files))
 
 
 def _folders_for(files: list[Path], out: Path) -> list[tuple[Path, Path]]:

@@ -3,13 +3,15 @@
 import contextlib
 import datetime
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from .. import _distributed
 from .._errors import DivergenceError
+from ..imaging.io import is_image
 
 EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, DivergenceError)
 _PATIENCE = datetime.timedelta(days=7)  # a rank may wait for another's whole share
@@ -45,3 +47,18 @@ def local_device(options: dict[str, Any]) -> dict[str, Any]:
     if options.get("device") == "cuda" and "LOCAL_RANK" in os.environ:
         options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
     return options
+
+
+def listed(inputs: Sequence[Path]) -> list[Path]:
+    """The files, with each folder's images in its place. A damaged image is kept, to be named."""
+    suffixes = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".npy", ".fits", ".fit", ".fts")
+    files = []
+    for path in inputs:
+        if not path.is_dir():
+            files.append(path)
+            continue
+        inside = [p for p in sorted(path.iterdir()) if p.is_file() and not p.name.startswith(".")]
+        if not (images := [p for p in inside if p.suffix.lower() in suffixes or is_image(p)]):
+            raise ValueError(f"the folder {path} holds no PNG, TIFF, JPEG, NPY or FITS file")
+        files += images
+    return list(dict.fromkeys(files))

@@ -32,7 +32,7 @@ class Posterior:
         tau: The prior's weight. Of several images, this and `sigma` are medians; see `parts`.
         observation: y, with missing pixels filled in for display.
         residual: y minus the blurred mean, in standard deviations of the noise; 0 where missing.
-        traces: Up to 128 pixels along the run, as (chain, draw, pixel), thinned if the run is long.
+        traces: Up to 256 pixels along the run, as (chain, draw, pixel), thinned if the run is long.
         block_std: The standard deviation of the means of square blocks, by their side.
         diagnostics: The numbers behind `verdict`.
         settings: What the run used, with every choice that was left to it filled in.

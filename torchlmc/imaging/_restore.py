@@ -30,7 +30,7 @@ def restore(
     psf: Any,
     *,
     noise: Noise | None = None,
-    prior: str | Prior = "tv",
+    prior: str | Prior = "learned",
     regions: Any = None,
     mask: Any = None,
     transfer: str | None = None,
@@ -56,7 +56,7 @@ def restore(
         psf: The same, a name such as `"gaussian:1.5"`, or a `linops.LinearOperator`; or a list of
             these, with one for each channel. With three axes it restores stacks.
         noise: `Gaussian`, `Camera` or your own `Noise`. `None` measures it and picks its kind.
-        prior: `"learned"`, `"tv"`, `"points"` or a `Prior`. Its scale is estimated.
+        prior: `"learned"`, `"tv"`, `"points"`, a `Prior` or the file of one. Its scale is found.
         regions: A label image, for the fluxes in the result's `regions`.
         mask: An image that is nonzero on the pixels to ignore.
         transfer: `"linear"`, or `"srgb"` for a photograph's codes. `None` goes by the file.

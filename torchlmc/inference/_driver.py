@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _distributed
+from .. import _distributed, _fast
 from .._errors import DivergenceError
 from ._chain import Chain, Tuner
 from ._checkpoint import Checkpoint, deferred_interrupt
@@ -118,13 +118,14 @@ class Driver:
                 self.checkpoint.save({**snapshot, **self._recorded_state()})
             raise
         good = self._count_good_steps(block)
+        taken = block[0].shape[0]
         if self.done >= self.warmup:
             first = (self.warmup - self.done - 1) % self.thin
             for recorder, states in zip(self.recorders.values(), block, strict=True):
                 if first < good:
-                    recorder.add(states[first : good : self.thin])
+                    recorder.add(states if taken == 1 else states[first : good : self.thin])
         self.done += good
-        if good < len(block[0]):
+        if good < taken:
             step = self.done + 1
             raise DivergenceError(
                 f"the chain diverged at step {step}; {self.advice}", step, self._partial()
@@ -165,10 +166,9 @@ class Driver:
 
     def _is_sound(self, tensors: list[Tensor]) -> bool:
         """Whether all are below the limit. A sum of squares proves that sooner than a maximum."""
-        flats = (tensor.reshape(-1) for tensor in tensors)
         return all(
-            float(flat @ flat) ** 0.5 < self.limit or float(flat.abs().max()) < self.limit
-            for flat in flats
+            _fast.dot(tensor, tensor) ** 0.5 < self.limit or float(tensor.abs().max()) < self.limit
+            for tensor in tensors
         )
 
     def _count_good_steps(self, block: list[Tensor]) -> int:

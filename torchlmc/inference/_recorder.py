@@ -57,10 +57,15 @@ class Recorder:
         draws = draws.reshape(*draws.shape[:2], -1)
         if self.streaming is not None:
             self.streaming.add(draws)
-        chosen, at = draws[-self.count % self.stride :: self.stride], self._filled()
-        chosen = chosen if self.probes is None else chosen.index_select(2, self.probes)
-        self.stored[at : at + len(chosen)] = chosen
-        self.count += len(draws)
+        length, first, at = draws.shape[0], -self.count % self.stride, self._filled()
+        self.count += length
+        if first < length:
+            chosen = draws if length == 1 else draws[first :: self.stride]
+            target = self.stored[at : self._filled()]
+            if self.probes is not None and chosen.dtype == target.dtype:
+                torch.index_select(chosen, 2, self.probes, out=target)
+            else:
+                target.copy_(chosen if self.probes is None else chosen[:, :, self.probes])
 
     def restart(self) -> None:
         """Forget every draw."""

@@ -13,6 +13,7 @@ _NORMAL = NormalDist()
 # The best gain is 1 over the density at the quantile. Erring above it costs little, and covers
 # tails heavier than a Gaussian's.
 _GAIN = 1.25
+_AHEAD = 256
 
 
 class Streaming:
@@ -26,7 +27,8 @@ class Streaming:
     def __init__(self, like: Tensor, draws: int, levels: Sequence[float]) -> None:
         self.chains, self.levels = len(like), tuple(levels)
         self.tracking_from = max(draws // 10, 10)
-        self.count = 0
+        self.count = self._first = 0
+        self._ahead: tuple[np.ndarray, np.ndarray] | None = None
         dtype = torch.promote_types(like.dtype, torch.float32)
         # origin, mean, sum of squared deviations, quantiles; all but the first about the origin
         self.state = like.new_zeros((3 + len(self.levels), like[0].numel()), dtype=dtype)
@@ -35,32 +37,42 @@ class Streaming:
 
     def add(self, draws: Tensor) -> None:
         """Take (draws, chains, entries)."""
-        early = self.tracking_from - self.count
-        if 0 < early < len(draws):
+        early, length = self.tracking_from - self.count, draws.shape[0]
+        if 0 < early < length:
             self.add(draws[:early])
             self.add(draws[early:])
             return
-        draws = draws.to(self.state.dtype)
+        if draws.dtype != self.state.dtype:
+            draws = draws.to(self.state.dtype)
         if self.count == 0:
             self.state[0] = draws[0, 0]
-        weights = 1 / (self.chains * np.arange(self.count + 1, self.count + 1 + len(draws)))
-        moves = (
-            weights[:, None, None]
-            * (self._gains[:, None] * self._sides)[: 0 if early > 0 else None]
-        )
+        weights, moves = self._schedule(length)
+        moves = moves[:, :0] if early > 0 else moves
         if _fast.usable(draws):
-            dtype = self.state.numpy().dtype
-            numbers = weights.astype(dtype), moves.astype(dtype)
-            _fast.run(
-                "statistics.accumulate", draws.numel(), draws.contiguous(), self.state, *numbers
-            )
+            arguments = draws.contiguous(), self.state, weights, moves
+            _fast.run("statistics.accumulate", draws.numel(), *arguments)
         else:
             for draw, weight, move in zip(draws, weights.tolist(), moves.tolist(), strict=True):
                 self._add_plainly(draw, weight, move)
-        self.count += len(draws)
+        self.count += length
         if self.count == self.tracking_from:
             for row, level in enumerate(self.levels, 3):
                 self.state[row] = self._gaussian_quantile(level)
+
+    def _schedule(self, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and the quantiles' moves of the next draws, worked out many at a time."""
+        at = self.count - self._first
+        if self._ahead is None or not 0 <= at <= len(self._ahead[0]) - length:
+            numbers = np.arange(self.count + 1, self.count + 1 + max(length, _AHEAD))
+            weights = 1 / (self.chains * numbers)
+            moves = weights[:, None, None] * (self._gains[:, None] * self._sides)
+            dtype = np.float32 if self.state.itemsize == 4 else np.float64
+            self._ahead, self._first, at = (
+                (weights.astype(dtype), moves.astype(dtype)),
+                self.count,
+                0,
+            )
+        return self._ahead[0][at : at + length], self._ahead[1][at : at + length]
 
     def _add_plainly(self, draw: Tensor, weight: float, moves: list[list[float]]) -> None:
         origin, mean, squares, *estimates = self.state

@@ -2,6 +2,7 @@
 
 import inspect
 import sys
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
+from .. import _fast
 from ..geometry import Preconditioner
 from ..noise import NoiseStream
 from . import _closure, _saving, _settings, _sharding
@@ -36,6 +38,7 @@ class Sampler(Optimizer):
     _second_order: ClassVar[bool] = False
     _elementwise: ClassVar[bool] = False  # moves each entry alone, so a shard can move alone
     _temperable: ClassVar[bool] = False  # its law has an energy that replicas can compare
+    _is_one_update: ClassVar[bool] = False  # its move is one update of a `Block`, and no more
     _optional: ClassVar[tuple[str, ...]] = ("prox",)  # settings that may be None
 
     preconditioner: Preconditioner | None = None
@@ -101,6 +104,26 @@ class Sampler(Optimizer):
     def advance(self, closure: Closure | None = None) -> Any:
         """`step` without torch's hooks and any checks, for a driver's loop under `no_grad`."""
         return self._step(closure)
+
+    def advance_repeatably(self) -> Callable[[], Any]:
+        """`advance`, and return what does so again, sooner if one fused kernel did it all.
+
+        That holds until a setting changes, or the memory of a parameter, gradient or state.
+        """
+        before = self.noise.position
+        with _fast.recording() as calls:
+            self.advance()
+        draws, params = self.noise.position - before, self._params()
+        is_plain = all(p.is_contiguous() and p.dtype in _fast.DTYPES for p in params)
+        if not (self._is_one_update and is_plain and len(calls) == 1 and draws == len(params)):
+            return self.advance
+        kernel, arguments = calls[0].func, calls[0].args[:-1]  # the last is the noise's position
+
+        def again() -> None:
+            kernel(*arguments, self.noise.position)
+            self.noise.position += draws
+
+        return again
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, as torch does."""

@@ -25,6 +25,7 @@ class KLMC(Sampler):
 
     _temperable = True
     _elementwise = True
+    _is_one_update = True
 
     def __init__(
         self,

@@ -16,6 +16,11 @@ class Coordinates:
 
     lowest = -float("inf")
 
+    @property
+    def is_scene(self) -> bool:
+        """Whether the state is the scene."""
+        return type(self) is Coordinates
+
     def start(self, scene: Tensor) -> list[Tensor]:
         """The state of one chain at about this scene. The prior acts on its first tensor."""
         return [scene]

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...linops import gaussian_kernel
 from ...prox import Prox
 from ._coordinates import Coordinates
 from ._observation import Observation
@@ -29,6 +30,7 @@ class Likelihood:
     sigma: float
     longest_step = 1.65
     follows_spectrum, is_uniform = True, True
+    is_fused = False  # whether its gradient is fit for `_fast.Repeated`
     only_kinetic = ""  # the name of a noise that no other sampler can take
 
     def __init__(self, seen: Observation, data: Tensor) -> None:
@@ -53,6 +55,13 @@ class Likelihood:
     def noise_in_field(self) -> float:
         """The noise's typical standard deviation in that form."""
         return self.sigma / self.unit
+
+    def data_as_field(self, seen: Observation) -> tuple[Tensor, float, Tensor]:
+        """An image of the scene in that form, with its noise and its blur."""
+        if seen.kernel is None:  # a rough scene has to stand in, as if seen through a slight blur
+            return self.field(self.first_scene(seen)), 1.0, gaussian_kernel(0.7)
+        total = float(seen.kernel.sum())
+        return self.field(self.data / total), self.noise_in_field() / total, seen.kernel / total
 
     def to_chain(self, scene: Tensor) -> Tensor:
         """A scene in the chain's units."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import _checks
+from ... import _checks, _fast
 from ...inference import Chain
 from ..model import Model
 from ._methods import METHODS, Kinetic, Method
@@ -20,7 +20,12 @@ class ImageChain(Chain):
 
     Args:
         start: A scene in the likelihood's units; the model's own choice if `None`.
+
+    Attributes:
+        stride: The sampler's steps in each of the chain's.
     """
+
+    stride = 1
 
     def __init__(
         self,
@@ -43,6 +48,18 @@ class ImageChain(Chain):
         self._scene: Tensor | None = None
         self._slope: Tensor | None = None
         super().__init__(self._method.build(params, seed), lambda: None, chains)
+        self._bind()
+
+    def _bind(self) -> None:
+        """Choose how a step is made, until the scale, the sampler or its state is replaced."""
+        self._move = self._method.stepper(self.sampler, self._set_gradient)
+        model, likelihood = self.model, self.model.likelihood
+        self._add_prior: Callable[..., Tensor] = self._method.add_prior
+        self._data_slope: Callable[..., Tensor] = likelihood.gradient
+        if likelihood.is_fused and model.coordinates.is_scene and self._method.name == Kinetic.name:
+            self._data_slope = _fast.Repeated(likelihood.gradient)
+            if self._method.prior.is_fused(model.seen.dims):
+                self._add_prior = _fast.Repeated(self._method.add_prior)
 
     def relaxation(self) -> float:
         """The steps that kinetic Langevin takes to forget its velocity."""
@@ -53,6 +70,7 @@ class ImageChain(Chain):
     def set_scale(self, scale: float) -> None:
         """Change the prior's scale while it is being estimated, and the steps with it."""
         self.model.scale, self._scene = scale, None
+        self._bind()
         self.sampler.param_groups[0].update(self._tuning.settings(self.params))
 
     def settle(self, scale: float) -> None:
@@ -63,17 +81,24 @@ class ImageChain(Chain):
         self.sampler.noise, self.sampler.driven = before.noise, True
         if type(self.sampler) is type(before):
             self.sampler.state.update(before.state)
+        self._bind()
 
     def step(self) -> None:
-        self._method.step(self.sampler, self._set_gradient)
-        self._scene = None
+        for _ in range(self.stride):
+            self._move()
+            self._scene = None
 
-    def _set_gradient(self) -> None:
-        self._slope = self.model.likelihood.gradient(self.states()[0], self._slope)
-        grads = self.model.coordinates.pull_back(self._state, self._slope, self._method.add_prior)
-        for p, grad in zip(self.params, grads, strict=True):
+    def _set_gradient(self) -> bool:
+        before = self._slope
+        self._slope = self._data_slope(self.states()[0], before).contiguous()
+        if before is not None and self._slope is not before:
+            self._add_prior = self._method.add_prior  # a repeated one would miss the new memory
+        grads = self.model.coordinates.pull_back(self._state, self._slope, self._add_prior)
+        moved = [(p, g) for p, g in zip(self.params, grads, strict=True) if p.grad is not g]
+        for p, grad in moved:
             p.grad = grad
         self._scene = None
+        return not moved
 
     def states(self) -> list[Tensor]:
         if self._scene is None:
@@ -85,13 +110,14 @@ class ImageChain(Chain):
         self.sampler.state.clear()
         self.sampler.zero_grad()
         self._slope = None
+        self._bind()
         return self.states()[0]
 
     def prior_virial(self) -> float:
         """x times the prior's gradient, per pixel. Under TV it is about tau TV(x) / pixels."""
         x, scratch = self.model.coordinates.under_prior(self._state), self._slope
         assert scratch is not None
-        return mean_product(self._method.add_prior(scratch.zero_(), x), x)
+        return _fast.dot(self._method.add_prior(scratch.zero_(), x), x) / x.numel()
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "tau": self.model.scale, "calibrating": self.calibrating}
@@ -104,9 +130,4 @@ class ImageChain(Chain):
             change(state["tau"])
         super().load_state_dict(state)
         self._scene = None
-
-
-def mean_product(a: Tensor, b: Tensor) -> float:
-    """The mean of a * b, summed by rows so that it is the same on any number of threads."""
-    rows = torch.linalg.vecdot(a, b).cpu().numpy()
-    return float(rows.sum(dtype=float)) / a.numel()
+        self._bind()

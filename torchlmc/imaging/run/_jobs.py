@@ -166,18 +166,19 @@ class Jobs:
             warmup := default_warmup(chain),
             file=file,
             regions=sums,
-            inspect=lambda scene: _inspect(model, scene, plan.numbers["is_white"]),
+            inspect=lambda scene: _psf_numbers(model, scene, plan.numbers["is_white"]),
             **options,
         )
         numbers = plan.numbers | sampled.numbers
         numbers |= {"tau": sampled.tau, "draws": sampled.draws, "warmup": warmup}
-        numbers["precision"] = _measures.measure_precision(sampled.arrays["traces"])
+        traces = sampled.arrays["traces"]
+        numbers["precision"] = _measures.measure_precision(traces, model.prior.has_heavy_tails)
         numbers |= self._located(numbers, plan, tile if len(tiles) > 1 else None)
         inner = tile.inner if len(tiles) > 1 else (slice(None),) * 2
         arrays = {name: sampled.arrays[name][inner].cpu().contiguous() for name in _ARRAYS}
         blocks = {side: std[_coarse(inner, side)].cpu() for side, std in sampled.block_std.items()}
         return {
-            "arrays": arrays | {"traces": sampled.arrays["traces"].cpu()},
+            "arrays": arrays | {"traces": traces.cpu()},
             "block_std": blocks,
             "numbers": numbers,
             "regions": sums and sums.results(model.likelihood.offset, model.likelihood.unit),
@@ -211,16 +212,13 @@ def _coarse(window: tuple[slice, ...], side: int) -> tuple[slice, ...]:
     return (*window[:-2], *(slice(a and a // side, b and b // side) for a, b in ends))
 
 
-def _inspect(model: Model, scene: Tensor, is_white: bool) -> dict[str, Any]:
-    """What the last draw shows of the residual's worst part, and the image of the PSF."""
-    numbers = _measures.measure_misfit(model.likelihood.residual(scene)[0])
-    if model.seen.kernel is not None:
-        light, variance = model.likelihood.light(
-            scene, NoiseStream(0).normal(model.likelihood.data)
-        )
-        width, gain = spectral_width(light, model.seen.kernel, 0.0 if is_white else variance)
-        numbers |= {"psf_width": width, "psf_gain": gain}
-    return numbers
+def _psf_numbers(model: Model, scene: Tensor, is_white: bool) -> dict[str, Any]:
+    """What the image shows of the PSF's width. A draw fills its gaps."""
+    if model.seen.kernel is None:
+        return {}
+    light, variance = model.likelihood.light(scene, NoiseStream(0).normal(model.likelihood.data))
+    width, gain = spectral_width(light, model.seen.kernel, 0.0 if is_white else variance)
+    return {"psf_width": width, "psf_gain": gain}
 
 
 def _unsampled(values: Tensor, tile: Tile, sums: RegionSums | None, level: float) -> Part:

@@ -22,12 +22,16 @@ def measure_mixing(traces: Tensor) -> dict[str, float]:
     return {"rhat": float(rhat(traces).median()), "ess": float(ess_bulk(traces).median())}
 
 
-def measure_precision(traces: Tensor) -> float:
+def measure_precision(traces: Tensor, by_ranks: bool) -> float:
     """The relative Monte Carlo error of the probed pixels' standard deviations, as an rms.
 
-    Each counts as at most twice the median, or the few with heavy tails would decide.
+    Each counts as at most twice the median, or the few with heavy tails would decide. If all
+    have such tails, `by_ranks` gives the error that Gaussian pixels would have, mixing as they do.
     """
     values = traces.detach().cpu().double()
+    if by_ranks:
+        ranks = values.flatten(0, 1).argsort(0).argsort(0).view_as(values)
+        values = torch.special.ndtri((ranks + 0.5) / values.shape[:2].numel())
     squares = (values - values.mean((0, 1))).square()
     errors = mcse(squares) / (2 * squares.mean((0, 1)))
     return float(errors.clamp_max(2 * errors.nanmedian()).square().nanmean().sqrt())

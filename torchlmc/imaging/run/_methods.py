@@ -11,6 +11,8 @@ from ...samplers import KLMC, MYULA, SKROCK, ULA, ULPDA, Sampler
 from .. import model as models
 from ..model import Model, Prior, optional
 
+SetGradient = Callable[[], bool]  # it says whether the gradients lie where they did before
+
 
 class Method:
     """A sampler, and its share of the model's gradient.
@@ -45,10 +47,18 @@ class Method:
         """Add the gradient of what the sampler does not take by a prox."""
         return self.model.add_prior(out, x, self.prior)
 
-    def step(self, sampler: Sampler, set_gradient: Callable[[], None]) -> None:
-        """Move once."""
-        set_gradient()
-        sampler.advance()
+    def stepper(self, sampler: Sampler, set_gradient: SetGradient) -> Callable[[], Any]:
+        """What moves once, until the sampler's settings or state are replaced."""
+        again: Callable[[], Any] | None = None
+
+        def step() -> None:
+            nonlocal again
+            if set_gradient() and again is not None:
+                again()
+            else:
+                again = sampler.advance_repeatably()
+
+        return step
 
 
 class Kinetic(Method):
@@ -92,8 +102,11 @@ class Chebyshev(Method):
         lr = self.lr or self.model.steps.skrock(self.prior, self.model.scale)
         return SKROCK(params, lr, seed=seed, stages=models.SKROCK_STAGES)
 
-    def step(self, sampler: Sampler, set_gradient: Callable[[], None]) -> None:
-        sampler.advance(set_gradient)
+    def stepper(self, sampler: Sampler, set_gradient: SetGradient) -> Callable[[], Any]:
+        def closure() -> None:
+            set_gradient()
+
+        return lambda: sampler.advance(closure)
 
 
 class Smoothed(Overdamped):
@@ -142,8 +155,8 @@ class PrimalDual(Method):
             dual_lr=self.dual_lr,
         )
 
-    def step(self, sampler: Sampler, set_gradient: Callable[[], None]) -> None:
-        sampler.advance()
+    def stepper(self, sampler: Sampler, set_gradient: SetGradient) -> Callable[[], Any]:
+        return sampler.advance
 
 
 class _AfterConcavePart(Prox):

@@ -114,13 +114,17 @@ def run_chain(
         options: For the `Driver`.
     """
     model, like = chain.model, chain.states()[0]
-    most = _stopping.most_draws(like[0].numel()) if draws is None else None
-    planned, probes = draws or _stopping.FIRST_DRAWS, 64 if inspect is None else 128
-    recorder = ImageRecorder(like, planned, model.seen.frame, most, probes, regions)
     tuners = [ScaleTuner(chain, warmup)] if chain.calibrating else []
-    driver = _driver(chain, recorder, planned, warmup, callback, tuners=tuners, **options)
+    most, probes = None, 64 if inspect is None else 256
+    if draws is None:
+        chain.stride = stride = _stopping.STRIDE
+        most = _stopping.most_draws(like[0].numel()) // stride
+        draws, warmup = _stopping.FIRST_DRAWS // stride, warmup // stride
+    recorder = ImageRecorder(like, draws, model.seen.frame, most, probes, regions)
+    driver = _driver(chain, recorder, draws, warmup, callback, tuners=tuners, **options)
     if most is not None:
-        driver.extend = lambda: _stopping.more_draws(recorder, most - driver.draws)
+        by_ranks = model.prior.has_heavy_tails
+        driver.extend = lambda: _stopping.more_draws(recorder, most - driver.draws, by_ranks)
     _resume(driver, file, model.likelihood.unit)
     failure = None
     try:
@@ -132,9 +136,12 @@ def run_chain(
     last = chain.finish()[:1]
     numbers = _measures.measure_drift(recorder.drifting())
     observed = model.seen.y.numel() if model.seen.keep is None else int(model.seen.keep.sum())
-    numbers |= _measures.measure_fit(model.likelihood.residual(last)[0], observed)
+    residual = model.likelihood.residual(last)[0]
+    numbers |= _measures.measure_fit(residual, observed) | _measures.measure_misfit(residual)
+    del residual
     numbers |= inspect(last) if inspect else {}
-    run, count = Run({}, {"x": recorder.marginal(), **recorder.coarse_marginals()}), recorder.count
+    run = Run({}, {"x": recorder.marginal(), **recorder.coarse_marginals()})
+    count = recorder.count * chain.stride
     recorder.release()
     if failure is not None:
         failure.results = _summary(run, model, numbers, model.tau, count)

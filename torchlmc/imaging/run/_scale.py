@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from ._chains import ImageChain, mean_product
+from ... import _fast
+from ._chains import ImageChain
 
 MIN_WARMUP = 50
 _EVERY = 5  # steps between updates
@@ -39,6 +40,7 @@ class ScaleTuner:
 
     def update(self, step: int) -> None:
         """Take one step of stochastic approximation, or end with the mean of the last third."""
+        step *= self.chain.stride
         if step % _EVERY or step > self.last:
             return
         chain, group = self.chain, self.chain.sampler.param_groups[0]
@@ -58,7 +60,7 @@ class ScaleTuner:
     def _temperature(self, keep: float) -> float:
         """E[x . grad U] per pixel in a stationary BAOAB chain, less the prior's flat directions."""
         velocity = self.chain.sampler.state[self.chain.params[0]]["velocity"]
-        excess = mean_product(velocity, velocity) - 1
+        excess = _fast.dot(velocity, velocity) / velocity.numel() - 1
         pixels = velocity.shape[-self.chain.model.seen.dims :].numel()
         return 1 + excess * ((1 + keep) / (2 * keep)) ** 2 - 1 / pixels
 

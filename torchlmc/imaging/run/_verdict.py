@@ -42,6 +42,12 @@ def worst_part(numbers: Numbers) -> str | None:
     return None
 
 
+def _misses_one_place(numbers: Numbers) -> bool:
+    """Whether the chains came near the data but for one place, which they miss grossly."""
+    is_gross = numbers.get("misfit_score", 0) > 2 * _MAX_MISFIT
+    return is_gross and numbers["misfit_size"] > 3 * max(numbers["residual_rms"], 1)
+
+
 def judge_mixing(numbers: Numbers) -> Judgement:
     """Whether the chains have converged, in the worst part of the image as in a typical one."""
     ess, split_rhat = numbers["ess"], numbers["rhat"]
@@ -58,6 +64,12 @@ def judge_mixing(numbers: Numbers) -> Judgement:
         fault = (
             f"{worst}, so it was still moving, and its value and error bar may both be wrong. "
             f"{remedy} If it is a bright point, restore it with prior='points'."
+        )
+    elif "noise_ratio" not in numbers and _misses_one_place(numbers):  # else the residual says so
+        fault = (
+            f"around {_place(numbers, 'misfit_place')} the draws stay {numbers['misfit_size']:.0f} "
+            "times the noise away from the data, so the values and error bars there are wrong. "
+            "Mask it if it is a bad pixel; if it is a bright point, restore it with prior='points'."
         )
     else:
         precision = f"Its mean is off by about {ess**-0.5:.0%} of its error bar"
@@ -80,7 +92,7 @@ def judge_fit(numbers: Numbers) -> Judgement:
         faults.append(f"neighbouring pixels have a correlation of {correlation:.2f}")
     if outliers > 0.002 + 3 / count:
         faults.append(f"{outliers:.1%} of it lies beyond {OUTLIER:g} standard deviations")
-    if numbers.get("misfit_score", 0) > _MAX_MISFIT:
+    if is_measured and numbers["misfit_score"] > _MAX_MISFIT:
         size, place = numbers["misfit_size"], _place(numbers, "misfit_place")
         faults.append(f"around {place} it is {size:.1f} times the noise")
     if not faults:

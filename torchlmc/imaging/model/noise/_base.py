@@ -142,7 +142,7 @@ class Pixelwise(Likelihood):
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         slope = self.slope(self.expected(x))
-        return self.operator.affine(slope, self.unit, adjoint=True, out=out).contiguous()
+        return self.operator.affine(slope, self.unit, adjoint=True, out=out)
 
     def residual(self, x: Tensor) -> Tensor:
         expected = self.expected(x)

@@ -19,6 +19,7 @@ from ._patches import Patches
 # An image shows only the sum of the dark level and the read variance. This share is called the
 # latter, which leaves the scene's floor safely below the darkest part.
 _READ_SHARE = 0.3
+_FIRST_STEPS = 30
 _MOST_BELOW = 0.02  # of the pixels, impossibly far below the offset
 
 
@@ -158,10 +159,25 @@ class Photons(Pixelwise):
     def first_scene(self, seen: Observation) -> Tensor:
         photons = (seen.y - self.offset).div_(self.unit).to(self.data.dtype)
         planes = functional.pad(photons.reshape(-1, *photons.shape[-2:]), (1,) * 4, "replicate")
-        return seen.guess(functional.avg_pool2d(planes, 3, 1).view_as(photons))
+        scene = seen.guess(functional.avg_pool2d(planes, 3, 1).view_as(photons))
+        if seen.kernel is None:
+            return scene
+        # A few of Richardson and Lucy's steps clear the haze, which a chain takes long to do.
+        scene = scene.clamp_min(0.05)[None]
+        weight = self.operator.adjoint(self.kept(torch.ones_like(self.data))[None]).clamp_min(0.03)
+        for _ in range(_FIRST_STEPS):
+            scene = scene * (1 - self.gradient(scene, None) / weight).clamp(0.5, 2)
+        return scene[0]
 
     def field(self, x: Tensor) -> Tensor:
         return Roots().start(x)[0]
+
+    def data_as_field(self, seen: Observation) -> tuple[Tensor, float, Tensor]:
+        """Anscombe's root has noise of 1 down to a few photons."""
+        field, noise, kernel = super().data_as_field(seen)
+        if seen.kernel is not None:
+            field = (self._counts + 3 / 8).clamp_min(0).sqrt() * 2
+        return field, noise, kernel
 
     def noise_in_field(self) -> float:
         return 1.0

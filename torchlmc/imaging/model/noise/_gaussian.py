@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .... import _checks
-from ....linops import LinearOperator
+from ....linops import Blur, LinearOperator
 from ....prox import GaussianData
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
@@ -62,6 +62,11 @@ class Quadratic(Likelihood):
         self.offset = float(guess.new_tensor(guess.cpu().numpy().mean(dtype=float)))
         flat = seen.of_level(self.offset) + seen.beyond * seen.stray()
         super().__init__(seen, (seen.y - flat).div_(self.unit))
+        self.is_fused = (
+            seen.keep is None
+            and type(seen.operator) is Blur
+            and seen.operator.boundary != "reflect"
+        )
         self._stray = seen.stray() * (seen.beyond - self.offset) / self.unit
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:

@@ -1,7 +1,19 @@
 """Priors of scenes, one in each file."""
 
+from . import training
 from ._base import Prior
+from ._learned import SHIPPED, LearnedPrior
 from ._names import PAPER_PRIORS, PRIORS, named_prior, paper_prior
 from ._variation import TotalVariation
 
-__all__ = ["PAPER_PRIORS", "PRIORS", "Prior", "TotalVariation", "named_prior", "paper_prior"]
+__all__ = [
+    "PAPER_PRIORS",
+    "PRIORS",
+    "SHIPPED",
+    "LearnedPrior",
+    "Prior",
+    "TotalVariation",
+    "named_prior",
+    "paper_prior",
+    "training",
+]

@@ -84,6 +84,12 @@ class Prior:
 
     # What follows is for the priors of this package, and may change.
 
+    has_heavy_tails = False  # so heavy that a typical pixel's standard deviation never settles
+
+    def is_fused(self, dims: int) -> bool:
+        """Whether its gradient is fit for `_fast.Repeated`."""
+        return False
+
     def describe(self) -> str:
         """What tells it from another, for a checkpoint."""
         public = sorted((key, value) for key, value in vars(self).items() if key[0] != "_")
@@ -108,8 +114,8 @@ class Prior:
 
     def add_to_channels(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
         """`add_gradient` for scenes (chains, channels, *space)."""
-        flat = self.add_gradient(out.flatten(0, 1), x.flatten(0, 1), scale)
-        return flat.view(x.shape)
+        self.add_gradient(out.view(-1, *x.shape[2:]), x.flatten(0, 1), scale)
+        return out
 
     def split(self, scale: float) -> Split | None:
         """Its parts, for the samplers that take a prox; None if it has none."""

@@ -1,6 +1,8 @@
 """The priors that have names."""
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from .... import _checks
@@ -8,9 +10,15 @@ from ....prox import Prox
 from .._likelihood import Likelihood
 from ._base import Prior
 from ._denoising import Denoising
+from ._learned import LearnedPrior
+from ._points import Points
 from ._variation import EnvelopeVariation, MinimaxConcaveVariation, TotalVariation
 
-PRIORS: dict[str, Callable[[], Prior]] = {"tv": TotalVariation}
+PRIORS: dict[str, Callable[[], Prior]] = {
+    "learned": LearnedPrior.load,
+    "tv": TotalVariation,
+    "points": Points,
+}
 _NONCONVEX = {"mc-tv": MinimaxConcaveVariation, "me-tv": EnvelopeVariation}
 PAPER_PRIORS = ("tv", *_NONCONVEX)
 
@@ -19,6 +27,9 @@ def named_prior(prior: Any) -> Prior:
     """The prior that `restore` was given."""
     if isinstance(prior, Prior):
         return prior
+    is_file = isinstance(prior, str) and prior not in PRIORS and Path(prior).is_file()
+    if is_file or isinstance(prior, os.PathLike):
+        return LearnedPrior.load(prior)
     if not isinstance(prior, str):
         raise TypeError(f"prior must be one of {list(PRIORS)} or a Prior, not {prior!r:.80}")
     return PRIORS[_checks.choice("prior", prior, PRIORS)]()

@@ -46,6 +46,9 @@ class TotalVariation(Prior):
         depth = self.depth if x.ndim == 4 else None
         return add_huber_gradient(out, x, scale, _HUBER_WIDTH / scale, self.isotropic, depth)
 
+    def is_fused(self, dims: int) -> bool:
+        return type(self) is TotalVariation
+
     def stiffness(self, scale: float, dims: int) -> float:
         return 4 * (2 + (dims - 2) * self.depth**2) * scale**2 / _HUBER_WIDTH
 

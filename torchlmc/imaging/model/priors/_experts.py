@@ -1,0 +1,82 @@
+"""A field of experts on planes: its energy, and its gradient by the kernel or by plain torch."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .... import _fast
+
+SIDE = 5
+_REACH = SIDE // 2
+_PIXELS_AT_ONCE = 2**20  # the plain form holds some 50 arrays of so many
+
+
+class Experts(NamedTuple):
+    """U(x) = sum over pixels and j of weights[j] log(1 + sum over k of pooling[j, k] r[k]^2).
+
+    r[k] is the response to `filters[k]`. Past its edge, a plane goes on as its mirror image.
+    """
+
+    filters: Tensor
+    pooling: Tensor
+    weights: Tensor
+
+    def _responses(self, planes: Tensor) -> Tensor:
+        rows, columns = (_mirrored_on(size, planes.device) for size in planes.shape[1:])
+        padded = planes.index_select(1, rows).index_select(2, columns)
+        return functional.conv2d(padded[:, None], self.filters[:, None])
+
+    def to(self, like: Tensor) -> "Experts":
+        """With the device and dtype of a tensor."""
+        return Experts(*(part.to(like) for part in self))
+
+    def energy(self, planes: Tensor) -> Tensor:
+        """At each pixel of (count, Y, X)."""
+        pooled = self.pooling @ self._responses(planes).square().flatten(2)
+        return (self.weights @ pooled.log1p()).view(planes.shape)
+
+    def curvature(self) -> Tensor:
+        """The largest that U has anywhere, which is at a flat plane."""
+        passed = torch.fft.rfft2(self.filters, (32, 32)).abs().square().flatten(1)
+        return 2 * (self.weights @ self.pooling @ passed).max()
+
+    def scaled(self, scale: float, weight: float = 1.0) -> "Experts":
+        """Those of weight * U(scale * x)."""
+        return Experts(self.filters * scale, self.pooling, self.weights * weight)
+
+    def add_gradient(self, out: Tensor, planes: Tensor) -> Tensor:
+        """Add the gradient at (count, Y, X) to `out`."""
+        back = 2 * (self.weights[:, None] * self.pooling).T
+        if planes.dtype == torch.float32 and _fast.usable(planes, out) and out.is_contiguous():
+            matrices = self.filters.flatten(1), self.pooling, back, self.filters.transpose(1, 2)
+            arguments = *map(_mirrored, planes.shape[1:]), *(m.contiguous() for m in matrices)
+            _fast.run(
+                "experts.gradient", 10 * planes.numel(), _fast.images(planes), out, *arguments
+            )
+            return out
+        rows, columns = (_mirrored_on(size, planes.device) for size in planes.shape[1:])
+        count = max(_PIXELS_AT_ONCE // planes[0].numel(), 1)
+        for target, part in zip(out.split(count), planes.split(count), strict=True):
+            responses = self._responses(part)
+            inverses = (self.pooling @ responses.square().flatten(2)).add_(1).reciprocal_()
+            slopes = responses.mul_((back @ inverses).view_as(responses))
+            padded = functional.conv_transpose2d(slopes, self.filters[:, None])[:, 0]
+            narrow = padded.new_zeros(*padded.shape[:2], part.shape[2]).index_add_(
+                2, columns, padded
+            )
+            target.index_add_(1, rows, narrow)
+        return out
+
+
+@functools.lru_cache(maxsize=16)
+def _mirrored(size: int) -> Any:
+    return np.pad(np.arange(size), _REACH, "symmetric")
+
+
+@functools.lru_cache(maxsize=16)
+def _mirrored_on(size: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(_mirrored(size)).to(device)

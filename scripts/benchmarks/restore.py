@@ -44,7 +44,7 @@ def rows() -> Iterator[str]:
     matrix = torch.randn(side, side)
     ours, product = race(lambda: prior.add_gradient(out, x, 1.0), lambda: matrix @ matrix)
     floor = Timing(0, product.median * work / side**3)
-    note = f"{work / ours.median / 1e9:.0f} and {work / floor.median / 1e9:.0f} billion multiply-adds a second"
+    note = f"{work / ours.median / 1e9:.0f} billion multiply-adds a second"
     yield row(
         "The learned prior's gradient", "as many multiply-adds by `matmul`", floor, ours, note
     )

@@ -1,0 +1,267 @@
+"""`restore` against the truth of simulated measurements, and against an exact sampler."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy import ndimage
+from torch.nn import functional
+
+from scripts import phantoms
+from tests.helpers import rms
+from tests.imaging.scenes import deconvolve, psnr, restore
+from torchlmc import imaging
+
+PSF = phantoms.bell(1.5, 1.5)
+PHOTO = phantoms.photograph("camera")[100:164, 200:264]
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def noisy(truth, sigma=1.0, psf=PSF):
+    return np.random.default_rng(0).normal(phantoms.blurred(truth, psf), sigma)
+
+
+def exact_draws(potential, start, step, rounds=260, leaps=25, chains=24):
+    """Hamiltonian Monte Carlo with its Metropolis test, which shares no code with the package."""
+
+    def energy_and_slope(x):
+        energy = potential(x := x.detach().requires_grad_())
+        return energy.detach(), torch.autograd.grad(energy.sum(), x)[0]
+
+    x, draws, accepted = start.double().expand(chains, -1, -1), [], []
+    energy, slope = energy_and_slope(x)
+    for _ in range(rounds):
+        size, first = step * (0.3 + torch.rand(chains, 1, 1)), torch.randn_like(x)
+        new, momentum, new_slope = x, first, slope
+        for _ in range(leaps):
+            momentum = momentum - size / 2 * new_slope
+            new_energy, new_slope = energy_and_slope(new := new + size * momentum)
+            momentum = momentum - size / 2 * new_slope
+        gain = energy - new_energy + (first.square() - momentum.square()).sum((1, 2)) / 2
+        accepted.append(take := torch.rand(chains).log() < gain)
+        energy = new_energy.where(take, energy)
+        x, slope = new.where(take[:, None, None], x), new_slope.where(take[:, None, None], slope)
+        draws.append(x)
+    assert torch.stack(accepted).float().mean() > 0.5
+    return torch.cat(draws[rounds // 8 :])
+
+
+LOPSIDED = torch.tensor([[1.0, 2, 1], [2, 6, 3], [1, 3, 1]], dtype=torch.float64) / 20
+
+
+def zero_blur(x):
+    return functional.conv2d(x[:, None], LOPSIDED.flip(0, 1)[None, None], padding=1)[:, 0]
+
+
+def assert_agrees(post, draws):
+    """A default run aims at error bars good to 5%, and its bias must hide within that."""
+    ratios = post.std / draws.std(0)
+    assert abs(ratios.mean() - 1) < 0.025
+    assert rms(ratios - 1) < 0.05
+    assert rms((post.mean - draws.mean(0)) / draws.std(0)) < 0.1
+
+
+def test_the_photon_posterior_matches_an_exact_sampler(random):
+    truth = torch.full((12, 12), 4.0).double()
+    truth[3:7, 4:9] = 60
+    y = torch.tensor(phantoms.counts(zero_blur(truth[None])[0].numpy(), random, 2.0, 100, 1.5))
+    noise = imaging.Camera(2.0, 100, 1.5)
+    post = restore(y, LOPSIDED, noise=noise, prior="tv", boundary="zero", chains=4)
+
+    def potential(z):
+        rate, seen = zero_blur(z.square() / 4) + 1.5**2, (y - 100) / 2 + 1.5**2
+        down, across = (z.diff(dim=d, append=z.narrow(d, 11, 1)) for d in (1, 2))
+        lengths = post.tau * (down.square() + across.square() + 1e-20).sqrt()
+        huber = functional.smooth_l1_loss(lengths, 0 * lengths, reduction="none", beta=0.15)
+        return (rate - seen * rate.log() + huber).sum((1, 2))
+
+    assert_agrees(post, 100 + 2 * exact_draws(potential, 2 * truth.sqrt(), 0.25).square() / 4)
+
+
+@pytest.mark.slow
+def test_the_learned_posterior_matches_an_exact_sampler(random):
+    truth = torch.tensor(PHOTO[20:36, 20:36])
+    y = zero_blur(truth[None])[0] + 2 * torch.tensor(random.standard_normal((16, 16)))
+    post = restore(y, LOPSIDED, noise=imaging.Gaussian(2.0), boundary="zero", chains=4)
+    prior = imaging.LearnedPrior.load()
+
+    def potential(x):
+        return ((zero_blur(x) - y).square() / 8 + prior.energy(post.tau * x)).sum((1, 2))
+
+    assert_agrees(post, exact_draws(potential, post.mean, 0.5, chains=16))
+
+
+def test_the_learned_prior_beats_tv_in_any_units(device):
+    y = torch.tensor(noisy(PHOTO), device=device)
+    posts = {unit: restore(y * unit, PSF, draws=400) for unit in (1, 1 / 255, 257)}
+    scores = [psnr(post.mean.cpu() / unit, PHOTO) for unit, post in posts.items()]
+    assert max(scores) - min(scores) < 0.05
+    assert scores[0] > psnr(restore(y, PSF, prior="tv", draws=400).mean.cpu(), PHOTO) + 0.3
+
+
+@pytest.mark.parametrize("prior", ["learned", "tv"])
+@pytest.mark.parametrize("camera", [(0.46, 100, 3.0), (2.1, 500, 1.2), (16.0, 2000, 0.5)])
+def test_raw_counts_and_a_bead_give_the_fluxes_with_nothing_told(camera, prior, random):
+    truth, labels = phantoms.discs((120, 120), random)
+    image = phantoms.counts(phantoms.blurred(truth, PSF), random, *camera)
+    post = restore(image, phantoms.bead(PSF, random), prior=prior, regions=labels, draws=1500)
+    truth = camera[1] + camera[0] * truth
+    inside = phantoms.flux_errors(post, truth, labels)[1]
+    true = ndimage.sum(truth, labels, post.regions["label"].numpy())
+    light = true - camera[1] * post.regions["pixels"].numpy()
+    assert np.median(np.abs(post.regions["flux"].numpy() - true) / light) < 0.025
+    assert inside >= 0.75
+    assert rms(post.mean.numpy() - truth) < 0.8 * rms(image - truth)
+    assert post.settings["noise"].startswith("Camera")
+
+
+@pytest.mark.parametrize("saturation", [None, 4095])
+def test_stars_keep_their_flux_even_where_they_saturate(saturation, random):
+    truth, labels = phantoms.stars((100, 100), random, brightest=1.5e5)
+    image = phantoms.counts(phantoms.blurred(truth, PSF), random)
+    assert image.max() > 4095
+    noise = imaging.Camera(saturation=saturation)
+    post = restore(image.clip(0, saturation), PSF, noise=noise, prior="points", regions=labels)
+    error, inside = phantoms.flux_errors(post, truth, labels)
+    assert error < 0.015
+    assert inside >= 0.72
+    assert post.lower.min() >= 0
+
+
+def test_a_dim_channel_is_restored_as_it_is_alone():
+    dim = noisy(PHOTO)
+    together = restore(np.stack((100 * dim.T, dim)), PSF, draws=300)
+    assert psnr(together.mean[1], PHOTO) > psnr(restore(dim, PSF, draws=300).mean, PHOTO) - 0.3
+    assert together.parts[0]["sigma"] == pytest.approx(100 * together.parts[1]["sigma"], rel=0.1)
+
+
+def test_a_jpeg_is_improved(tmp_path):
+    codes = noisy(PHOTO, 2.0).clip(0, 255).round().astype("u1")
+    Image.fromarray(codes).save(path := tmp_path / "photo.jpg", quality=85)
+    post = restore(path, PSF, transfer="linear", draws=400)
+    assert psnr(post.mean, PHOTO) > psnr(np.array(Image.open(path)), PHOTO) + 1.5
+
+
+def test_srgb_is_blurred_in_linear_light():
+    light = noisy(((PHOTO.clip(11) / 255 + 0.055) / 1.055) ** 2.4, 0.001).clip(0.0032)
+    codes = (255 * (1.055 * light ** (1 / 2.4) - 0.055)).round().astype("u1")
+    right, wrong = (restore(codes, PSF, transfer=t, draws=400).mean for t in ("srgb", "linear"))
+    assert psnr(right, PHOTO) > psnr(wrong, PHOTO) + 1.5
+
+
+def test_masked_pixels_have_no_say():
+    y, hot = noisy(PHOTO), np.zeros(PHOTO.shape, bool)
+    hot[30, 40] = True
+    spoiled, options = np.where(hot, 60_000, y), {"psf": PSF, "draws": 20}
+    expected = restore(y, mask=hot, **options).mean
+    for image, mask in ((spoiled, hot), (np.ma.MaskedArray(spoiled, hot), None)):
+        assert torch.equal(restore(image, mask=mask, **options).mean, expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "check", "words"),
+    [
+        ({}, None, "Converged"),
+        ({"psf": phantoms.bell(2.25, 2.25)}, "PSF", "too wide"),
+        ({"noise": imaging.Gaussian(3.0)}, "noise model", "noise level is wrong"),
+        ({"noise": imaging.Gaussian(1 / 3)}, "noise model", "noise level is wrong"),
+        ({"draws": 10}, "mixing", "Not converged"),
+        ({"hot": 400}, "residual", "row 30, column 40"),
+    ],
+)
+def test_the_verdict_names_the_cause(options, check, words):
+    y, options = noisy(PHOTO), {"psf": PSF, "draws": 500 if check else None} | options
+    y[30, 40] += options.pop("hot", 0)
+    post = restore(y, **options)
+    assert post.trusted == (check is None)
+    assert check is None or check in [found.check for found in post.checks if not found.passed]
+    assert words in post.verdict
+
+
+def test_deconvolve_sees_one_star_that_it_gets_wrong(random):
+    truth = np.full((48, 48), 100.0)
+    truth[20, 30] += 300_000
+    post = deconvolve(phantoms.counts(phantoms.blurred(truth, PSF), random), PSF, noise="poisson")
+    assert not post.converged
+    assert "prior='points'" in post.verdict
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"psf": np.zeros((5, 5))}, "PSF is 0 everywhere"),
+        ({"regions": np.ones((10, 64))}, "regions.*shape"),
+        ({"noise": imaging.Camera(offset=1000)}, "far below offset=1000"),
+        ({"prior": "sharp"}, "prior must be one of"),
+        ({"axes": "ZYX"}, "does not fit the shape"),
+        ({"image": np.full((32, 32), 7)}, "constant"),
+        ({"image": np.where(np.eye(32), np.inf, 1)}, "infinite value at"),
+    ],
+)
+def test_bad_input_is_named_before_any_sampling(options, message, monkeypatch):
+    monkeypatch.setattr("torchlmc.inference.Driver.run", None)
+    with pytest.raises(ValueError, match=message):
+        restore(**{"image": noisy(PHOTO), "psf": PSF} | options)
+
+
+def test_a_negative_gain_is_named():
+    with pytest.raises(ValueError, match="gain must be finite and positive, not -2"):
+        imaging.Camera(gain=-2)
+
+
+class Squares(imaging.Prior):
+    tunes_scale = False
+
+    def energy(self, x):
+        return (x - x.roll(1, -1)).square() / 2 + (x - x.roll(1, -2)).square() / 2
+
+
+class Normal(imaging.Noise):
+    def energy(self, observed, expected):
+        return (observed - expected).square() / 8
+
+    def variance(self, expected):
+        return 4.0
+
+
+def test_a_users_own_prior_and_noise_give_their_closed_form(random):
+    y = random.normal(ndimage.convolve(PHOTO[:32, :32], LOPSIDED.numpy(), mode="wrap"), 2)
+    post = restore(y, LOPSIDED, noise=Normal(), prior=Squares(), boundary="circular")
+    passed = np.fft.fft2(np.roll(np.pad(LOPSIDED.numpy(), (0, 29)), -1, (0, 1)))
+    roughness = 2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(32))
+    precision = abs(passed) ** 2 / 4 + post.tau**2 * np.add.outer(roughness, roughness)
+    mean = np.fft.ifft2(passed.conj() * np.fft.fft2(y) / 4 / precision).real
+    std = np.sqrt(np.mean(1 / precision))
+    assert rms(post.mean.numpy() - mean) < 0.12 * std
+    assert post.std.mean() == pytest.approx(std, rel=0.025)
+    assert rms(post.std / std - 1) < 0.06  # the default run's 5%, as an estimate
+
+
+@pytest.mark.slow
+def test_a_prior_fitted_to_a_texture_beats_the_shipped_one_on_it(tmp_path):
+    brick = phantoms.photograph("brick")
+    imaging.fit_prior(brick[:, :300], updates=120, progress=False).save(tmp_path / "brick.npz")
+    truth = brick[200:296, 380:476]
+    own, shipped = (
+        psnr(restore(noisy(truth, 2.0), PSF, prior=prior, draws=1000).mean, truth)
+        for prior in (tmp_path / "brick.npz", "learned")
+    )
+    assert own > shipped + 0.3
+
+
+@pytest.mark.parametrize(
+    ("images", "message"),
+    [
+        (PHOTO, "too few images"),
+        ([], "too few images"),
+        (np.ones((200, 200)), "flat"),
+        (np.where(np.eye(200), np.nan, 1), "NaN"),
+    ],
+)
+def test_images_that_no_prior_can_be_fitted_to_are_named(images, message):
+    with pytest.raises(ValueError, match=message):
+        imaging.fit_prior(images)

@@ -1,0 +1,70 @@
+"""Stacks, and images that are cut into tiles."""
+
+import numpy as np
+import pytest
+import torch
+
+from scripts import phantoms
+from tests.helpers import rms
+from tests.imaging.scenes import restore
+from torchlmc import imaging
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scene", [phantoms.tubes, phantoms.shells])
+def test_a_stack_comes_near_richardson_lucy_at_its_best_step(scene):
+    random, psf = np.random.default_rng(1), phantoms.cone(9, 13)
+    truth = scene((16, 32, 32), random, count=2)
+    image = phantoms.counts(phantoms.blurred(truth, psf), random)
+    post = restore(image, psf, noise=imaging.Camera(), draws=2000)
+    best = phantoms.richardson_lucy_at_best(image, psf, truth, 150)
+    assert rms(post.mean.numpy() - truth) < 1.25 * best
+    assert phantoms.inside(post, truth).mean() > 0.8
+
+
+@pytest.mark.parametrize("prior", ["learned", "tv", "points"])
+@pytest.mark.parametrize("noise", [imaging.Camera(), imaging.Gaussian(6.0)], ids=repr)
+def test_every_prior_and_noise_sharpens_a_stack_of_long_voxels(prior, noise, device):
+    random, psf = np.random.default_rng(0), phantoms.bell(1.0, 1.0, 1.0)
+    make = phantoms.stars if prior == "points" else phantoms.discs
+    truth = make((12, 14, 14), random, *((20.0, 12, 1e4) if prior == "points" else (300, 20, 12)))[
+        0
+    ]
+    light = phantoms.blurred(truth, psf)
+    y = random.poisson(light) if isinstance(noise, imaging.Camera) else random.normal(light, 6)
+    image = imaging.Image(torch.tensor(y, device=device), "ZYX", {"Z": 0.2, "Y": 0.1, "X": 0.1})
+    post = restore(image, psf, noise=noise, prior=prior, draws=100)
+    assert rms(post.mean.cpu().numpy() - truth) < 0.7 * rms(y - truth)
+
+
+def test_each_channel_has_its_psf_whatever_the_order_of_the_axes():
+    stack = np.random.default_rng(0).poisson(50, (2, 6, 16, 20))
+    psfs, options = ["gaussian:0.7,1,1", "gaussian:1,1.5,1.5"], {"draws": 4, "prior": "learned"}
+    first = restore(imaging.Image(stack, "CZYX"), psfs, **options)
+    second = restore(imaging.Image(stack.transpose(1, 2, 3, 0), "ZYXC"), psfs, **options)
+    assert torch.equal(first.mean, second.mean.permute(3, 0, 1, 2))
+    same = restore(imaging.Image(stack, "CZYX"), psfs[0], **options)
+    assert [torch.equal(a, b) for a, b in zip(first.mean, same.mean, strict=True)] == [True, False]
+
+
+def test_tiles_agree_with_the_whole_image_at_the_seams_too():
+    random, psf = np.random.default_rng(0), phantoms.bell(1.2, 1.2)
+    truth = phantoms.photograph("coins")[100:196, 100:196]
+    y = random.normal(phantoms.blurred(truth, psf), 2).astype("f4")
+    labels = np.zeros(y.shape, int)
+    labels[8:88, 20:80], labels[44:52, 2:10] = 1, 2
+    whole, again, tiled = (
+        restore(y, psf, regions=labels, draws=2000, **options)
+        for options in ({}, {"seed": 1}, {"seed": 2, "memory": 8e-4})
+    )
+    assert tiled.settings["tiles"] == 4
+    seams = torch.zeros(y.shape, dtype=torch.bool)
+    seams[46:50] = seams[:, 46:50] = True
+    for name in ("mean", "std"):
+        chance, found = (
+            (getattr(p, name) - getattr(whole, name)) / whole.std for p in (again, tiled)
+        )
+        assert rms(found) < 1.1 * rms(chance)
+        assert rms(found[seams]) < 1.2 * rms(chance[seams])
+    assert ((tiled.regions["flux"] - whole.regions["flux"]).abs() < whole.regions["std"] / 2).all()
+    assert (tiled.regions["std"] / whole.regions["std"] - 1.2).abs().max() < 0.35  # never narrower

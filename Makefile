@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow test-gpu lint benchmark
 
 demo: $(VENV)/with-core
 	$(BIN)/torchlmc demo --restore --force
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/with-test
+	$(PYTEST) -m slow
+
+test-gpu: $(VENV)/with-test
+	$(BIN)/python scripts/gpu.py
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .

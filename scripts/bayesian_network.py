@@ -1,4 +1,8 @@
-"""A Bayesian image classifier beside the same network trained by SGD. Needs the `vision` extra."""
+"""A Bayesian image classifier beside the same network trained by SGD. Needs the `vision` extra.
+
+Each method chooses its step and its prior from a grid of the same size, on a held-out part of the
+training set. It is then trained on the whole set from several seeds.
+"""
 
 import itertools
 import math
@@ -13,8 +17,9 @@ from torchvision.transforms import v2
 
 import torchlmc
 
-BATCH, PRIOR_STD, CYCLES = 64, 0.5, 4
-SAMPLERS, TEMPERATURES = ("SGLD", "cyclical SGHMC"), (1, 0.1)
+BATCH, CYCLES, TOGETHER = 64, 4, 3
+GAINS = (1, 2, 4)
+STEPS = {"SGD": (0.02, 0.06), "SGLD": (0.06, 0.2), "cyclical SGHMC": (0.02, 0.06)}
 
 
 def load(name, folder):
@@ -43,25 +48,33 @@ def network():
     return regnet.RegNet(blocks, num_classes=10, stem_width=16)
 
 
-def build(method, temperature, model, size, steps):
+def with_priors(model, size, gain):
+    """A group for each tensor. A weight's prior narrows as the root of the inputs that it sums."""
+    return [
+        {"params": [p], "weight_decay": p[0].numel() / (size * gain**2)} for p in model.parameters()
+    ]
+
+
+def build(method, lr, groups, size, steps):
     """The optimizer or sampler, and its schedule."""
-    settings = {"lr": 0.02, "weight_decay": 1 / (size * PRIOR_STD**2)}
     if method == "SGD":
-        optimizer = torch.optim.SGD(model.parameters(), momentum=0.9, **settings)
+        optimizer = torch.optim.SGD(groups, lr, momentum=0.9)
         return optimizer, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    settings |= {"num_data": size, "temperature": temperature}
     if method == "SGLD":
-        sampler = torchlmc.SGLD(model.parameters(), **settings | {"lr": 0.2})
+        sampler = torchlmc.SGLD(groups, lr, num_data=size)
         return sampler, torchlmc.schedulers.PolynomialDecay(sampler, scale=steps / 4)
-    sampler = torchlmc.SGHMC(model.parameters(), momentum=0.9, **settings)
+    sampler = torchlmc.SGHMC(groups, lr, num_data=size, momentum=0.9)
     return sampler, torchlmc.schedulers.Cyclical(sampler, steps // CYCLES, exploration=0.5)
 
 
-def predict(method, temperature, train, test_images, epochs, device):
+def predict(method, lr, gain, seed, train, test_images, epochs):
     """Class probabilities of the test images."""
+    torch.manual_seed(seed)
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     (images, labels), model = train, network().to(device)
     steps = epochs * math.ceil(len(images) / BATCH)
-    optimizer, scheduler = build(method, temperature, model, len(images), steps)
+    groups = with_priors(model, len(images), gain)
+    optimizer, scheduler = build(method, lr, groups, len(images), steps)
     burn_in = steps // 2 if method == "SGLD" else 0
     collector = torchlmc.WeightCollector(model, burn_in=burn_in, max_samples=40)
     for _ in range(epochs):
@@ -82,16 +95,17 @@ def predict(method, temperature, train, test_images, epochs, device):
     return torch.cat([probabilities(batch.to(device)).cpu() for batch in test_images.split(1000)])
 
 
-def scores(probabilities, labels):
-    """The calibration error is the gap between confidence and accuracy, over 15 bins."""
-    confidence, guess = probabilities.max(1)
-    correct, bins = (guess == labels).float(), (15 * confidence).long().clamp_max(14)
-    gaps = torch.zeros(15).index_add(0, bins, confidence - correct)
-    return {
-        "accuracy": float(correct.mean()),
-        "negative log-likelihood": float(functional.nll_loss(probabilities.log(), labels)),
-        "calibration error": float(gaps.abs().sum() / len(labels)),
-    }
+def tuned(method, train, epochs, grid):
+    """The step and the gain with the best log-likelihood on the last fifth of the training set."""
+    cut = 4 * len(train[0]) // 5
+    part, (images, labels) = [t[:cut] for t in train], (t[cut:] for t in train)
+
+    def loss(choice):
+        found = common.scores(predict(method, *choice, 0, part, images, epochs), labels)
+        print(method, choice, found, flush=True)
+        return found["negative log-likelihood"]
+
+    return min(grid, key=loss)
 
 
 def main():
@@ -99,22 +113,21 @@ def main():
     parser.add_argument("--data", choices=("digits", "mnist", "cifar10"), default="digits")
     parser.add_argument("--data-folder", default="data", help="where downloads go")
     parser.add_argument("--epochs", type=int, default=60)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=6)
     options = parser.parse_args()
-    epochs, seeds = (1, 2) if options.quick else (options.epochs, options.seeds)
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    epochs, seeds = (1, TOGETHER) if options.quick else (options.epochs, options.seeds)
     train, (images, labels) = load(options.data, options.data_folder)
     rows, table = [], []
-    for method, temperature in [("SGD", 0), *itertools.product(SAMPLERS, TEMPERATURES)]:
-        results, key = [], {"method": method, "temperature": temperature}
-        for seed in range(seeds):
-            torch.manual_seed(seed)
-            probabilities = predict(method, temperature, train, images, epochs, device)
-            results.append(scores(probabilities, labels))
-            rows.append(key | {"seed": seed} | results[-1])
-        columns = {name: torch.tensor([result[name] for result in results]) for name in results[0]}
-        cells = {name: f"{c.mean():.3f} ± {c.std():.3f}" for name, c in columns.items()}
-        table.append(key | cells)
+    for method, steps in STEPS.items():
+        grid = list(itertools.product(steps, GAINS))[: 1 if options.quick else None]
+        lr, gain = tuned(method, train, epochs, grid)
+        runs = [predict(method, lr, gain, seed, train, images, epochs) for seed in range(seeds)]
+        for count in (1, TOGETHER):
+            key = {"method": method, "runs averaged": count, "lr": lr, "gain": gain}
+            sets = torch.stack(runs).split(count)[: seeds // count]
+            results = [common.scores(together.mean(0), labels) for together in sets]
+            rows += [key | result for result in results]
+            table.append(key | common.spreads(results))
     common.write_csv(options.out / "scores.csv", rows)
     common.print_table(table)
 

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,3 +32,24 @@ def print_table(rows: Sequence[dict[str, Any]]) -> None:
     """The rows as a Markdown table."""
     for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
         print("|", " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in cells), "|")
+
+
+def scores(probabilities: Any, labels: Any) -> dict[str, float]:
+    """The calibration error is the gap between confidence and accuracy, over 15 bins."""
+    confidence, guess = probabilities.max(1)
+    correct, bins = (guess == labels).float(), (15 * confidence).long().clamp_max(14)
+    gaps = confidence.new_zeros(15).index_add(0, bins, confidence - correct)
+    return {
+        "accuracy": float(correct.mean()),
+        "negative log-likelihood": -float(probabilities.gather(1, labels[:, None]).log().mean()),
+        "calibration error": float(gaps.abs().sum() / len(labels)),
+    }
+
+
+def spreads(results: Sequence[dict[str, float]]) -> dict[str, str]:
+    """Each score's mean, with its standard deviation if there are three results or more."""
+    columns = {name: [result[name] for result in results] for name in results[0]}
+    return {
+        name: f"{statistics.mean(c):.3f}" + (f" ± {statistics.stdev(c):.3f}" if c[2:] else "")
+        for name, c in columns.items()
+    }

@@ -52,7 +52,9 @@ def richardson_lucy(y, psf, _sigma):
 
 
 def bm3d(y, psf, sigma):
-    yield 255 * importlib.import_module("bm3d").bm3d_deblurring(y / 255, sigma / 255, psf)
+    vars(np).setdefault("trapz", np.trapezoid)  # bm4d still uses NumPy's old name
+    deblur = importlib.import_module("bm3d").bm3d_deblurring
+    yield 255 * deblur(y[..., None] / 255, np.array(sigma / 255), psf).reshape(y.shape)
 
 
 def by_peer(peer, y, psf, sigma, truth):

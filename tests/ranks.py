@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch import distributed
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 
 import torchlmc as lmc
 from tests.helpers import sample, skewed
@@ -37,6 +38,14 @@ def sharded(name):
     return layer.weight.detach().to_local().clone()
 
 
+def under_zero(name):
+    params = [torch.zeros(3000, requires_grad=True) for _ in range(2)]
+    sampler = ZeroRedundancyOptimizer(params, zoo.SAMPLERS[name], lr=0.1, seed=0)
+    sum(p.square().sum() for p in params).backward()
+    sampler.step()
+    return torch.stack(params).detach()
+
+
 def chains(seed, **options):
     x = torch.zeros(2, 2, requires_grad=True)
     found = sample(lmc.MALA([x], 0.4, seed=seed), skewed, 50, **options)[x]
@@ -49,6 +58,7 @@ if __name__ == "__main__":
     findings = {
         "ddp": {name: outcome(lambda n=name: replicated(n, rank)) for name in zoo.SAMPLERS},
         "fsdp": {name: outcome(lambda n=name: sharded(n)) for name in zoo.SAMPLERS},
+        "zero": {name: outcome(lambda n=name: under_zero(n)) for name in ("SGHMC", "MALA")},
         "no seed": outcome(lambda: chains(None)),
         "one seed": outcome(lambda: chains(5)),
         "alone": chains(rank, across_ranks=False),

@@ -49,6 +49,13 @@ def test_fsdp_shards_get_distinct_noise_or_a_refusal(name, ranks):
     assert correlation.abs() < 4.5 / first.numel() ** 0.5
 
 
+def test_zero_gives_each_ranks_tensors_their_own_noise_or_is_named(ranks):
+    moved = ranks[0]["zero"]["SGHMC"]
+    assert torch.equal(moved, ranks[1]["zero"]["SGHMC"])
+    assert moved.corrcoef()[0, 1].abs() < 4.5 / 3000**0.5
+    assert "ZeRO" in ranks[0]["zero"]["MALA"]
+
+
 def test_ambiguous_seeds_are_explained(ranks):
     assert "same seed" in ranks[0]["no seed"]
     assert "would not be independent" in ranks[0]["one seed"]

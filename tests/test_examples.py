@@ -1,12 +1,14 @@
 """Everything that the README, the docs, the notebooks and the scripts tell a user to run."""
 
 import csv
+import importlib
 import re
 import shlex
 import sys
 
 import pytest
 import tifffile
+import torch
 
 from tests.helpers import ROOT, python, torchrun
 from tests.imaging.scenes import observed
@@ -40,6 +42,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
         assert (page.parent / link).exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_a_notebook_runs_and_draws(path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
@@ -49,6 +52,7 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
     assert any("image/png" in output.get("data", ()) for output in outputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "table", "rows", "figures"),
     [
@@ -58,7 +62,11 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
         ("deconvolution", "table", 27, 4),
         ("replica_exchange", "distances", 9, 0),
         ("accuracy", "coverage", 5, 0),
-        ("bayesian_network", "scores", 10, 0),
+        ("bayesian_network", "scores", 12, 0),
+        ("fine_tuning", "scores", 2, 0),
+        ("quality", "quality", 10, 1),
+        ("verdicts", "verdicts", 4, 0),
+        ("stacks", "stacks", 1, 0),
     ],
 )
 def test_a_script_writes_its_table_and_figures(script, table, rows, figures, tmp_path):
@@ -69,6 +77,7 @@ def test_a_script_writes_its_table_and_figures(script, table, rows, figures, tmp
     assert len(list(tmp_path.glob("out/*.png"))) == figures
 
 
+@pytest.mark.slow
 def test_the_deepinv_example_beats_enlarging():
     printed = python(SCRIPTS / "deepinv_operator.py", "--quick")
     enlarged, restored = map(float, re.findall(r"([\d.]+) dB", printed))
@@ -80,3 +89,17 @@ def test_the_torchrun_example_finds_the_weights():
     printed = torchrun(SCRIPTS / "distributed.py")
     assert "16 chains" in printed
     assert float(re.search(r"weights\[1\] +(\S+)", printed)[1]) == pytest.approx(-2, abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_gpu_report_fails_without_a_gpu_and_its_benchmark_runs_on_any_device(
+    monkeypatch, capsys
+):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    monkeypatch.setattr(sys, "argv", ["gpu.py"])
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    gpu = importlib.import_module("gpu")
+    with pytest.raises(SystemExit, match="no CUDA device"):
+        gpu.main()
+    gpu.table(gpu.rows(torch.device("cpu"), 24, gpu.torchvision.models.squeezenet1_1))
+    assert capsys.readouterr().out.count("x |") == 5

@@ -52,3 +52,28 @@ def test_a_schedule_continues_from_its_state():
 def test_a_setting_that_the_sampler_lacks_is_refused():
     with pytest.raises(ValueError, match="no value of 'friction'"):
         schedulers.PolynomialDecay(sampler(), setting="friction")
+
+
+def test_a_schedule_starts_at_its_milestone_in_a_sequence_and_resumes_there():
+    def build():
+        sampler, ready = torchlmc.SGLD([torch.zeros(1)], 1.0, num_data=1), torch.optim.lr_scheduler
+        parts = [ready.ConstantLR(sampler, 0.1, 9), schedulers.Cyclical(sampler, 2, 0.5)]
+        return sampler, ready.SequentialLR(sampler, parts, milestones=[3])
+
+    pair, found = build(), []
+    for _ in range(6):
+        found += [pair[0].param_groups[0][key] for key in ("lr", "temperature")]
+        states, pair = [part.state_dict() for part in pair], build()
+        for part, state in zip(pair, states, strict=True):
+            part.load_state_dict(state)
+        for part in pair:
+            part.step()
+    assert found == pytest.approx([0.1, 1] * 3 + [1, 0, 0.5, 1, 1, 0])
+
+
+def test_a_schedule_says_that_it_undoes_another():
+    sampler = torchlmc.ULA([torch.zeros(1)], 1.0)
+    parts = torch.optim.lr_scheduler.ExponentialLR(sampler, 0.5), schedulers.Cyclical(sampler, 9)
+    sampler.step()
+    with pytest.warns(UserWarning, match="undoes what another scheduler"):
+        torch.optim.lr_scheduler.ChainedScheduler(parts).step()

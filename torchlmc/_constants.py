@@ -10,13 +10,15 @@ from . import _checks, _fast
 class ConstantsModule(nn.Module):
     """Holds each constant as a float, a buffer or a parameter, whichever it was given as."""
 
-    def _hold(self, name: str, value: Any) -> None:
+    def hold_constant(self, name: str, value: Any) -> None:
+        """Keep a number or a tensor as the attribute `name`."""
         if isinstance(value, int | float | nn.Parameter) or value is None:
             setattr(self, name, value)
         else:
             self.register_buffer(name, _checks.real_tensor(name, value).clone())
 
-    def _like(self, name: str, x: Tensor) -> Any:
+    def constant_like(self, name: str, x: Tensor) -> Any:
+        """That attribute, on the device and in the dtype of x."""
         value = getattr(self, name)
         if not isinstance(value, Tensor):
             return value

@@ -6,6 +6,7 @@ import functools
 import importlib
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -36,32 +37,52 @@ def tracing() -> bool:
 
 def enabled() -> bool:
     """Whether kernels may run at all."""
-    return not tracing() and os.environ.get("TORCHLMC_KERNELS") != "0"
+    return not tracing() and os.environ.get("TORCHLMC_KERNELS") != "0" and _numba_starts()
+
+
+@functools.cache
+def _numba_starts() -> bool:
+    with _loading:
+        threads = torch.get_num_threads()
+        try:
+            importlib.import_module("torchlmc._kernels._jit").start_pool()
+        except (ImportError, OSError, ValueError, RuntimeError) as error:
+            reason = " ".join(str(error).split())[:200]
+            warnings.warn(
+                f"Numba cannot start ({reason}), so torchlmc takes its slower plain path; "
+                "mend Numba, or set TORCHLMC_KERNELS=0 to choose that path",
+                stacklevel=2,
+            )
+            return False
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
+    return True
 
 
 def usable(first: Tensor, *others: Tensor | None, differentiable: bool = False) -> bool:
     """Whether a kernel can take these tensors; `differentiable` if the caller has a backward."""
     needs_graph = not differentiable and torch.is_grad_enabled()
-    return enabled() and all(
-        type(tensor) in TYPES
-        and tensor.is_cpu
-        and tensor.dtype in DTYPES
-        and tensor.dtype == first.dtype
-        and tensor.numel() > 0
-        and not (needs_graph and tensor.requires_grad)
-        for tensor in (first, *others)
-        if tensor is not None
+    return (
+        first.is_cpu
+        and enabled()
+        and all(
+            type(tensor) in TYPES
+            and tensor.is_cpu
+            and tensor.dtype in DTYPES
+            and tensor.dtype == first.dtype
+            and tensor.numel() > 0
+            and not (needs_graph and tensor.requires_grad)
+            for tensor in (first, *others)
+            if tensor is not None
+        )
     )
 
 
 @functools.cache
 def _kernel(name: str) -> Any:
     module, function = name.split(".")
+    _numba_starts()
     with _loading:
-        threads = torch.get_num_threads()
-        importlib.import_module("torchlmc._kernels._jit").start_pool()
-        if torch.get_num_threads() != threads:
-            torch.set_num_threads(threads)
         return getattr(importlib.import_module(f"torchlmc._kernels.{module}"), function)
 
 

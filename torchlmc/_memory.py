@@ -15,16 +15,21 @@ import torch
 _LARGEST_IN_MEMORY = 2**25  # bytes
 _on_disk: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 
-# (limit, usage, statistics, the statistic of reclaimable cache) in versions 2 and 1 of cgroups
+# (folder, limit, usage, the statistic of reclaimable cache) in versions 2 and 1 of cgroups
 _CGROUPS = (
-    ("memory.max", "memory.current", "memory.stat", "inactive_file"),
-    (
-        "memory/memory.limit_in_bytes",
-        "memory/memory.usage_in_bytes",
-        "memory/memory.stat",
-        "total_inactive_file",
-    ),
+    ("", "memory.max", "memory.current", "inactive_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
+
+
+def _cgroups(controller: str) -> set[Path]:
+    """The folders of this process's group and of all above it, any of which may set a limit."""
+    root, own = Path("/sys/fs/cgroup", controller), Path()
+    with contextlib.suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own = Path(path.lstrip("/")) if controller in controllers.split(",") else own
+    return {root / folder for folder in (own, *own.parents)}
 
 
 def _field(path: Path, name: str) -> int:
@@ -43,11 +48,11 @@ def available(device: torch.device) -> float:
         bounds.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(*unknown):
         bounds.append(1024 * _field(Path("/proc/meminfo"), "MemAvailable:"))
-    root = Path("/sys/fs/cgroup")
-    for limit, usage, statistics, cache in _CGROUPS:
-        with contextlib.suppress(*unknown):
-            room = int((root / limit).read_text()) - int((root / usage).read_text())
-            bounds.append(room + _field(root / statistics, cache))
+    for controller, limit, usage, cache in _CGROUPS:
+        for group in _cgroups(controller):
+            with contextlib.suppress(*unknown):
+                room = int((group / limit).read_text()) - int((group / usage).read_text())
+                bounds.append(room + _field(group / "memory.stat", cache))
     with contextlib.suppress(*unknown):
         import resource
 

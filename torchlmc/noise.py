@@ -27,6 +27,8 @@ class NoiseStream:
         seed: An integer in [0, 2**64). `None` takes one from torch's global generator.
     """
 
+    shard = 0  # added to that of every draw, on a process that holds its own parameters
+
     def __init__(self, seed: int | None = None) -> None:
         self._seed_was_given = seed is not None
         if seed is None:
@@ -36,40 +38,61 @@ class NoiseStream:
             raise ValueError(f"seed must be below 2**64, not {seed}")
         self.position = 0
 
+    @property
+    def seed_was_given(self) -> bool:
+        """Whether the seed is the user's, and not one from torch's generator."""
+        return self._seed_was_given
+
     def normal(self, like: Tensor, shard: int = 0) -> Tensor:
         """The next draw of standard normals, with the shape, dtype and device of `like`.
 
         Processes that hold different parts of one tensor pass different values of `shard`.
         """
-        key = self._reserve(1, shard)
+        key = self.reserve(1, shard)
         if _fast.usable(like, differentiable=True):
             out = torch.empty(like.shape, dtype=like.dtype, device=like.device)
             _fast.run("noise.normal", out.numel(), out.view(1, -1), 1, *key)
             return out
-        if like.is_cuda and type(like) in _fast.TYPES and not _fast.tracing():
-            return _from_generator(like, *key)
+        if _has_generator(like):
+            return _from_generator(like, like.shape, *key)
         return _plain_normal(like.shape, like.device, *key).to(like.dtype)
+
+    def normals(self, likes: Sequence[Tensor], shards: Sequence[int]) -> list[Tensor]:
+        """A draw for each tensor. On CUDA one launch serves all that share a dtype and a shard."""
+        if len(likes) == 1 or not all(map(_has_generator, likes)):
+            return list(map(self.normal, likes, shards))
+        kinds: dict[object, list[int]] = {}
+        for index, (like, shard) in enumerate(zip(likes, shards, strict=True)):
+            kinds.setdefault((like.device, like.dtype, shard), []).append(index)
+        draws = list(likes)
+        for members in kinds.values():
+            sizes = [likes[index].numel() for index in members]
+            key = self.reserve(len(members), shards[members[0]])
+            parts = _from_generator(likes[members[0]], [sum(sizes)], *key).split(sizes)
+            for index, part in zip(members, parts, strict=True):
+                draws[index] = _laid_out(part, likes[index])
+        return draws
 
     def uniform(self, like: Tensor) -> Tensor:
         """The next draw of values uniform between 0 and 1."""
         return torch.special.ndtr(self.normal(like))
 
-    def _normals(self, likes: Sequence[Tensor], rounds: int) -> list[Tensor]:
+    def stacked_normals(self, likes: Sequence[Tensor], rounds: int) -> list[Tensor]:
         """What `rounds` passes of `normal` over `likes` would give, stacked for each of them."""
         if not (likes and all(_fast.usable(like, differentiable=True) for like in likes)):
             passes = [[self.normal(like) for like in likes] for _ in range(rounds)]
             return [torch.stack(draws) for draws in zip(*passes, strict=True)]
-        seed, shard, first = self._reserve(rounds * len(likes))
+        seed, shard, first = self.reserve(rounds * len(likes))
         stacks = [like.new_empty(rounds, *like.shape) for like in likes]
         for draw, out in enumerate(stacks, first):
             rows = out.view(rounds, -1)
             _fast.run("noise.normal", out.numel(), rows, len(likes), seed, shard, draw)
         return stacks
 
-    def _reserve(self, draws: int, shard: int = 0) -> tuple[int, int, int]:
+    def reserve(self, draws: int, shard: int = 0) -> tuple[int, int, int]:
         """Set aside draws for a kernel: the seed as a signed integer, the shard, the first draw."""
         self.position += draws
-        return (self.seed + 2**63) % 2**64 - 2**63, shard, self.position - draws
+        return (self.seed + 2**63) % 2**64 - 2**63, self.shard + shard, self.position - draws
 
 
 def _fresh_seed() -> int:
@@ -81,11 +104,22 @@ def _fresh_seed() -> int:
     return int(torch.randint(2**63 - 1, (), device="cpu"))
 
 
-def _from_generator(like: Tensor, *key: int) -> Tensor:
+def _has_generator(like: Tensor) -> bool:
+    return like.is_cuda and type(like) in _fast.TYPES and not _fast.tracing()
+
+
+def _laid_out(flat: Tensor, like: Tensor) -> Tensor:
+    """A multi-tensor launch takes only tensors whose strides agree."""
+    if like.is_contiguous():
+        return flat.view(like.shape)
+    return flat.as_strided(like.shape, torch.empty_like(like, device="meta").stride())
+
+
+def _from_generator(like: Tensor, shape: Sequence[int], *key: int) -> Tensor:
     """One launch on the device, where the plain form would take a hundred."""
     digest = hashlib.blake2b(repr(key).encode(), digest_size=8).digest()
     generator = torch.Generator(like.device).manual_seed(int.from_bytes(digest, "little"))
-    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
 
 
 def _philox(counter: Sequence[Tensor | int], seed: int) -> list[Tensor]:

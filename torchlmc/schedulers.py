@@ -1,6 +1,7 @@
 """Schedules for a sampler's settings. torch's own schedulers work on `lr` too."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ _FORMAT_VERSION = 1
 
 class _Schedule(LRScheduler):
     """Sets some of each group's settings to their initial value times a factor of the step."""
+
+    _is_in_sequence = False
 
     def __init__(self, sampler: Optimizer, settings: tuple[str, ...]) -> None:
         for key in settings:
@@ -33,8 +36,31 @@ class _Schedule(LRScheduler):
 
     def step(self, epoch: int | None = None) -> None:
         """Move on by one step, or to the step `epoch`."""
+        if epoch is None and self.last_epoch >= 0 and "lr" in self.settings:
+            self._notice_others()
         self.last_epoch = self.last_epoch + 1 if epoch is None else epoch
         self._apply()
+
+    def _update_lr(self, epoch: int | None = None) -> None:
+        """How `SequentialLR` starts a schedule at its milestone."""
+        self.step(epoch)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # `SequentialLR` winds each of its schedules back like this, and puts back only lr.
+        if name == "last_epoch" and value == -1 and vars(self).get(name) == 0:
+            self._is_in_sequence = True
+            for group in self.optimizer.param_groups:
+                group.update({key: group[f"initial_{key}"] for key in self.settings})
+        super().__setattr__(name, value)
+
+    def _notice_others(self) -> None:
+        pairs = zip(self.get_lr(), self._last_lr, strict=False)
+        if any(isinstance(now, float) and now != last for now, last in pairs):
+            warnings.warn(
+                f"{type(self).__name__} sets lr from its initial value, and so undoes what another "
+                "scheduler does to it; multiply their factors in one Schedule, or use SequentialLR",
+                stacklevel=3,
+            )
 
     def _apply(self) -> None:
         for group in self.optimizer.param_groups:
@@ -54,7 +80,8 @@ class _Schedule(LRScheduler):
                 f"(found {state_dict.get('format_version')}); check the file, or upgrade torchlmc"
             )
         super().load_state_dict(state_dict)
-        self._apply()
+        if not self._is_in_sequence:  # else it may be another's turn; the sampler's state has it
+            self._apply()
 
 
 def _as_tuple(setting: str | tuple[str, ...]) -> tuple[str, ...]:

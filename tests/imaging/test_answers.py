@@ -72,17 +72,6 @@ def test_other_samplers_come_near_the_exact_posterior(sampler, draws, bias):
     assert mean < 0.15
 
 
-@pytest.mark.parametrize(
-    ("sampler", "prior", "paper"),
-    [("myula", "tv", 30.77), ("ulpda", "tv", 31.54), ("myula", "mc-tv", 29.78)],
-)
-def test_the_papers_table(sampler, prior, paper):
-    y, truth = imaging.paper_observation()
-    options = {"sigma": 0.75, "tau": 0.3, "draws": 1000, "warmup": 0, "init": 0}
-    post = deconvolve(y, linops.paper_blur(1), sampler=sampler, prior=prior, **options)
-    assert imaging.psnr(post.mean, truth) == pytest.approx(paper, abs=0.1)
-
-
 def test_with_nothing_given_the_papers_best_is_beaten():
     y, truth = imaging.paper_observation()
     post = deconvolve(y, linops.box_kernel(5), boundary="zero")

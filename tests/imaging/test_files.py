@@ -2,6 +2,7 @@ import gzip
 import struct
 import zlib
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -199,3 +200,31 @@ def test_a_bad_psf_table_names_its_line(text, message, path):
 def test_a_psf_image_may_be_grey_saved_as_colour(path):
     Image.fromarray(pixels((3, 5))).convert("RGB").save(path, "png")
     assert torch.equal(read_psf(path), torch.tensor(pixels((3, 5))).float())
+
+
+RAMP = np.add.outer(np.arange(32), 4 * np.arange(32)).astype("u1")
+
+
+def test_imagejs_inverting_table_leaves_the_measurements_as_they_are(path):
+    as_imagej = {"description": "ImageJ=1.54f\n", "metadata": None}
+    tifffile.imwrite(path, RAMP, photometric="miniswhite", **as_imagej)
+    np.testing.assert_array_equal(read_image(path)[0], RAMP)
+
+
+def test_a_tiff_in_another_colour_model_is_named(path):
+    tifffile.imwrite(path, np.dstack([RAMP] * 3), photometric="icclab")
+    with pytest.raises(ValueError, match=r"(?i)lab\b"):
+        read_image(path)
+
+
+def test_a_deep_jpeg_keeps_its_values(path):
+    counts = RAMP.astype("u2") * 17
+    path.write_bytes(imagecodecs.jpeg8_encode(counts, bitspersample=12, lossless=True))
+    np.testing.assert_array_equal(read_image(path)[0], counts)
+
+
+def test_one_plane_is_read_of_a_stack_that_is_too_large_to_read_whole(path):
+    stack = tifffile.memmap(path, shape=(1100, 512, 512), dtype="u1")  # a sparse file
+    stack[9] = 4
+    stack.flush()
+    assert (read_image(path, plane=9) == 4).all()

@@ -55,7 +55,7 @@ def test_a_background_that_drifts_from_plane_to_plane_is_removed():
 
 
 def test_a_psf_of_another_voxel_size_is_resampled_or_refused():
-    fine = imaging.Image(phantoms.bell(4, 2.6, 2.6), "ZYX", dict(Z=150, Y=50, X=50), "nm")
+    fine = imaging.Image(phantoms.bell(4, 2.6, 2.6), "ZYX", {"Z": 150, "Y": 50, "X": 50}, "nm")
     assert misplaced(prepared(fine, {"Z": 0.3, "Y": 0.1, "X": 0.1})[0], DEEP) < 0.03
     with pytest.raises(ValueError, match="pixel size"):
         prepared(fine, {"Z": 0.3, "Y": 0.1, "X": 0.1}, prepare_psf=False)

@@ -274,4 +274,5 @@ def test_without_f_proximal_samplers_reduce_to_p_ula(name, device):
 
 
 def test_every_sampler_has_an_equation():
-    assert {case[0] for case in CASES} == set(lmc.samplers.__all__) - {"Sampler", "bregman_prox"}
+    samplers = set(lmc.samplers.__all__) & set(lmc.__all__) - {"Sampler"}
+    assert {case[0] for case in CASES} == samplers

@@ -38,6 +38,9 @@ SAMPLERS = {
 }
 METROPOLIS = ["MALA", "MYMALA", "ProxMALA", "HMC"]
 BARE = [name for name in SAMPLERS if name not in (*METROPOLIS, "IHPULA", "FBULA", "SKROCK")]
+STOCHASTIC = [
+    name for name, kind in SAMPLERS.items() if "num_data" in getattr(kind, "keywords", ())
+]
 GRADIENT_FREE = ["ProxULA", "ProxMALA", "ULPDA"]
 
 
@@ -54,13 +57,13 @@ def long_step(name):
     return 0.3 if name in METROPOLIS else 0.03
 
 
-def model(dtype=torch.float32, device="cpu"):
-    """The same small network on every call."""
+def model(dtype=torch.float32, device="cpu", name=None):
+    """The same small network on every call, with weights that the named sampler can take."""
     layers = torch.nn.Linear(3, 2), torch.nn.Tanh(), torch.nn.Linear(2, 1)
     network = torch.nn.Sequential(*layers)
     torch.nn.utils.vector_to_parameters(torch.arange(11.0).sin(), network.parameters())
     for p in network.parameters():
-        p.data = p.data.clone()
+        p.data = (p.data > 0).float() if name == "DMALA" else p.data.clone()
     return network.to(device, dtype)
 
 

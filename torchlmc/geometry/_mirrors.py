@@ -45,7 +45,7 @@ class MirrorMap(ConstantsModule):
         """The terms of the Bregman divergence phi(x) - phi(y) - <grad phi(y), x - y>."""
         return self.value(x) - self.value(y) - self(y) * (x - y)
 
-    def _balance(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
+    def balance_points(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
         """Candidates for the y with curvature(y) (x - y) = force; some may be false or NaN."""
         raise NotImplementedError
 
@@ -59,22 +59,22 @@ class HyperbolicEntropy(MirrorMap):
     def __init__(self, beta: Any = 1.0) -> None:
         super().__init__()
         _checks.positive("beta", _checks.real_tensor("beta", beta))
-        self._hold("beta", beta)
+        self.hold_constant("beta", beta)
 
     def value(self, x: Tensor) -> Tensor:
         return x * self(x) - 1 / self.curvature(x)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.asinh(x / self._like("beta", x))
+        return torch.asinh(x / self.constant_like("beta", x))
 
     def inverse(self, y: Tensor) -> Tensor:
-        return self._like("beta", y) * torch.sinh(y)
+        return self.constant_like("beta", y) * torch.sinh(y)
 
     def curvature(self, x: Tensor) -> Tensor:
-        return (x.square() + self._like("beta", x) ** 2).rsqrt()
+        return (x.square() + self.constant_like("beta", x) ** 2).rsqrt()
 
-    def _balance(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
-        beta, rest = self._like("beta", x), 1 - force.square()
+    def balance_points(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
+        beta, rest = self.constant_like("beta", x), 1 - force.square()
         root = force * (x.square() + rest * beta**2).sqrt()
         # The second form is the same root as the first, and stays finite at |force| = 1.
         return (x - root) / rest, (x.square() - (force * beta) ** 2) / (x + root), (x + root) / rest
@@ -95,7 +95,7 @@ class NegativeEntropy(MirrorMap):
     def curvature(self, x: Tensor) -> Tensor:
         return 1 / x
 
-    def _balance(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
+    def balance_points(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
         return (x / (1 + force),)
 
 
@@ -109,11 +109,11 @@ class BoxEntropy(MirrorMap):
         super().__init__()
         width = _checks.real_tensor("upper", upper) - _checks.real_tensor("lower", lower)
         _checks.positive("upper - lower", width)
-        self._hold("lower", lower)
-        self._hold("upper", upper)
+        self.hold_constant("lower", lower)
+        self.hold_constant("upper", upper)
 
     def _gaps(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return x - self._like("lower", x), self._like("upper", x) - x
+        return x - self.constant_like("lower", x), self.constant_like("upper", x) - x
 
     def value(self, x: Tensor) -> Tensor:
         below, above = self._gaps(x)
@@ -124,7 +124,7 @@ class BoxEntropy(MirrorMap):
         return below.log() - above.log()
 
     def inverse(self, y: Tensor) -> Tensor:
-        lower, upper = self._like("lower", y), self._like("upper", y)
+        lower, upper = self.constant_like("lower", y), self.constant_like("upper", y)
         margin = torch.finfo(y.dtype).eps * (abs(lower) + abs(upper))  # as for NegativeEntropy
         return (lower + (upper - lower) * y.sigmoid()).clamp(lower + margin, upper - margin)
 
@@ -132,7 +132,7 @@ class BoxEntropy(MirrorMap):
         below, above = self._gaps(x)
         return 1 / below + 1 / above
 
-    def _balance(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
+    def balance_points(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
         below, above = self._gaps(x)
         root = ((1 + force).square() - 4 * force * below / (below + above)).sqrt()
         return (x - below + 2 * below / (1 + force + root),)

@@ -50,18 +50,18 @@ class Diagonal(_Spectral):
         diagonal = _checks.positive("diagonal", _checks.real_tensor("diagonal", diagonal).detach())
         if diagonal.ndim != 1:
             raise ValueError(f"diagonal must be a vector, but has shape {tuple(diagonal.shape)}")
-        self._hold("diagonal", diagonal)
+        self.hold_constant("diagonal", diagonal)
         self.size = len(diagonal)
         self._range = float(diagonal.min()), float(diagonal.max())
 
     def forward(self, v: Tensor) -> Tensor:
-        return v * self._like("diagonal", v)
+        return v * self.constant_like("diagonal", v)
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return v * self._like("diagonal", v).sqrt()
+        return v * self.constant_like("diagonal", v).sqrt()
 
     def solve(self, v: Tensor) -> Tensor:
-        return v / self._like("diagonal", v)
+        return v / self.constant_like("diagonal", v)
 
 
 class Dense(_Spectral):
@@ -82,20 +82,20 @@ class Dense(_Spectral):
             raise ValueError(
                 f"matrix must be positive definite, but has the eigenvalue {values[0]:.3g}"
             )
-        self._hold("matrix", matrix)
-        self._hold("root", ((vectors * values.sqrt()) @ vectors.T).to(matrix))
-        self._hold("inverse", ((vectors / values) @ vectors.T).to(matrix))
+        self.hold_constant("matrix", matrix)
+        self.hold_constant("root", ((vectors * values.sqrt()) @ vectors.T).to(matrix))
+        self.hold_constant("inverse", ((vectors / values) @ vectors.T).to(matrix))
         self.size = len(matrix)
         self._range = float(values[0]), float(values[-1])
 
     def forward(self, v: Tensor) -> Tensor:
-        return v @ self._like("matrix", v)
+        return v @ self.constant_like("matrix", v)
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return v @ self._like("root", v)
+        return v @ self.constant_like("root", v)
 
     def solve(self, v: Tensor) -> Tensor:
-        return v @ self._like("inverse", v)
+        return v @ self.constant_like("inverse", v)
 
 
 def as_preconditioner(name: str, value: Any) -> Preconditioner:

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Dense, Diagonal
-from ..samplers import HMC
-from ..samplers._flat import Flat
-from ..samplers._metropolis import Metropolis, Point
+from ..samplers import HMC, Flat, Metropolis, Point
 from ._chain import Chain
 from ._metric import MetricEstimate
 
@@ -54,7 +52,7 @@ class Adaptation:
                 group["jitter"] = 0.5
 
     def _flat(self) -> Flat:
-        return Flat(self.sampler._blocks(everything=True), self.chains)
+        return Flat(self.sampler.make_blocks(everything=True), self.chains)
 
     def _by_rung(self, values: Tensor, statistic: Any) -> Tensor:
         rows = values.view(self.rungs, -1)
@@ -62,7 +60,7 @@ class Adaptation:
 
     def update(self, step: int) -> None:
         """Move the step, and at the end of a window the preconditioner."""
-        error = self.sampler._carry["probability"] - self.sampler._target_acceptance
+        error = self.sampler.chain_state["probability"] - self.sampler.target_acceptance
         if step > self.pooled_from:
             error = self._by_rung(error, torch.mean)
         self.reversals += error * self.last_error < 0
@@ -83,10 +81,10 @@ class Adaptation:
         self._apply(final=step == self.warmup)
 
     def _learn_metric(self, step: int) -> None:
-        flat, carry, sampler = self._flat(), self.sampler._carry, self.sampler
+        flat, carry, sampler = self._flat(), self.sampler.chain_state, self.sampler
         point = Point(flat.position(), carry["value"], carry["gradient"])
         cold, temperature = slice(flat.rows // self.rungs), flat.setting("temperature")
-        slope = sampler._slope(flat, point) / temperature
+        slope = sampler.proposal_slope(flat, point) / temperature
         self.metric.add(point.x[cold], slope[cold])
         if step in self.window_ends:
             settled = step > 0.4 * self.warmup
@@ -148,5 +146,5 @@ def check_adaptable(sampler: Any, warmup: int) -> None:
         )
     if any(torch.as_tensor(group["lr"]).numel() > 1 for group in sampler.param_groups):
         raise ValueError("adapt finds one step for all chains, so lr must start as one number")
-    if (torch.as_tensor(sampler._shared("temperature")) == 0).any():
+    if (torch.as_tensor(sampler.shared_setting("temperature")) == 0).any():
         raise ValueError("adapt needs a positive temperature, not 0")

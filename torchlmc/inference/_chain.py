@@ -31,7 +31,7 @@ class Chain:
 
     def __init__(self, sampler: Sampler, closure: Callable[[], Any], chains: int | None) -> None:
         self.sampler, self.closure, self.chains = sampler, closure, chains
-        self.params = sampler._live_params()
+        self.params = sampler.live_params()
 
     def step(self) -> None:
         """Move once."""
@@ -43,7 +43,7 @@ class Chain:
 
     def describe(self, run: Run, tally: Callable[[str], Tensor]) -> None:
         """Add rates to a run; `tally` gives how far a counter has risen since warm-up."""
-        if "proposals" in self.sampler._carry:
+        if "proposals" in self.sampler.chain_state:
             recorded = slice(len(self.states()[0]))
             run.acceptance_rate = (tally("acceptances") / tally("proposals"))[recorded]
             run.nonfinite_proposals = tally("nonfinite")[recorded]
@@ -67,17 +67,17 @@ def assign(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
 
 def bind(sampler: Sampler, potential: Callable[..., Tensor] | None) -> Callable[[], Tensor]:
     """A closure for `potential(*params)` that sets `.grad` on the sampler's parameters alone."""
-    params, live = sampler._params(), sampler._live_params()
+    params, live = sampler.all_params(), sampler.live_params()
 
     def closure() -> Tensor:
         value = live[0].new_zeros(()) if potential is None else potential(*params)
-        if sampler._second_order:
+        if sampler.needs_graph:
             return value
         if value.requires_grad:
             grads = torch.autograd.grad(value, live, torch.ones_like(value), materialize_grads=True)
             for p, grad in zip(live, grads, strict=True):
                 p.grad = grad
-        elif sampler._needs_gradient:
+        elif sampler.needs_gradient:
             for p in live:
                 p.grad = torch.zeros_like(p)
         return value.detach()

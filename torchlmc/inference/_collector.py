@@ -1,41 +1,46 @@
 """Collecting a network's weights during a training loop, and predicting with all of them."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
 from .. import _checks
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds the importance weights
+
+Weights = dict[str, Tensor]
 
 
 class Prediction(NamedTuple):
     """A prediction averaged over weight samples.
 
     Attributes:
-        mean: The average output.
+        mean: The average output: a tensor, or a dict or tuple of them if the output is one.
         std: Its standard deviation over the samples: the model's uncertainty, not the data's noise.
     """
 
-    mean: Tensor
-    std: Tensor
+    mean: Any
+    std: Any
 
 
 class WeightCollector:
     """Keeps copies of a model's parameters and buffers, such as BatchNorm's running statistics.
 
     Call `step()` after each step of the sampler. When the next copy would pass a cap, every other
-    copy is dropped and `thin` doubles, so the copies always span the whole run evenly.
+    copy is dropped and `thin` doubles, so the copies always span the whole run evenly. A
+    tensor that has not changed, such as a frozen one, is held once.
 
     Args:
         model: The model being sampled.
         burn_in: Calls of `step()` to skip first.
         thin: Calls from one copy to the next.
         max_samples: A cap on the number of copies.
-        max_bytes: A cap on their memory.
+        max_bytes: A cap on their memory, beside that one copy of the frozen parameters.
         device: Where the copies live.
     """
 
@@ -52,16 +57,29 @@ class WeightCollector:
         self.model, self.device = model, torch.device(device)
         self.burn_in = _checks.count("burn_in", burn_in, minimum=0)
         self.thin = _checks.count("thin", thin)
-        size = sum(t.numel() * t.element_size() for t in self._tensors().values())
-        self._capacity = _checks.count("max_bytes", max_bytes) // max(size, 1)
-        if self._capacity < 2:
-            raise ValueError(
-                f"two copies of this model take {2 * size} bytes; raise max_bytes={max_bytes}"
-            )
-        if max_samples is not None:
-            self._capacity = min(self._capacity, _checks.count("max_samples", max_samples, 2))
-        self.samples: list[dict[str, Tensor]] = []
+        self._max_bytes = _checks.count("max_bytes", max_bytes)
+        self._capacity = (
+            math.inf if max_samples is None else _checks.count("max_samples", max_samples, 2)
+        )
+        self.samples: list[Weights] = []
+        self.log_weights: list[float] = []
         self._calls = 0
+        params = dict(model.named_parameters())
+        frozen = {name for name, p in params.items() if not p.requires_grad}
+        self._fit_cap(self._tensors().keys() - (frozen if len(frozen) < len(params) else ()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        older = {"log_weights": [0.0] * len(state["samples"]), "_max_bytes": math.inf}
+        vars(self).update(older | state)
+
+    def _fit_cap(self, changing: Any) -> None:
+        size = sum(t.nbytes for name, t in self._tensors().items() if name in changing)
+        if 2 * size > self._max_bytes:
+            raise ValueError(
+                f"two copies of this model take {2 * size} bytes; raise max_bytes={self._max_bytes}"
+            )
+        if size * self._capacity > self._max_bytes:
+            self._capacity = self._max_bytes // size
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -69,22 +87,45 @@ class WeightCollector:
     def _tensors(self) -> dict[str, Tensor]:
         return {**dict(self.model.named_parameters()), **dict(self.model.named_buffers())}
 
-    def _copy(self) -> dict[str, Tensor]:
-        return {name: t.detach().to(self.device, copy=True) for name, t in self._tensors().items()}
+    def _copy(self) -> Weights:
+        last, copies = self.samples[-1] if self.samples else {}, {}
+        for name, tensor in self._tensors().items():
+            now, before = tensor.detach().to(self.device), last.get(name)
+            is_same = type(before) is Tensor and before.dtype == now.dtype and before.equal(now)
+            copies[name] = last[name] if is_same else now.clone()
+        return copies
 
-    def step(self) -> None:
-        """Count a step, and copy the model if one is due."""
+    def step(self, log_weight: float | Tensor = 0.0) -> None:
+        """Count a step, and copy the model if one is due.
+
+        Args:
+            log_weight: The log of the sample's importance weight, as `ContourSGLD` gives it.
+        """
         self._calls += 1
         while self._calls - self.burn_in == (len(self) + 1) * self.thin:
             if len(self) < self._capacity:
-                for name, p in self.model.named_parameters():
-                    _checks.finite(name, p, "the chain has diverged, so lower lr")
-                self.samples.append(self._copy())
+                self._keep(float(log_weight))
             else:
-                self.samples, self.thin = self.samples[1::2], 2 * self.thin
+                self.samples, self.log_weights = self.samples[1::2], self.log_weights[1::2]
+                self.thin *= 2
 
-    def predict(self, *inputs: Any, transform: Callable[[Any], Tensor] | None = None) -> Prediction:
-        """The mean and spread of `transform(model(*inputs))` over the samples, in eval mode.
+    def _keep(self, log_weight: float) -> None:
+        if not math.isfinite(log_weight):
+            raise ValueError(f"log_weight is {log_weight}; the chain has diverged, so lower lr")
+        sample, last = self._copy(), self.samples[-1] if self.samples else {}
+        changed = {name for name in sample if sample[name] is not last.get(name)}
+        for name, p in self.model.named_parameters():
+            if name in changed:
+                _checks.finite(name, p, "the chain has diverged, so lower lr")
+        if last:
+            self._fit_cap(changed)
+        self.samples.append(sample)
+        self.log_weights.append(log_weight)
+
+    def predict(
+        self, *inputs: Any, transform: Callable[[Any], Any] | None = None, **keywords: Any
+    ) -> Prediction:
+        """The mean and spread of `transform(model(*inputs, **keywords))`, in eval mode.
 
         A classifier should average probabilities: pass `transform=lambda z: z.softmax(-1)`.
         The model is left as it was.
@@ -94,43 +135,59 @@ class WeightCollector:
                 f"a prediction needs 2 samples, and {self._calls} steps with burn_in="
                 f"{self.burn_in} and thin={self.thin} gave {len(self)}; call step() more often"
             )
-        mean: Any = 0.0
-        squares: Any = 0.0
-        with self._borrowed_model(), torch.no_grad():
-            for count, weights in enumerate(self.samples, 1):
-                self._assign(weights)
-                output = self.model(*inputs)
-                output = output if transform is None else transform(output)
-                step = output.to(torch.promote_types(output.dtype, torch.float32)) - mean
-                mean, squares = mean + step / count, squares + step.square() * (1 - 1 / count)
-        return Prediction(mean, (squares / (len(self) - 1)).sqrt())
-
-    @torch.no_grad()
-    def _assign(self, weights: dict[str, Tensor]) -> None:
-        for name, tensor in self._tensors().items():
-            tensor.copy_(weights[name])
+        # A user may have sliced `samples`, which is harmless where all weigh the same.
+        logs = self.log_weights if any(self.log_weights) else [0.0] * len(self)
+        shares = torch.tensor(logs, dtype=torch.float64).softmax(0).clamp_min(1e-300).tolist()
+        total = 0.0
+        with self._borrowed_model() as assign, torch.no_grad():
+            for weights, share in zip(self.samples, shares, strict=True):
+                assign(weights)
+                output = self.model(*inputs, **keywords)
+                parts, layout = _tensors_of(output if transform is None else transform(output))
+                if not total:
+                    means, squares = ([torch.zeros_like(p) for p in parts] for _ in range(2))
+                total += share
+                for part, mean, square in zip(parts, means, squares, strict=True):
+                    step = part - mean
+                    mean += step * (share / total)
+                    square += step.square() * (share * (1 - share / total))
+        freedom = max(1 - sum(share**2 for share in shares), 1e-12)
+        spreads = [(square / freedom).sqrt() for square in squares]
+        return Prediction(*(pytree.tree_unflatten(parts, layout) for parts in (means, spreads)))
 
     @contextlib.contextmanager
-    def _borrowed_model(self) -> Iterator[None]:
-        weights, modes = self._copy(), [(m, m.training) for m in self.model.modules()]
+    def _borrowed_model(self) -> Iterator[Callable[[Weights], None]]:
+        own, modes = self._copy(), [(m, m.training) for m in self.model.modules()]
+        held, tensors = dict(own), self._tensors()
+
+        @torch.no_grad()
+        def assign(weights: Weights) -> None:
+            for name, tensor in tensors.items():
+                if weights[name] is not held[name]:
+                    held[name] = weights[name]
+                    tensor.copy_(weights[name])
+
         self.model.eval()
         try:
-            yield
+            yield assign
         finally:
-            self._assign(weights)
+            held.update(dict.fromkeys(name for name, _ in self.model.named_buffers()))  # type: ignore[arg-type]
+            tensors = self._tensors()  # a forward pass may edit or replace a buffer
+            assign(own)
             for module, training in modes:
                 module.training = training
 
     def state_dict(self) -> dict[str, Any]:
         """The copies and counters, in types that `weights_only=True` loads."""
         counters = {"calls": self._calls, "burn_in": self.burn_in, "thin": self.thin}
-        return {"format_version": FORMAT_VERSION, "samples": list(self.samples), **counters}
+        kept = {"samples": list(self.samples), "log_weights": list(self.log_weights)}
+        return {"format_version": FORMAT_VERSION, **kept, **counters}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue collecting from a saved state."""
-        if state.get("format_version") != FORMAT_VERSION:
+        if state.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
-                f"this is not a WeightCollector's state of format version {FORMAT_VERSION} "
+                f"this is not a WeightCollector's state of format version 1 to {FORMAT_VERSION} "
                 f"(found {state.get('format_version')}); check the file, or upgrade torchlmc"
             )
         shapes = {name: t.shape for name, t in self._tensors().items()}
@@ -140,5 +197,18 @@ class WeightCollector:
             raise ValueError(
                 f"{len(state['samples'])} samples are saved; raise the cap of {self._capacity}"
             )
-        self.samples = [{n: t.to(self.device) for n, t in s.items()} for s in state["samples"]]
+        moved = {id(t): t for sample in state["samples"] for t in sample.values()}
+        moved = {key: tensor.to(self.device) for key, tensor in moved.items()}
+        self.samples = [{name: moved[id(t)] for name, t in s.items()} for s in state["samples"]]
+        self.log_weights = list(state.get("log_weights", [0.0] * len(self)))
         self._calls, self.burn_in, self.thin = state["calls"], state["burn_in"], state["thin"]
+
+
+def _tensors_of(output: Any) -> tuple[list[Tensor], Any]:
+    parts, layout = pytree.tree_flatten(output)
+    if others := [type(part).__name__ for part in parts if not isinstance(part, Tensor)]:
+        raise TypeError(
+            f"the output holds a {others[0]}, which cannot be averaged; pass a transform that "
+            "picks a tensor, such as transform=lambda output: output.logits.softmax(-1)"
+        )
+    return [part.to(torch.promote_types(part.dtype, torch.float32)) for part in parts], layout

@@ -41,7 +41,7 @@ class CompiledChain:
         """The states after each of `calls * steps` steps, as (step, chains, *event)."""
         state, history = self._state(), []
         size = len(state)
-        stacks = self.chain.sampler.noise._normals(self.noises, calls * self.steps)
+        stacks = self.chain.sampler.noise.stacked_normals(self.noises, calls * self.steps)
         for noises in zip(*(stack.split(self.steps) for stack in stacks), strict=True):
             outputs = self.program(*state, *noises, *self.constants)
             state = outputs[:size]

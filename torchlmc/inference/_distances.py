@@ -75,4 +75,5 @@ def _sinkhorn(x: Tensor, y: Tensor) -> float:
     size = 16 * (len(x) + len(y)) ** 2
     _memory.require(size, "the Sinkhorn distance", "thin the samples", x.device)
     loss = SamplesLoss("sinkhorn", p=2, blur=_BLUR, scaling=0.9, backend="tensorized")
-    return 2 * float(loss(x, y))  # geomloss's cost is half the squared distance
+    with torch.no_grad():  # geomloss leaves gradients switched on, and this puts the mode back
+        return 2 * float(loss(x, y))  # geomloss's cost is half the squared distance

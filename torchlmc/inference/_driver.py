@@ -62,7 +62,7 @@ class Driver:
         widest = max(torch.finfo(recorder.stored.dtype).max for recorder in self.recorders.values())
         self.limit = min(self.limit, math.sqrt(widest) / 1e3)
         self._diverged_at = torch.zeros(len(states[0]), dtype=torch.long, device="cpu")
-        self._baseline = dict(self.chain.sampler._carry)
+        self._baseline = dict(self.chain.sampler.chain_state)
         self._compiled: Any = None
 
     def run(self) -> Run:
@@ -131,7 +131,7 @@ class Driver:
                 f"the chain diverged at step {step}; {self.advice}", step, self._partial()
             )
         if self.done == self.warmup:
-            self._baseline = dict(self.chain.sampler._carry)
+            self._baseline = dict(self.chain.sampler.chain_state)
 
     def _advance(self, length: int, remaining: int) -> list[Tensor]:
         """The states after each of about `length` steps, as (step, chains, *event)."""
@@ -188,7 +188,7 @@ class Driver:
     def results(self) -> Run:
         """The run so far."""
         run = Run(self.params, {name: rec.marginal() for name, rec in self.recorders.items()})
-        carry = self.chain.sampler._carry
+        carry = self.chain.sampler.chain_state
 
         def tally(key: str) -> Tensor:
             start = self._baseline.get(key)

@@ -34,7 +34,7 @@ def opened(
     if settings == after and checkpoint.path.exists():
         settings = before
         checkpoint.settings.update(before)
-    saved, params = checkpoint.load(), sampler._params()
+    saved, params = checkpoint.load(), sampler.all_params()
     if saved is None:
         checkpoint.extras = {"start": [p.detach().clone() for p in params], "value": start}
     elif potential is not None and not _same_potential(potential, params, checkpoint.extras):
@@ -48,16 +48,17 @@ def opened(
 def _settings(sampler: Sampler) -> dict[str, Any]:
     """The starting point is not among them: it may well be random, like an unnamed seed."""
     settings = {
-        "sampler": sampler._algorithm(),
-        "seed": sampler.noise.seed if sampler.noise._seed_was_given else None,
-        "parameters": [f"{p.dtype}{list(p.shape)}" for p in sampler._params()],
-        "frozen": [not p.requires_grad for p in sampler._params()],
+        "sampler": sampler.algorithm_name(),
+        "seed": sampler.noise.seed if sampler.noise.seed_was_given else None,
+        "parameters": [f"{p.dtype}{list(p.shape)}" for p in sampler.all_params()],
+        "frozen": [not p.requires_grad for p in sampler.all_params()],
         "preconditioner": describe(sampler.preconditioner),
         "metric": describe(getattr(sampler, "metric", None)),
     }
     for index, group in enumerate(sampler.param_groups):
         for key in (key for key in sampler.defaults if key != "differentiable"):
-            settings[f"{key} of group {index}" if index else key] = describe(group[key])
+            if key != "anchor" or group[key]:  # checkpoints without the setting had no anchor
+                settings[f"{key} of group {index}" if index else key] = describe(group[key])
     return settings
 
 

@@ -11,9 +11,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._errors import ConvergenceWarning, DivergenceError
-from ..samplers import Sampler
-from ..samplers._closure import count_chains
-from ..samplers._metropolis import Metropolis
+from ..samplers import Metropolis, Sampler, count_chains
 from . import _pooling, _resume, _verdict
 from ._adaptation import Adaptation, check_adaptable
 from ._chain import Chain, Tuner, bind
@@ -101,9 +99,9 @@ def sample(
     if adapt:
         check_adaptable(sampler, warmup)
     start = _first_value(sampler, potential, must_be_finite=on_divergence == "raise")
-    chains = count_chains(start, sampler._live_params())
+    chains = count_chains(start, sampler.live_params())
     if across_ranks:
-        shapes = [tuple(p.shape) for p in sampler._params()]
+        shapes = [tuple(p.shape) for p in sampler.all_params()]
         _pooling.check_ranks(sampler.noise.seed, (shapes, plan["draws"], plan["keep_draws"]))
 
     with contextlib.ExitStack() as cleanup:
@@ -113,7 +111,7 @@ def sample(
             file, saved = cleanup.enter_context(opened)
         chain, tuners = _build_chain(sampler, potential, chains, plan, cleanup)
         params = _named_params(sampler)
-        live = [name for name, p in params.items() if any(p is q for q in sampler._live_params())]
+        live = [name for name, p in params.items() if any(p is q for q in sampler.live_params())]
         recorders = {
             name: Recorder(state, draws, keep_draws, quantiles)
             for name, state in zip(live, chain.states(), strict=True)
@@ -152,8 +150,8 @@ def _build_chain(
 ) -> tuple[Chain, list[Tuner]]:
     tuners: list[Tuner] = []
     if isinstance(sampler, Metropolis):  # a cache from another potential must not leak in or out
-        sampler._forget()
-        cleanup.callback(sampler._forget)
+        sampler.forget_cache()
+        cleanup.callback(sampler.forget_cache)
     if plan["replicas"] == 1:
         chain = Chain(sampler, bind(sampler, potential), chains)
     else:
@@ -168,7 +166,7 @@ def _build_chain(
 
 
 def _named_params(sampler: Sampler) -> dict[str, Tensor]:
-    params = sampler._params()
+    params = sampler.all_params()
     names = [name for group in sampler.param_groups for name in group.get("param_names", ())]
     if len(set(names)) < len(names):
         raise ValueError(f"the parameters need distinct names, not {names}")
@@ -181,10 +179,10 @@ def _first_value(
     sampler: Sampler, potential: Callable[..., Tensor] | None, must_be_finite: bool
 ) -> Tensor:
     """Evaluate the potential once, and refuse a start from which the run could not succeed."""
-    live = sampler._live_params()
+    live = sampler.live_params()
     if not live:
         raise ValueError("no parameter has requires_grad=True, so there is nothing to sample")
-    value = live[0].new_zeros(()) if potential is None else potential(*sampler._params())
+    value = live[0].new_zeros(()) if potential is None else potential(*sampler.all_params())
     count_chains(value, live)
     grads: Sequence[Tensor | None] = [None] * len(live)
     if value.requires_grad:

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..samplers import Sampler
-from ..samplers._metropolis import Metropolis
+from ..samplers import Metropolis, Sampler
 from ._chain import Chain, assign, bind
 from ._run import Run
 
@@ -50,7 +49,7 @@ class Replicas(Chain):
         self.ladder = Ladder(replica, rungs, self.width, max_temperature)
         rung = torch.arange(rungs, device=like.device)
         self._partners = [(((rung + odd) ^ 1) - odd).clamp(0, rungs - 1) for odd in (0, 1)]
-        replica._carry = {
+        replica.chain_state = {
             "odd": rung.new_zeros((), dtype=torch.bool),
             "heading": rung.new_zeros(rungs, self.width),
             "round_trips": rung.new_zeros(()),
@@ -66,7 +65,7 @@ class Replicas(Chain):
         )
         try:
             with torch.no_grad():
-                value = self._potential(*self.sampler._params())
+                value = self._potential(*self.sampler.all_params())
         except RuntimeError as error:
             raise ValueError(f"{problem}, but it raised: {error}") from error
         if value.shape != (self.chains,):
@@ -74,7 +73,7 @@ class Replicas(Chain):
 
     def step(self) -> None:
         super().step()
-        carry = self.sampler._carry
+        carry = self.sampler.chain_state
         partner = self._partners[1].where(carry["odd"], self._partners[0])
         rung = torch.arange(self.rungs, device=partner.device)
         energy, coldness = (
@@ -92,7 +91,7 @@ class Replicas(Chain):
 
         assign(self.params, [exchange(p) for p in self.params])
         if isinstance(self.sampler, Metropolis):
-            self.sampler._permute_cache(exchange)
+            self.sampler.permute_cache(exchange)
         heading = exchange(carry["heading"])
         carry["round_trips"] = carry["round_trips"] + (heading[0] == _FALLING).sum()
         heading = heading.masked_fill((rung == 0).unsqueeze(1), _RISING)
@@ -106,12 +105,12 @@ class Replicas(Chain):
 
     def _energy(self) -> Tensor:
         sampler = self.sampler
-        cached = sampler._carry.get("value")
-        energy = self._potential(*sampler._params()) if cached is None else cached
+        cached = sampler.chain_state.get("value")
+        energy = self._potential(*sampler.all_params()) if cached is None else cached
         for group in sampler.param_groups:
             for p in group["params"]:
                 if any(p is live for live in self.params):
-                    energy = energy + sampler._extra_energy(group, p)
+                    energy = energy + sampler.extra_energy(group, p)
         return energy
 
     def states(self) -> list[Tensor]:
@@ -126,7 +125,7 @@ class Replicas(Chain):
     def hand_back(self) -> None:
         """Give the user's sampler the coldest rung's position and settings."""
         original, cold = self._original, slice(self.width) if self._original_chains else 0
-        assign(original._live_params(), [p[cold] for p in self.params])
+        assign(original.live_params(), [p[cold] for p in self.params])
         original.preconditioner = self.sampler.preconditioner
         for own, group in zip(original.param_groups, self.sampler.param_groups, strict=True):
             if isinstance(group["lr"], Tensor) and not isinstance(own["lr"], Tensor):
@@ -140,9 +139,9 @@ class Ladder:
 
     def __init__(self, sampler: Sampler, rungs: int, width: int, max_temperature: float) -> None:
         self.sampler, self.width = sampler, width
-        self.coldest, self.span = sampler._shared("temperature"), math.log(max_temperature)
+        self.coldest, self.span = sampler.shared_setting("temperature"), math.log(max_temperature)
         gap = min(math.log(2), self.span / (rungs - 1))
-        self.gaps = sampler._params()[0].detach().new_full((rungs - 1,), gap)  # in log T
+        self.gaps = sampler.all_params()[0].detach().new_full((rungs - 1,), gap)  # in log T
         self._apply()
 
     def _apply(self) -> None:
@@ -158,7 +157,7 @@ class Ladder:
     def update(self, step: int) -> None:
         """Widen the gaps that swap too easily and narrow the others, within the highest T."""
         if step % 2 == 0:
-            error = self.sampler._carry["swap_probability"] - _TARGET_SWAP_RATE
+            error = self.sampler.chain_state["swap_probability"] - _TARGET_SWAP_RATE
             gaps = (self.gaps * (error * (1 + step / 20) ** -0.7 / 2).exp()).clamp_min(1e-4)
             self.gaps = gaps * (self.span / gaps.sum()).clamp_max(1)
             self._apply()
@@ -178,12 +177,12 @@ def _zero_potential(*params: Tensor) -> Tensor:
 
 
 def _check(sampler: Sampler) -> None:
-    if not sampler._temperable:
+    if not sampler.can_temper:
         raise ValueError(
             f"replicas need the energy of the law that is sampled, which {type(sampler).__name__} "
             "does not have; use a Metropolis sampler such as MALA or MYMALA"
         )
-    temperature = sampler._shared("temperature")
+    temperature = sampler.shared_setting("temperature")
     if isinstance(temperature, Tensor) or temperature == 0:
         raise ValueError(f"replicas need one positive temperature to start from, not {temperature}")
 

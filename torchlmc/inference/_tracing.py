@@ -6,7 +6,7 @@ any step size and any data of the same shapes.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -68,11 +68,11 @@ def write_state(chain: Chain, state: list[Tensor]) -> None:
         p.detach().copy_(value)
     for (holder, key), value in zip(_slots(chain), state[len(chain.params) :], strict=True):
         holder[key] = value
-    chain.sampler._vouch_for_cache()
+    chain.sampler.vouch_for_cache()
 
 
 def _slots(chain: Chain) -> list[tuple[dict[str, Tensor], str]]:
-    holders = [chain.sampler._carry, *(chain.sampler.state.get(p, {}) for p in chain.params)]
+    holders = [chain.sampler.chain_state, *(chain.sampler.state.get(p, {}) for p in chain.params)]
     return [(holder, key) for holder in holders for key in sorted(holder)]
 
 
@@ -177,3 +177,6 @@ class _RecordedNoise(NoiseStream):
             draw = super().normal(like, shard)
         self.drawn.append((self.recorder.define(draw), draw))
         return draw
+
+    def normals(self, likes: Sequence[Tensor], shards: Sequence[int]) -> list[Tensor]:
+        return list(map(self.normal, likes, shards))

@@ -57,7 +57,7 @@ class LinearOperator(ConstantsModule):
         result = (self.adjoint(x) if adjoint else self.forward(x)) * scale
         return result if offset is None else result.add_(offset, alpha=offset_scale)
 
-    def _scaled(
+    def apply_scaled(
         self,
         x: Tensor,
         scale: float | Tensor,
@@ -81,7 +81,7 @@ class LinearOperator(ConstantsModule):
     ) -> Tensor:
         """scale * A'(A x - data) + the weighted terms, which an operator may fuse into `out`."""
         misfit = self.affine(x, 1.0, data, -1.0)
-        result = self._scaled(misfit, scale, None, adjoint=True, out=out)
+        result = self.apply_scaled(misfit, scale, None, adjoint=True, out=out)
         for weight, term in terms:
             result.add_(term, alpha=weight)
         return result

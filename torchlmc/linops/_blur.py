@@ -31,7 +31,7 @@ class Blur(LinearOperator):
         kernel = _checks.finite("kernel", _checks.real_tensor("kernel", kernel))
         if kernel.ndim != 2 or kernel.numel() == 0:
             raise ValueError(f"kernel must be a matrix, but has shape {tuple(kernel.shape)}")
-        self._hold("kernel", kernel)
+        self.hold_constant("kernel", kernel)
         self.boundary = _checks.choice("boundary", boundary, BOUNDARIES)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ class Blur(LinearOperator):
         return self._differentiable(y, adjoint=True)
 
     def _differentiable(self, x: Tensor, adjoint: bool) -> Tensor:
-        if x.requires_grad and not self.kernel.requires_grad and _fast.enabled():
+        if x.requires_grad and not self.kernel.requires_grad and x.is_cpu and _fast.enabled():
             return _WithAdjoint.apply(x, self, adjoint)
         return self.affine(x, 1.0, adjoint=adjoint)
 
@@ -56,7 +56,7 @@ class Blur(LinearOperator):
         out: Tensor | None = None,
     ) -> Tensor:
         self.check_input(x, may_be_small=adjoint and self.boundary == "valid")
-        kernel, (forward, backward) = self._like("kernel", x), self._paddings()
+        kernel, (forward, backward) = self.constant_like("kernel", x), self._paddings()
         if not adjoint:
             return correlate(x, kernel.flip(0, 1), forward, scale, offset, offset_scale, out)
         if self.boundary != "reflect":
@@ -76,7 +76,7 @@ class Blur(LinearOperator):
         self.check_input(x)
         fused = None
         if self.boundary != "reflect" and not isinstance(scale, Tensor):
-            kernel = self._like("kernel", x)
+            kernel = self.constant_like("kernel", x)
             fused = there_and_back(x, kernel, *self._paddings(), scale, data, terms, out)
         return super().gram(x, scale, data, terms, out) if fused is None else fused
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from .. import _fast
+from .. import _fast, _precision
 
 # Multiplications per pixel above which the FFT wins on a CPU.
 _FFT_BEATS_KERNEL = 400
@@ -106,7 +106,7 @@ def _plain(x: Tensor, taps: Tensor, padding: Padding) -> Tensor:
         rows, columns = (p - t + 1 for p, t in zip(padded.shape[-2:], taps.shape, strict=True))
         result = torch.fft.irfft2(spectrum, size)[..., :rows, :columns].contiguous()
     else:
-        result = functional.conv2d(padded, taps[None, None])
+        result = _precision.convolved(functional.conv2d, padded, taps[None, None])
     return result.reshape(*x.shape[:-2], *result.shape[-2:])
 
 

@@ -31,10 +31,10 @@ class Mask(_KnownNorm):
 
     def __init__(self, keep: Any) -> None:
         super().__init__()
-        self._hold("keep", _checks.finite("keep", _checks.real_tensor("keep", keep)))
+        self.hold_constant("keep", _checks.finite("keep", _checks.real_tensor("keep", keep)))
 
     def forward(self, x: Tensor) -> Tensor:
-        return x * self._like("keep", x)
+        return x * self.constant_like("keep", x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.forward(y)

@@ -29,14 +29,14 @@ class Box(Prox):
         super().__init__()
         if not (_checks.real_tensor("lower", lower) <= _checks.real_tensor("upper", upper)).all():
             raise ValueError(f"lower must not exceed upper, but they are {lower} and {upper}")
-        self._hold("lower", lower)
-        self._hold("upper", upper)
+        self.hold_constant("lower", lower)
+        self.hold_constant("upper", upper)
 
     def forward(self, x: Tensor, step: Step = 1.0) -> Tensor:
-        return x.clamp_min(self._like("lower", x)).clamp_max(self._like("upper", x))
+        return x.clamp_min(self.constant_like("lower", x)).clamp_max(self.constant_like("upper", x))
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        inside = (x >= self._like("lower", x)) & (x <= self._like("upper", x))
+        inside = (x >= self.constant_like("lower", x)) & (x <= self.constant_like("upper", x))
         return _indicator(inside, x, batch_dims)
 
 

@@ -39,14 +39,14 @@ class GaussianData(Prox):
         super().__init__()
         if not isinstance(operator, LinearOperator | None):
             raise TypeError(f"operator must be a linops.LinearOperator, not {operator!r:.80}")
-        self._hold("y", _checks.finite("y", _checks.real_tensor("y", y)))
+        self.hold_constant("y", _checks.finite("y", _checks.real_tensor("y", y)))
         self.sigma = float(_checks.positive("sigma", sigma))
         self.operator = Identity() if operator is None else operator
         self.tolerance = None if tolerance is None else _checks.positive("tolerance", tolerance)
         self._norm = self.operator.norm_bound(self.operator.adjoint(self.y))
 
     def forward(self, x: Tensor, step: Step) -> Tensor:
-        operator, y = self.operator, self._like("y", x)
+        operator, y = self.operator, self.constant_like("y", x)
         c = checked(step) / self.sigma**2
         if isinstance(operator, Identity):
             return (x + c * y) / (1 + c)
@@ -63,7 +63,7 @@ class GaussianData(Prox):
         return x + e
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        residual = self.operator(x) - self._like("y", x)
+        residual = self.operator(x) - self.constant_like("y", x)
         return total(residual.square(), batch_dims) / (2 * self.sigma**2)
 
     def _iterations(self, spread: float, dtype: torch.dtype) -> int:

@@ -43,10 +43,10 @@ class Weighted(Prox):
 
     def __init__(self, weight: float | Tensor = 1.0) -> None:
         super().__init__()
-        self._hold("weight", _checks.positive("weight", weight, or_zero=True))
+        self.hold_constant("weight", _checks.positive("weight", weight, or_zero=True))
 
     def _threshold(self, x: Tensor, step: Step) -> Step:
-        return checked(step) * self._like("weight", x)
+        return checked(step) * self.constant_like("weight", x)
 
 
 class OneWeight(Weighted):
@@ -66,18 +66,21 @@ class L1(Weighted):
     def __init__(self, weight: float | Tensor = 1.0, center: Any = 0.0) -> None:
         super().__init__(weight)
         _checks.finite("center", _checks.real_tensor("center", center))
-        self._hold("center", center)
+        self.hold_constant("center", center)
 
     def forward(self, x: Tensor, step: Step) -> Tensor:
-        center = self._like("center", x)
+        center = self.constant_like("center", x)
         return center + _soft_threshold(x - center, self._threshold(x, step))
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        return total(self._like("weight", x) * (x - self._like("center", x)).abs(), batch_dims)
+        return total(
+            self.constant_like("weight", x) * (x - self.constant_like("center", x)).abs(),
+            batch_dims,
+        )
 
     def conjugate(self, u: Tensor, step: Step) -> Tensor:
-        weight = self._like("weight", u)
-        return (u - checked(step) * self._like("center", u)).clamp(-weight, weight)
+        weight = self.constant_like("weight", u)
+        return (u - checked(step) * self.constant_like("center", u)).clamp(-weight, weight)
 
 
 class ElasticNet(Weighted):
@@ -87,13 +90,18 @@ class ElasticNet(Weighted):
 
     def __init__(self, weight: float | Tensor = 1.0, ridge: float | Tensor = 1.0) -> None:
         super().__init__(weight)
-        self._hold("ridge", _checks.positive("ridge", ridge, or_zero=True))
+        self.hold_constant("ridge", _checks.positive("ridge", ridge, or_zero=True))
 
     def forward(self, x: Tensor, step: Step) -> Tensor:
-        return _soft_threshold(x, self._threshold(x, step)) / (1 + step * self._like("ridge", x))
+        return _soft_threshold(x, self._threshold(x, step)) / (
+            1 + step * self.constant_like("ridge", x)
+        )
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        terms = self._like("weight", x) * x.abs() + self._like("ridge", x) * x.square() / 2
+        terms = (
+            self.constant_like("weight", x) * x.abs()
+            + self.constant_like("ridge", x) * x.square() / 2
+        )
         return total(terms, batch_dims)
 
 
@@ -113,10 +121,10 @@ class L21(OneWeight):
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         norms = lengths(x, self._axis(x)).squeeze(self.dim)
-        return self._like("weight", x) * total(norms, batch_dims)
+        return self.constant_like("weight", x) * total(norms, batch_dims)
 
     def conjugate(self, u: Tensor, step: Step) -> Tensor:
-        return project_lengths(u, self._like("weight", u), self._axis(u))
+        return project_lengths(u, self.constant_like("weight", u), self._axis(u))
 
     def _axis(self, x: Tensor) -> int:
         if not -x.ndim <= self.dim < x.ndim:
@@ -138,4 +146,4 @@ class Nuclear(OneWeight):
         return ((left * shrunk) @ right).where(finite, torch.nan)
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        return self._like("weight", x) * total(torch.linalg.svdvals(x).sum(-1), batch_dims)
+        return self.constant_like("weight", x) * total(torch.linalg.svdvals(x).sum(-1), batch_dims)

@@ -83,7 +83,7 @@ class TV(OneWeight):
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         variation = self._sizes(self._gradient(x)).flatten(-self.dims).sum(-1)
-        return self._like("weight", x) * total(variation, batch_dims)
+        return self.constant_like("weight", x) * total(variation, batch_dims)
 
     def _sizes(self, differences: Tensor) -> Tensor:
         axis = -self.dims - 1

@@ -1,16 +1,23 @@
-"""Samplers. Each is a `torch.optim.Optimizer`, and is also exported from `torchlmc`."""
+"""Samplers. Each is a `torch.optim.Optimizer`, also exported from `torchlmc`; and their parts."""
 
 from ._base import Sampler
+from ._block import Block
 from ._bregman import bregman_prox
+from ._closure import count_chains as count_chains
 from ._fbula import FBULA
+from ._flat import Flat
 from ._hmc import HMC
 from ._ihpula import IHPULA
 from ._klmc import KLMC
 from ._mala import MALA, MYMALA, ProxMALA
+from ._metropolis import Metropolis
 from ._mla import BMUMLA, MLA
 from ._myula import MYULA, ProxULA
 from ._pgld import PGLD
 from ._ppula import PPULA
+from ._proposals import Evaluator as Evaluator
+from ._proposals import Point
+from ._proposals import is_domain_error as is_domain_error
 from ._psgld import PSGLD
 from ._pula import PULA
 from ._sghmc import SGHMC
@@ -40,6 +47,10 @@ __all__ = [
     "SSGLD",
     "ULA",
     "ULPDA",
+    "Block",
+    "Flat",
+    "Metropolis",
+    "Point",
     "ProxMALA",
     "ProxULA",
     "Sampler",

@@ -2,6 +2,7 @@
 
 import inspect
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -14,14 +15,18 @@ from .. import _fast
 from ..geometry import Preconditioner
 from ..noise import NoiseStream
 from . import _closure, _saving, _settings, _sharding
-from ._block import Block, Setting, per_chain
+from ._block import ANCHOR, Block
+from ._clipping import ClippingWatch
 from ._closure import Closure
+from ._multi import Setting, per_chain
 
 
 class Sampler(Optimizer):
     """A Markov chain on the parameters, whose target is exp(-U / temperature).
 
-    Every sampler takes these arguments, and its own after them.
+    Every sampler takes these arguments, and its own after them. A subclass passes its own settings
+    here as keywords, and writes `move_block`. Its attributes are copied and pickled with it;
+    `state` and `chain_state` are in its state dict too.
 
     Args:
         params: Tensors, named tensors or parameter groups, as for any optimizer.
@@ -31,49 +36,83 @@ class Sampler(Optimizer):
 
     Attributes:
         noise: The `NoiseStream`, which is part of the state dict.
+        chain_state: Tensors that belong to no one parameter. Replace them; never edit them.
+        needs_closure: Whether gradients from before the step are not enough.
+        needs_gradient: If not, parameters move whether or not they have a gradient.
+        needs_graph: Whether the gradients must be differentiable.
+        is_elementwise: Whether it moves each entry alone, so that a shard can move alone.
+        can_temper: Whether its law is exp(-(U + `extra_energy`) / T), as `replicas` need.
+        optional_settings: Those that may be `None`.
     """
 
-    _needs_closure: ClassVar[bool] = False
-    _needs_gradient: ClassVar[bool] = True
-    _second_order: ClassVar[bool] = False
-    _elementwise: ClassVar[bool] = False  # moves each entry alone, so a shard can move alone
-    _temperable: ClassVar[bool] = False  # its law has an energy that replicas can compare
+    needs_closure: ClassVar[bool] = False
+    needs_gradient: ClassVar[bool] = True
+    needs_graph: bool = False
+    is_elementwise: ClassVar[bool] = False
+    can_temper: ClassVar[bool] = False
+    optional_settings: ClassVar[tuple[str, ...]] = ("prox",)
+    _compares_values: ClassVar[bool] = False  # so a gradient without its U is of no use
     _is_one_update: ClassVar[bool] = False  # its move is one update of a `Block`, and no more
-    _optional: ClassVar[tuple[str, ...]] = ("prox",)  # settings that may be None
+    _UNCOPIED: ClassVar[tuple[str, ...]] = ("step", "driven", "_opt_called", "_caller", "_clipping")
 
     preconditioner: Preconditioner | None = None
     driven = False  # by `sample`: the closure never changes, and `step`'s value goes unused
-    _accumulating = False
+    _is_under_zero = False
+    _caller: _closure.Caller
+    _clipping: ClippingWatch
 
     def __init__(
         self, params: ParamsT, lr: Setting, temperature: Setting, seed: int | None, **settings: Any
     ) -> None:
         self.noise = NoiseStream(seed)
-        self._carry: dict[str, Tensor] = {}  # state of the whole chain; replaced, never edited
+        if (rank := _sharding.zero_rank()) is not None:
+            self.noise.shard, self._is_under_zero = rank, True
+        self.chain_state: dict[str, Tensor] = {}
         super().__init__(params, {"lr": lr, "temperature": temperature, **settings})
+        self._complete()
 
-    def _require_prox(self) -> None:
+    def _complete(self) -> None:
+        """Add what a new or a loaded sampler lacks."""
+        vars(self).setdefault("_caller", _closure.Caller())
+        vars(self).setdefault("_clipping", ClippingWatch())
+        # A flattened state dict is read back by the keys of the live groups.
+        self.param_groups[0][_saving.KEY] = _saving.FORMAT_VERSION
+        if "weight_decay" in self.defaults and self.algorithm_name() != Sampler.__name__:
+            for settings in (self.defaults, *self.param_groups):
+                settings.setdefault(ANCHOR, False)
+
+    def require_prox(self) -> None:
+        """Raise unless some group has a prox."""
         if all(group["prox"] is None for group in self.param_groups):
             raise TypeError(f"{type(self).__name__} needs a prox, such as prox=prox.L1(0.1)")
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group as torch does, and check its parameters and settings."""
+        if param_group.get("seed", -1) == self.noise.seed:  # ZeRO puts every keyword in the groups
+            param_group = {key: value for key, value in param_group.items() if key != "seed"}
         # torch's wrapper only keeps the compiler out, and takes seconds to import it first.
         inspect.unwrap(Optimizer.add_param_group)(self, param_group)
         try:
-            _settings.check_group(type(self).__name__, param_group, self.defaults, self._optional)
-            self._check_group(param_group)
+            name, optional = type(self).__name__, self.optional_settings
+            _settings.check_group(name, param_group, self.defaults, optional)
+            self.check_group(param_group)
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
 
-    def _check_group(self, group: dict[str, Any]) -> None:
-        prox = group.get("prox")
-        separable = self._elementwise and (prox is None or prox.elementwise)
+    def check_group(self, group: dict[str, Any]) -> None:
+        """Raise `TypeError` or `ValueError` for a new group that cannot be sampled."""
+        prox, name = group.get("prox"), type(self).__name__
+        separable = self.is_elementwise and (prox is None or prox.elementwise)
         if not separable and any(map(_sharding.is_sharded, group["params"])):
             raise ValueError(
-                f"{type(self).__name__} with these settings needs whole parameters, not shards; "
+                f"{name} with these settings needs whole parameters, not shards; "
                 "use DDP, or a sampler such as SGLD that moves each entry alone"
+            )
+        if self._is_under_zero and (self.needs_closure or not self.is_elementwise):
+            raise ValueError(
+                f"{name} moves all parameters together, and ZeRO gives each rank only some; "
+                "use DDP without it, or a sampler such as SGLD that moves each entry alone"
             )
 
     def step(self, closure: Closure | None = None) -> Any:
@@ -81,29 +120,88 @@ class Sampler(Optimizer):
 
         The closure returns U: a scalar, or one value for each chain on the first axis of every
         parameter. It may call `backward()` or leave that to the sampler. Gradients are cleared
-        before each call, except those accumulated since a `zero_grad()` between two steps.
+        before each call, except those accumulated since a `zero_grad()` between two steps. A
+        closure that only reports an earlier loss leaves that loss's gradients to the step.
         """
         # Compiled, the position in the noise stream would force a new compile on every step.
         run = _uncompiled_step if "torch._dynamo" in sys.modules else Sampler._checked_step
         return run(self, closure)
 
     def _checked_step(self, closure: Closure | None) -> Any:
-        if closure is None and self._needs_closure:
-            raise TypeError(
-                f"{type(self).__name__} needs a closure that returns U: call step(closure)"
-            )
+        name = type(self).__name__
         for group in self.param_groups:
             if not isinstance(group["lr"], Tensor) and not group["lr"] >= 0:
                 raise ValueError(f"lr must not be negative or NaN, but a group has {group['lr']}")
         try:
             with torch.no_grad():
-                return self._step(closure)
+                if closure is None and self._is_asked_for_state():
+                    return self._create_state()
+                is_judged = self._compares_values and closure is not None
+                if (self.needs_closure or is_judged) and not self.driven:
+                    closure = self._as_whole_loss(closure)
+                value = self.take_step(closure)
+                if not self.driven:
+                    self._clipping.look(name, self.param_groups)
+                return value
         finally:
-            self._accumulating = False
+            self._caller.is_accumulating = False
+
+    def _as_whole_loss(self, closure: Closure | None) -> Closure:
+        """The closure of a sampler that can use no gradient from before it."""
+        name, params = type(self).__name__, self.all_params()
+        problem = f"{name} needs a closure that computes and returns U: call step(closure)"
+        if closure is None:
+            raise TypeError(f"{problem}, or in a framework that cannot, use a sampler such as SGLD")
+        earlier = [p.grad for p in params if p.grad is not None]
+        if not earlier:
+            return closure
+        is_lost = self._caller.is_accumulating and any(g.is_meta or g.any() for g in earlier)
+
+        def checked() -> Any:
+            value = closure()
+            if value is None and all(p.grad is None for p in params):
+                raise TypeError(f"{problem}; this one returned None, and made no gradient")
+            if is_lost:
+                warnings.warn(
+                    f"{name} samples its closure's value alone, and drops the gradients that were "
+                    "accumulated before it. Turn accumulation off, and let the closure cover all "
+                    "of the data; or use a sampler such as SGLD",
+                    stacklevel=2,
+                )
+            return value
+
+        return checked
+
+    def _is_asked_for_state(self) -> bool:
+        """`torch.distributed.checkpoint` asks by a step with no length and no gradient."""
+        steps = (group["lr"] for group in self.param_groups)
+        is_still = all(
+            lr.is_cpu and not lr.any() if isinstance(lr, Tensor) else lr == 0 for lr in steps
+        )
+        if not is_still or any(self.state.values()):
+            return False
+        grads = [_sharding.local(p.grad, p) for p in self.all_params() if p.grad is not None]
+        return bool(grads) and not any(grad.is_meta or grad.any() for grad in grads)
+
+    def _create_state(self) -> None:
+        """Make the buffers of a first step, and leave the chain where it is."""
+        if self.needs_closure:
+            for block in self.make_blocks():
+                block.anchors()
+            return
+        values = [_sharding.local(p, p) for p in self.live_params()]
+        saved = [x.clone() for x in values], dict(self.chain_state), self.noise.position
+        self.take_step(None)
+        for x, value in zip(values, saved[0], strict=True):
+            x.copy_(value)
+        self.chain_state, self.noise.position = saved[1:]
+        for state in self.state.values():
+            for key in state.keys() - {ANCHOR}:
+                state[key] = torch.zeros_like(state[key])
 
     def advance(self, closure: Closure | None = None) -> Any:
         """`step` without torch's hooks and any checks, for a driver's loop under `no_grad`."""
-        return self._step(closure)
+        return self.take_step(closure)
 
     def advance_repeatably(self) -> Callable[[], Any]:
         """`advance`, and return what does so again, sooner if one fused kernel did it all.
@@ -113,7 +211,7 @@ class Sampler(Optimizer):
         before = self.noise.position
         with _fast.recording() as calls:
             self.advance()
-        draws, params = self.noise.position - before, self._params()
+        draws, params = self.noise.position - before, self.all_params()
         is_plain = all(p.is_contiguous() and p.dtype in _fast.DTYPES for p in params)
         if not (self._is_one_update and is_plain and len(calls) == 1 and draws == len(params)):
             return self.advance
@@ -128,40 +226,49 @@ class Sampler(Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, as torch does."""
         super().zero_grad(set_to_none)
-        self._accumulating = True
+        self._caller.is_accumulating = True
 
-    def _step(self, closure: Any) -> Any:
-        value = None if closure is None else self._evaluate(closure)
-        blocks = self._blocks(value)
+    def take_step(self, closure: Any) -> Any:
+        """The whole of a step, under `no_grad`. Override it to call the closure more than once."""
+        value = None if closure is None else self.call_closure(closure)
+        blocks = self.make_blocks(value)
         if blocks:
-            self._move_all(blocks, value)
+            self.move_blocks(blocks, value)
         for block in blocks:
             block.commit()
-        if self._second_order:
-            for p in self._params():  # a gradient's graph would keep its parameter alive
+        if self.needs_graph:
+            for p in self.all_params():  # a gradient's graph would keep its parameter alive
                 p.grad = None if p.grad is None else p.grad.detach()
         return value
 
-    def _move_all(self, blocks: list[Block], value: Any) -> None:
+    def move_blocks(self, blocks: list[Block], value: Any) -> None:
+        """Move all groups, given the closure's value. Override it to couple them."""
         for block in blocks:
-            self._move(block)
+            self.move_block(block)
 
-    def _move(self, block: Block) -> None:
-        raise NotImplementedError
+    def move_block(self, block: Block) -> None:
+        """Change one group's `block.xs` in place."""
+        raise NotImplementedError(f"{type(self).__name__} must define move_block(block)")
 
-    def _extra_energy(self, group: dict[str, Any], x: Tensor, batch_dims: int = 1) -> Any:
+    def step_statistics(self) -> dict[str, Tensor]:
+        """What `sample` records of the last step, by ArviZ's names, with a value for each chain."""
+        return {}
+
+    def extra_energy(self, group: dict[str, Any], x: Tensor, batch_dims: int = 1) -> Any:
         """What the target adds to the closure's U for x: here, the envelope of any prox."""
         if group.get("prox") is None:
             return 0.0
         return group["prox"].envelope(x, per_chain(group["smoothing"], x), batch_dims)
 
-    def _evaluate(self, closure: Closure) -> Any:
-        if self._second_order:
-            return _closure.with_graph(closure, self._params(), type(self).__name__)
-        accumulate = self._accumulating and not self._needs_closure
-        return _closure.with_gradients(closure, self._params(), accumulate)
+    def call_closure(self, closure: Closure) -> Any:
+        """Return the closure's value, and leave its gradients on the parameters."""
+        if self.needs_graph:
+            return _closure.with_graph(closure, self.all_params(), type(self).__name__)
+        uses_earlier = not (self.needs_closure or self._compares_values or self.driven)
+        accumulate = uses_earlier and self._caller.is_accumulating
+        return self._caller.with_gradients(closure, self.all_params(), accumulate, uses_earlier)
 
-    def _blocks(self, value: Any = None, everything: bool = False) -> list[Block]:
+    def make_blocks(self, value: Any = None, everything: bool = False) -> list[Block]:
         """The parameters that move: as with SGD, those that have a gradient."""
         groups = self.param_groups
         moving = [[p for p in group["params"] if p.grad is not None] for group in groups]
@@ -171,8 +278,8 @@ class Sampler(Optimizer):
                 "the closure's value has no gradient: compute it from the sampler's parameters, "
                 "which need requires_grad=True"
             )
-        if constant or everything or not self._needs_gradient:
-            live = set(self._live_params())
+        if constant or everything or not self.needs_gradient:
+            live = set(self.live_params())
             moving = [[p for p in group["params"] if p in live] for group in groups]
         return [
             Block(group, params, self.state, self.noise)
@@ -180,21 +287,23 @@ class Sampler(Optimizer):
             if params
         ]
 
-    def _params(self) -> list[Tensor]:
+    def all_params(self) -> list[Tensor]:
+        """Those of every group, in order."""
         return [p for group in self.param_groups for p in group["params"]]
 
-    def _live_params(self) -> list[Tensor]:
+    def live_params(self) -> list[Tensor]:
         """Those not frozen. If none needs a gradient, that is not meant as freezing."""
-        params = self._params()
-        return [p for p in params if p.requires_grad] or ([] if self._needs_gradient else params)
+        params = self.all_params()
+        return [p for p in params if p.requires_grad] or ([] if self.needs_gradient else params)
 
-    def _shared(self, key: str) -> Any:
+    def shared_setting(self, key: str) -> Any:
+        """A setting on which all groups must agree."""
         return _settings.shared(self.param_groups, key)
 
-    def _vouch_for_cache(self) -> None:
-        """Declare that `_carry` describes the parameters, although they were written to."""
+    def vouch_for_cache(self) -> None:
+        """Declare that `chain_state` describes the parameters, although they were written to."""
 
-    def _algorithm(self) -> str:
+    def algorithm_name(self) -> str:
         """The name of the built-in class, which a wrapper or a user's subclass shares."""
         return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith(__package__))
 
@@ -213,7 +322,7 @@ class Sampler(Optimizer):
 
         def after(_: Optimizer) -> None:
             _saving.unpack(self, loaded, groups)
-            self._vouch_for_cache()
+            self.vouch_for_cache()
 
         # As hooks, so that a user's own hooks run outside them and see the whole state.
         with (
@@ -223,8 +332,16 @@ class Sampler(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("noise", "_carry", "preconditioner", "metric")
-        return {**super().__getstate__(), **{k: v for k, v in vars(self).items() if k in own}}
+        """Everything but what torch's hooks and schedulers have attached."""
+        return {
+            key: value
+            for key, value in vars(self).items()
+            if key not in self._UNCOPIED and not key.startswith("_optimizer_")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"chain_state" if k == "_carry" else k: v for k, v in state.items()})
+        self._complete()
 
 
 _uncompiled_step = torch._disable_dynamo(Sampler._checked_step)

@@ -1,6 +1,7 @@
 """The parameters of one group during one step, and the updates that samplers share."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,28 +10,16 @@ from torch import Tensor
 
 from .. import _fast
 from ..noise import NoiseStream
-from . import _sharding
+from . import _multi, _sharding
+from ._multi import Setting, per_chain
 
-Setting = Any  # a float, or a tensor with one value or one value per chain
 Tensors = Sequence[Tensor | None]
-
-
-def per_chain(value: Setting, x: Tensor) -> Setting:
-    """A setting in a form that broadcasts against x, whose first axis holds the chains."""
-    if not isinstance(value, Tensor):
-        return value
-    if value.numel() == 1:
-        return value.reshape(()).to(x.dtype)
-    if value.shape != x.shape[:1]:
-        raise ValueError(
-            f"a setting of shape {tuple(value.shape)} needs one value per chain, "
-            f"but a parameter has shape {tuple(x.shape)}"
-        )
-    return value.to(x.device, x.dtype).view(-1, *[1] * (x.ndim - 1))
+ANCHOR = "anchor"
+_CACHED_VALUES = 2**15
 
 
 class Block:
-    """The moving parameters of one group. `block[key]` is a setting of the group.
+    """The moving parameters of one group, for `Sampler.move_block`. `block[key]` is a setting.
 
     Attributes:
         xs: The positions, to be changed in place. Each is the parameter itself, its local shard,
@@ -43,8 +32,12 @@ class Block:
     ) -> None:
         self.group, self.params, self._state, self._noise = group, params, state, noise
         self._direct = all(type(p) in _fast.TYPES and p.dtype in _fast.DTYPES for p in params)
-        self.shards = _sharding.shards(params)
-        self.xs = params if self._direct else [self._position(p) for p in params]
+        self.shards, self.xs = _sharding.shards(params), params
+        if not self._direct:
+            self.xs = _multi.widened([_sharding.local(p, p) for p in params])
+            # What half precision rounds away is carried over, or small noise would vanish.
+            copies, _, remainders = self._narrow()
+            _multi.add(copies, remainders)
         self.read_gradients()
 
     def __getitem__(self, key: str) -> Any:
@@ -56,11 +49,26 @@ class Block:
         if any(grad is not None and grad.layout is not torch.strided for grad in grads):
             raise ValueError("sparse gradients are not supported: build layers with sparse=False")
         if not self._direct:
-            grads = [
-                None if grad is None else _sharding.local(grad, p).to(x.dtype)
-                for grad, p, x in zip(grads, self.params, self.xs, strict=True)
-            ]
+            grads = _multi.widened(list(map(_sharding.local, grads, self.params)))
         self.grads = grads
+
+    def pieces(self) -> Iterator["Block"]:
+        """Blocks that make up this one: on a CPU, each small enough to stay in the cache."""
+        if not self._has_kernels():
+            yield self
+            return
+        start = size = 0
+        for end, x in enumerate(self.xs, 1):
+            size += x.numel()
+            if size >= _CACHED_VALUES or end == len(self.xs):
+                piece = copy.copy(self)
+                for name in ("params", "xs", "grads", "shards"):
+                    setattr(piece, name, getattr(self, name)[start:end])
+                yield piece
+                start, size = end, 0
+
+    def _has_kernels(self) -> bool:
+        return self.xs[0].is_cpu and _fast.enabled()
 
     def buffers(self, key: str) -> list[Tensor]:
         """State like `xs` that is kept between steps, starting at zero."""
@@ -72,28 +80,67 @@ class Block:
             state[key] = torch.zeros_like(p, dtype=torch.promote_types(p.dtype, torch.float32))
         return _sharding.local(state[key], p)
 
-    def _position(self, p: Tensor) -> Tensor:
-        x = _sharding.local(p, p)
-        # What half precision rounds away is carried to the next step, or small noise would vanish.
-        return x if p.dtype in _fast.DTYPES else x + self._buffer(p, "remainder")
+    def anchors(self) -> list[Tensor] | None:
+        """With `anchor=True`, the positions before their first move."""
+        if not self.group.get(ANCHOR):
+            return None
+        fresh = [ANCHOR not in self._state[p] for p in self.params]
+        anchors = self.buffers(ANCHOR)
+        _multi.add(anchors, [x if new else None for x, new in zip(self.xs, fresh, strict=True)])
+        return anchors
+
+    def offsets(self) -> list[Tensor]:
+        """The positions less their anchors, if they have any. Not to be changed."""
+        anchors = self.anchors()
+        return self.xs if anchors is None else list(torch._foreach_sub(self.xs, anchors))
+
+    def decayed_grads(self) -> list[Tensor]:
+        """The gradients with that of the `weight_decay` prior. Not to be changed."""
+        offsets, decay = self.offsets(), self["weight_decay"]
+        return list(torch._foreach_add(self.grads, offsets, alpha=decay)) if decay else self.grads
+
+    def _narrow(self) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """Of the half-precision parameters: the float32 copies, the originals, the remainders."""
+        pairs = [(x, p) for x, p in zip(self.xs, self.params, strict=True) if p.itemsize < 4]
+        originals = [_sharding.local(p, p) for _, p in pairs]
+        return [x for x, _ in pairs], originals, [self._buffer(p, "remainder") for _, p in pairs]
 
     def commit(self) -> None:
         """Make the parameters hold `xs`."""
         if self._direct:
             return
-        for p, x in zip(self.params, self.xs, strict=True):
-            if p.dtype not in _fast.DTYPES:
-                self._buffer(p, "remainder").copy_(x - _sharding.local(p, p).copy_(x))
+        copies, originals, remainders = self._narrow()
+        _multi.copy(originals, copies)
+        _multi.copy(remainders, copies)
+        _multi.add(remainders, _multi.widened(originals), -1.0)
         torch.autograd.graph.increment_version(self.params)
 
     def normal(self, index: int) -> Tensor:
         """Standard normals for `xs[index]`."""
         return self._noise.normal(self.xs[index], self.shards[index])
 
+    def normals(self) -> list[Tensor]:
+        """Standard normals for each of `xs`."""
+        return self._noise.normals(self.xs, self.shards)
+
     def proxes(self, points: Sequence[Tensor], step: Setting) -> list[Tensor]:
         """The group's prox at each point; the point itself if the group has none."""
         prox = self.group["prox"]
-        return [x if prox is None else prox(x, per_chain(step, x)) for x in points]
+        if prox is None:
+            return list(points)
+        return self.map_prox(lambda x: prox(x, per_chain(step, x)), points, step)
+
+    def map_prox(
+        self, function: Callable[[Tensor], Tensor], points: Sequence[Tensor], step: Setting = 0.0
+    ) -> list[Tensor]:
+        """A function of the group's prox at each point, in one call where that saves launches."""
+        prox = self.group["prox"]
+        if len(points) > 1 and prox.elementwise and not self._has_kernels():
+            settings = (step, *prox.parameters(), *prox.buffers())
+            is_uniform = all(not isinstance(s, Tensor) or s.numel() == 1 for s in settings)
+            if is_uniform and len({(x.dtype, x.device) for x in points}) == 1:
+                return _multi.joined(function, points)
+        return list(map(function, points))
 
     def langevin(
         self,
@@ -118,12 +165,14 @@ class Block:
     def _update(
         self, kernel: str, twin: Any, columns: tuple[Any, Any, Any], settings: tuple[Setting, ...]
     ) -> None:
-        fast = _fast.enabled() and not any(isinstance(value, Tensor) for value in settings)
-        if fast and len(set(self.shards)) == 1 and self._fused(kernel, columns, settings, 0):
-            return
-        for index, row in enumerate(zip(*columns, strict=True)):
-            if not (fast and self._fused(kernel, [[t] for t in row], settings, index)):
-                twin(*row, self.normal(index), *(per_chain(value, row[0]) for value in settings))
+        fast = self._has_kernels() and not any(isinstance(value, Tensor) for value in settings)
+        if not fast:
+            twin(*columns, self.normals(), *settings)
+        elif not (len(set(self.shards)) == 1 and self._fused(kernel, columns, settings, 0)):
+            for index, row in enumerate(zip(*columns, strict=True)):
+                alone = [[tensor] for tensor in row]
+                if not self._fused(kernel, alone, settings, index):
+                    twin(*alone, [self.normal(index)], *settings)
 
     def _fused(self, kernel: str, columns: Any, settings: Sequence[float], first: int) -> bool:
         """Update all rows in one kernel call, if the kernel can read every tensor."""
@@ -137,31 +186,42 @@ class Block:
                 return False
             table[:, index] = addresses
         numbers = np.array(settings, np.float32 if dtype == torch.float32 else np.float64)
-        key = self._noise._reserve(len(xs), self.shards[first])
+        key = self._noise.reserve(len(xs), self.shards[first])
         _fast.run(f"update.{kernel}", sum(sizes), table, numbers, *key)
         torch.autograd.graph.increment_version(xs)  # autograd must see the write
         return True
 
 
 def _overdamped(
-    x: Tensor, grad: Any, anchor: Any, noise: Tensor, lr: Setting, pull: Setting, scale: Setting
+    xs: list[Tensor],
+    grads: Tensors,
+    anchors: Any,
+    noises: list[Tensor],
+    lr: Setting,
+    pull: Setting,
+    scale: Setting,
 ) -> None:
-    move = scale * noise
+    # The move is summed first, so that x is rounded once.
+    moves = _multi.times(noises, scale)
     if isinstance(pull, Tensor) or pull != 0:
-        move -= pull * (x if anchor is None else x - anchor)
-    x.add_(move if grad is None else move - lr * grad)
+        _multi.add(moves, xs if anchors[0] is None else torch._foreach_sub(xs, anchors), -pull)
+    _multi.add(moves, grads, -lr)
+    _multi.add(xs, moves)
 
 
 def _kinetic(
-    x: Tensor,
-    grad: Tensor,
-    velocity: Tensor,
-    noise: Tensor,
+    xs: list[Tensor],
+    grads: Tensors,
+    velocities: list[Tensor],
+    noises: list[Tensor],
     lr: Setting,
     half_lr: Setting,
     keep: Setting,
     scale: Setting,
 ) -> None:
-    kicked = velocity - lr * grad
-    velocity.copy_(keep * kicked + scale * noise)
-    x.add_(half_lr * (kicked + velocity))
+    _multi.add(velocities, grads, -lr)
+    refreshed = _multi.times(velocities, keep)
+    _multi.add(refreshed, noises, scale)
+    _multi.add(velocities, refreshed)
+    _multi.add(xs, velocities, half_lr)
+    _multi.copy(velocities, refreshed)

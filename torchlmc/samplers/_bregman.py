@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _checks
 from ..geometry import MirrorMap, Quadratic
 from ..prox import L1, Box, Prox
-from ._block import Setting
+from ._multi import Setting
 
 
 def dual_forward_backward(
@@ -38,7 +38,7 @@ def dual_forward_backward(
 
 def check_pair(prox: Prox, mirror: MirrorMap, side: str) -> None:
     """Refuse a pair whose Bregman prox has no method here."""
-    solvable = side == "left" or type(mirror)._balance is not MirrorMap._balance
+    solvable = side == "left" or type(mirror).balance_points is not MirrorMap.balance_points
     if not (
         isinstance(mirror, Quadratic)
         or isinstance(prox, Box)
@@ -66,14 +66,14 @@ def bregman_prox(
         return x - step * mirror.inverse(u)
     if not isinstance(prox, L1):
         return prox(x, step)  # in one dimension, every divergence grows with the distance
-    center = torch.zeros_like(x) + prox._like("center", x)
-    threshold = step * prox._like("weight", x)
+    center = torch.zeros_like(x) + prox.constant_like("center", x)
+    threshold = step * prox.constant_like("weight", x)
     if side == "left":
         image = mirror(x)
         return center.clamp(mirror.inverse(image - threshold), mirror.inverse(image + threshold))
     # This problem need not be convex: compare the kink with each stationary point.
     low_end, high_end = torch.minimum(x, center), torch.maximum(x, center)
-    roots = mirror._balance(x, threshold * (x - center).sign())
+    roots = mirror.balance_points(x, threshold * (x - center).sign())
     candidates = torch.stack([center, *(root.clamp(low_end, high_end) for root in roots)])
     cost = threshold * (candidates - center).abs() + mirror.divergence(x, candidates)
     return candidates.gather(0, cost.nan_to_num(math.inf).argmin(0, keepdim=True))[0]

@@ -7,8 +7,9 @@ from torch.optim.optimizer import ParamsT
 
 from ..prox import Prox
 from ._base import Sampler
-from ._block import Block, Setting, per_chain
+from ._block import Block
 from ._closure import differentiate
+from ._multi import Setting, per_chain
 
 
 class FBULA(Sampler):
@@ -25,8 +26,8 @@ class FBULA(Sampler):
         prox, smoothing: As for `MYULA`.
     """
 
-    _needs_closure = True
-    _second_order = True
+    needs_closure = True
+    needs_graph = True
 
     def __init__(
         self,
@@ -39,9 +40,9 @@ class FBULA(Sampler):
         smoothing: Setting,
     ) -> None:
         super().__init__(params, lr, temperature, seed, prox=prox, smoothing=smoothing)
-        self._require_prox()
+        self.require_prox()
 
-    def _move_all(self, blocks: list[Block], value: Any) -> None:
+    def move_blocks(self, blocks: list[Block], value: Any) -> None:
         anchors = [_forward_backward(block) for block in blocks]
         params = [p for block in blocks for p in block.params]
         residuals = [

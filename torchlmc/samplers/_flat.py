@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry import Preconditioner
-from ..geometry._preconditioners import on_last_axes
-from ._block import Block, Setting, per_chain
+from ..geometry import Preconditioner, on_last_axes
+from ._block import Block
+from ._multi import Setting, per_chain
 
 
 class Flat:

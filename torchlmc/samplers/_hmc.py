@@ -2,15 +2,55 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ._block import Setting
 from ._flat import Flat
-from ._metropolis import Evaluate, Metropolis, Point
+from ._metropolis import Evaluate, Metropolis
+from ._multi import Setting
+from ._proposals import Point
+
+DIVERGENT = 1000.0  # an error in the energy from which a path does not come back
 
 
-class HMC(Metropolis):
+class Hamiltonian(Metropolis):
+    """A sampler that follows leapfrog paths, and records where they diverge."""
+
+    target_acceptance = 0.8
+    step_power = 2
+
+    @property
+    def divergences(self) -> Tensor:
+        """How many paths of each chain have blown up, as they do where U curves too sharply."""
+        return self._tally("divergences")
+
+    def step_statistics(self) -> dict[str, Tensor]:
+        state = self.chain_state
+        return {"diverging": state["diverging"], "acceptance_rate": state["probability"]}
+
+    def _diverges(self, log_ratio: Tensor, energy: Tensor, correction: Tensor) -> Tensor:
+        is_at_a_wall = ~energy.isfinite() & (correction.abs() < DIVERGENT)
+        return ~((log_ratio > -DIVERGENT) | is_at_a_wall)
+
+    def _leap(
+        self, flat: Flat, point: Point, momentum: Tensor, lr: Tensor, evaluate: Evaluate, steps: int
+    ) -> tuple[Point, Tensor]:
+        """Leapfrog steps, with the half kicks between them merged."""
+        matrix, half = self.preconditioner, lr / 2
+
+        def kicked(momentum: Tensor, point: Point, time: Tensor) -> Tensor:
+            if matrix is None:
+                return momentum.addcmul(time, point.grad, value=-1)
+            return momentum - flat.times(matrix, time * point.grad, root=True)
+
+        for step in range(steps):
+            momentum = kicked(momentum, point, lr if step else half)
+            point = evaluate(point.x.addcmul(lr, flat.times(matrix, momentum, root=True)))
+        return point, kicked(momentum, point, half)
+
+
+class HMC(Hamiltonian):
     """Hamiltonian Monte Carlo (Neal, 2011).
 
     It draws a momentum p of variance T and proposes the end of `steps` leapfrog steps, each
@@ -26,8 +66,7 @@ class HMC(Metropolis):
             it began. `None` is 0, and becomes 0.5 under `sample(adapt=True)`.
     """
 
-    _optional = ("jitter",)
-    _target_acceptance = 0.8
+    optional_settings = ("jitter",)
 
     def __init__(
         self,
@@ -44,14 +83,14 @@ class HMC(Metropolis):
         settings = {"steps": steps, "cache": cache, "jitter": jitter}
         super().__init__(params, lr, temperature, seed, preconditioner, **settings)
 
-    def _propose(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
-        lr, matrix, jitter = flat.setting("lr"), self.preconditioner, self._shared("jitter")
+    def prepare_to_adapt(self) -> None:
+        for group in self.param_groups:
+            group["jitter"] = 0.5 if group["jitter"] is None else group["jitter"]
+
+    def propose(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
+        column, jitter = current.x[:, :1], self.shared_setting("jitter")
         start = flat.setting("temperature") ** 0.5 * self.noise.normal(current.x)
-        if jitter:
-            lr = lr * (1 + jitter * (2 * self.noise.uniform(current.x[:, :1]) - 1))
-        point, momentum = current, start
-        for _ in range(self._shared("steps")):
-            momentum = momentum - flat.times(matrix, lr * point.grad, root=True) / 2
-            point = evaluate(point.x + lr * flat.times(matrix, momentum, root=True))
-            momentum = momentum - flat.times(matrix, lr * point.grad, root=True) / 2
-        return point, ((start - momentum) * (start + momentum)).sum(1) / 2
+        spread = self.noise.uniform(column) * (2 * jitter) + (1 - jitter) if jitter else None
+        lr = flat.setting("lr") * (torch.ones_like(column) if spread is None else spread)
+        point, end = self._leap(flat, current, start, lr, evaluate, self.shared_setting("steps"))
+        return point, ((start - end) * (start + end)).sum(1) / 2

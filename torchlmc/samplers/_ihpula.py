@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ._base import Sampler
-from ._block import Block, Setting
+from ._block import Block
 from ._closure import count_chains, differentiate
 from ._flat import Flat
+from ._multi import Setting
 
 MAX_SIZE = 1000
 
@@ -30,8 +31,8 @@ class IHPULA(Sampler):
             exp(-U / T), up to a bias that shrinks with lr.
     """
 
-    _needs_closure = True
-    _second_order = True
+    needs_closure = True
+    needs_graph = True
 
     def __init__(
         self,
@@ -45,15 +46,17 @@ class IHPULA(Sampler):
     ) -> None:
         super().__init__(params, lr, temperature, seed, eps=eps, correction=correction)
 
-    def _move_all(self, blocks: list[Block], value: Any) -> None:
-        self._shared("temperature")
+    def move_blocks(self, blocks: list[Block], value: Any) -> None:
+        self.shared_setting("temperature")
         flat = Flat(blocks, count_chains(value, [p for block in blocks for p in block.params]))
-        x, correction = flat.position(), self._shared("correction")
+        x, correction = flat.position(), self.shared_setting("correction")
         hessian = _hessian(flat, keep_graph=correction)
         finite = hessian.isfinite().flatten(1).all(1, keepdim=True)  # eigh raises on NaN
         curvatures, axes = torch.linalg.eigh(hessian.where(finite.unsqueeze(2), 0))
         lowest = curvatures[:, :1]
-        spectrum = (1 / (curvatures + lowest.abs() + self._shared("eps"))).where(finite, torch.nan)
+        spectrum = (1 / (curvatures + lowest.abs() + self.shared_setting("eps"))).where(
+            finite, torch.nan
+        )
         metric, root = ((axes * s.unsqueeze(1)) @ axes.mT for s in (spectrum, spectrum.sqrt()))
 
         scale, temperature = flat.setting("lr") ** 0.5, flat.setting("temperature")

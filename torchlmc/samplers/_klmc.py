@@ -5,7 +5,8 @@ import math
 from torch.optim.optimizer import ParamsT
 
 from ._base import Sampler
-from ._block import Block, Setting
+from ._block import Block
+from ._multi import Setting
 
 
 class KLMC(Sampler):
@@ -23,8 +24,8 @@ class KLMC(Sampler):
             the target mixes best.
     """
 
-    _temperable = True
-    _elementwise = True
+    can_temper = True
+    is_elementwise = True
     _is_one_update = True
 
     def __init__(
@@ -38,6 +39,6 @@ class KLMC(Sampler):
     ) -> None:
         super().__init__(params, lr, temperature, seed, friction=friction)
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         keep = math.e ** (-block["friction"] * block["lr"])
         block.kinetic(block["lr"], keep, variance=(1 - keep**2) * block["temperature"])

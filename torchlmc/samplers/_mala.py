@@ -1,5 +1,6 @@
 """Metropolis-adjusted Langevin algorithms, smooth and proximal."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -7,19 +8,20 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..prox import Prox
-from ._block import Setting, per_chain
 from ._flat import Flat
-from ._metropolis import Evaluate, Metropolis, Point
+from ._metropolis import Evaluate, Metropolis
+from ._multi import Setting, per_chain
+from ._proposals import Point
 
 
 class _LangevinProposal(Metropolis):
-    def _propose(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
+    def propose(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
         # In coordinates where lr M is the identity, the densities of both moves are plain sums.
         scale, matrix = flat.setting("lr") ** 0.5, self.preconditioner
         noise = (2 * flat.setting("temperature")) ** 0.5 * self.noise.normal(current.x)
-        forth = noise - flat.times(matrix, scale * self._slope(flat, current), root=True)
+        forth = noise - flat.times(matrix, scale * self.proposal_slope(flat, current), root=True)
         proposal = evaluate(current.x + scale * flat.times(matrix, forth, root=True))
-        back = flat.times(matrix, scale * self._slope(flat, proposal), root=True) - forth
+        back = flat.times(matrix, scale * self.proposal_slope(flat, proposal), root=True) - forth
         return proposal, ((noise - back) * (noise + back)).sum(1) / 4
 
 
@@ -52,7 +54,7 @@ class MALA(_LangevinProposal):
 class _ProximalProposal(_LangevinProposal):
     _smoothing_key = "smoothing"
 
-    def _slope(self, flat: Flat, point: Point) -> Tensor:
+    def proposal_slope(self, flat: Flat, point: Point) -> Tensor:
         def envelope_gradient(group: dict[str, Any], x: Tensor) -> Tensor:
             if group["prox"] is None:
                 return torch.zeros_like(x)
@@ -87,7 +89,7 @@ class MYMALA(_ProximalProposal):
     ) -> None:
         settings = {"prox": prox, "smoothing": smoothing, "cache": cache}
         super().__init__(params, lr, temperature, seed, preconditioner, **settings)
-        self._require_prox()
+        self.require_prox()
 
 
 class ProxMALA(_ProximalProposal):
@@ -103,8 +105,8 @@ class ProxMALA(_ProximalProposal):
         preconditioner, cache: As for `MALA`.
     """
 
-    _needs_closure = False
-    _needs_gradient = False
+    needs_closure = False
+    needs_gradient = False
     _smoothing_key = "lr"
 
     def __init__(
@@ -119,4 +121,14 @@ class ProxMALA(_ProximalProposal):
         cache: bool = False,
     ) -> None:
         super().__init__(params, lr, temperature, seed, preconditioner, prox=prox, cache=cache)
-        self._require_prox()
+        self.require_prox()
+
+    def take_step(self, closure: Any) -> Any:
+        grads = (p.grad for p in self.all_params() if p.grad is not None)
+        if closure is None and any(not grad.is_meta and grad.any() for grad in grads):
+            warnings.warn(
+                "ProxMALA needs a closure to take a loss into account; without one it samples "
+                "the prox's term alone, and drops the gradient",
+                stacklevel=2,
+            )
+        return super().take_step(closure)

@@ -1,43 +1,51 @@
 """The Metropolis-Hastings rule, which every exact sampler shares."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .. import _fast
-from ..geometry._preconditioners import as_preconditioner
+from ..geometry import as_preconditioner
 from . import _closure, _sharding
 from ._base import Sampler
-from ._block import Setting, per_chain
 from ._flat import Flat
-
-
-class Point(NamedTuple):
-    """A state of all chains, one a row, with the closure's value and gradient there."""
-
-    x: Tensor
-    value: Tensor
-    grad: Tensor
-
+from ._multi import Setting, per_chain
+from ._proposals import Evaluator, Point, RunningStatistics
 
 Evaluate = Callable[[Tensor], Point]
 _CACHE = ("value", "gradient")
+_COUNTS = ("acceptances", "nonfinite", "divergences", "proposals")
 
 
 class Metropolis(Sampler):
     """A sampler that proposes a move and accepts or rejects it, chain by chain.
 
-    A rejected proposal repeats the current state. A proposal that is not finite, or whose U is
-    not, is a rejection. At temperature 0 every finite proposal is accepted.
+    A subclass writes `propose`. A rejected proposal repeats the current state. A proposal is a
+    rejection if it or its U is not finite, or if the closure raises a domain error there. At
+    temperature 0 every finite proposal is accepted.
+
+    Attributes:
+        target_acceptance: The rate that tuning aims at.
+        step_power: The power of lr in the variance of a short move.
+        largest_lr: Tuning stops there.
+        takes_preconditioner: Whether tuning should set `preconditioner`.
     """
 
-    _temperable = True
-    _needs_closure = True
-    _target_acceptance = 0.6
+    can_temper = True
+    needs_closure = True
+    target_acceptance: ClassVar[float] = 0.6
+    step_power: ClassVar[int] = 1
+    largest_lr: ClassVar[float] = math.inf
+    takes_preconditioner: ClassVar[bool] = True
+    _compares_values = True
+    _UNCOPIED = (*Sampler._UNCOPIED, "_versions", "_statistics")
     _versions: list[int] | None = None  # of the parameters when the cache was filled
+    _statistics: RunningStatistics
+    _is_replicated = False
 
     def __init__(
         self,
@@ -45,12 +53,20 @@ class Metropolis(Sampler):
         lr: Setting,
         temperature: Setting,
         seed: int | None,
-        preconditioner: Any,
+        preconditioner: Any = None,
         **settings: Any,
     ) -> None:
+        settings.setdefault("cache", False)
         super().__init__(params, lr, temperature, seed, **settings)
         if preconditioner is not None:
             self.preconditioner = as_preconditioner("preconditioner", preconditioner)
+
+    def _complete(self) -> None:
+        super()._complete()
+        vars(self).setdefault("_statistics", RunningStatistics())
+
+    def prepare_to_adapt(self) -> None:
+        """Fill in any setting that tuning needs and the user has left open."""
 
     @property
     def accepted(self) -> Tensor:
@@ -68,13 +84,13 @@ class Metropolis(Sampler):
         return self._tally("nonfinite")
 
     def _tally(self, key: str) -> Tensor:
-        if key not in self._carry:
+        if key not in self.chain_state:
             raise AttributeError(f"{type(self).__name__} has made no proposal yet; call step()")
-        return self._carry[key]
+        return self.chain_state[key]
 
-    def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
-        self._shared("temperature")
+    def check_group(self, group: dict[str, Any]) -> None:
+        super().check_group(group)
+        self.shared_setting("temperature")
         for p in group["params"]:
             if p.dtype not in _fast.DTYPES:
                 raise TypeError(
@@ -82,15 +98,15 @@ class Metropolis(Sampler):
                     "keep the parameters in float32"
                 )
 
-    def _propose(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
+    def propose(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
         """A proposal, and temperature times log q(current | proposal) / q(proposal | current)."""
         raise NotImplementedError
 
-    def _slope(self, flat: Flat, point: Point) -> Tensor:
+    def proposal_slope(self, flat: Flat, point: Point) -> Tensor:
         """The gradient that the proposal follows."""
         return point.grad
 
-    def _extra_energy(self, group: dict[str, Any], x: Tensor, batch_dims: int = 1) -> Any:
+    def extra_energy(self, group: dict[str, Any], x: Tensor, batch_dims: int = 1) -> Any:
         return 0.0 if group.get("prox") is None else group["prox"].value(x, batch_dims)
 
     def _energy(self, flat: Flat, point: Point) -> Tensor:
@@ -99,66 +115,78 @@ class Metropolis(Sampler):
         for index, group in enumerate(flat.groups):
             if group.get("prox") is not None:
                 x = flat.scatter(point.x)[index]
-                energy = energy + self._extra_energy(group, x, 0 if flat.chains is None else 1)
+                energy = energy + self.extra_energy(group, x, 0 if flat.chains is None else 1)
         return energy
 
-    def _step(self, closure: Any) -> Any:
+    def take_step(self, closure: Any) -> Any:
         start = self._start(closure)
         if start is None:
             return None
         flat, current = start
 
-        def evaluate(x: Tensor) -> Point:
+        def at(x: Tensor) -> tuple[Tensor, Tensor]:
             flat.write(x.where(x.isfinite(), current.x))  # a closure may refuse NaN
-            return Point(x, self._value(closure).reshape(flat.rows), flat.gradient())
+            return self._value(closure).reshape(flat.rows), flat.gradient()
 
-        kept = current
+        # A driver's closure may take the matrix itself, which is quicker.
+        evaluate = Evaluator(getattr(closure, "on_rows", at), current.x, not self._is_replicated)
+        kept, accept, buffers = current, None, self._statistics.snapshot()
         try:
-            proposal, correction = self._propose(flat, current, evaluate)
-            accept = self._decide(flat, current, proposal, correction)
-            rows = accept.unsqueeze(1)
-            kept = Point(
-                proposal.x.where(rows, current.x),
-                proposal.value.where(accept, current.value),
-                proposal.grad.where(rows, current.grad),
-            )
+            proposal, accept = self.attempt(flat, current, evaluate)
+            kept = proposal.where(accept, current)
         finally:
             flat.write(kept.x)
             for p in flat.params:  # it belongs to the proposal, which may have been rejected
                 p.grad = None
+            for buffer, before in buffers:
+                buffer.copy_(before if accept is None else buffer.where(accept.all(), before))
         self._remember(flat, kept)
         return current.value.reshape(() if flat.chains is None else -1)
 
-    def _decide(self, flat: Flat, current: Point, proposal: Point, correction: Tensor) -> Tensor:
+    def attempt(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
+        """A proposal, and which chains accept it."""
+        proposal, correction = self.propose(flat, current, evaluate)
         energy = self._energy(flat, proposal)
         gain = self._energy(flat, current) - energy + correction
         finite = (energy + correction).isfinite() & proposal.x.isfinite().all(1)
-        temperature = per_chain(self._shared("temperature"), gain)
+        temperature = per_chain(self.shared_setting("temperature"), gain)
         log_ratio = torch.where(gain.new_zeros(()) + temperature > 0, gain / temperature, 0.0)
         probability = log_ratio.clamp_max(0).exp().nan_to_num(0.0) * finite
         accept = self.noise.uniform(gain) < probability
         accept |= probability == 1  # a uniform can round up to 1
-        carry = self._carry
-        if "accepted" in carry and carry["accepted"].shape != accept.shape:
-            for key in ("acceptances", "nonfinite", "proposals"):
-                del carry[key]
-        for key, event in (("acceptances", accept), ("nonfinite", ~finite)):
-            carry[key] = carry.get(key, 0) + event.long()
-        carry["proposals"] = carry.get("proposals", accept.new_zeros((), dtype=torch.long)) + 1
-        carry["accepted"], carry["probability"] = accept, probability
-        return accept
+        self._count(accept, probability, ~finite, self._diverges(log_ratio, energy, correction))
+        return proposal, accept
+
+    def _diverges(self, log_ratio: Tensor, energy: Tensor, correction: Tensor) -> Tensor | None:
+        """For a sampler that follows a path, which chains' paths have blown up."""
+        return None
+
+    def _count(
+        self, accept: Tensor, probability: Tensor, nonfinite: Tensor, diverging: Tensor | None
+    ) -> None:
+        state = self.chain_state
+        if "accepted" in state and state["accepted"].shape != accept.shape:
+            for key in _COUNTS:
+                state.pop(key, None)
+        events = accept, nonfinite, diverging, accept.new_ones(())
+        for key, event in zip(_COUNTS, events, strict=True):
+            if event is not None:
+                state[key] = state[key] + event if key in state else event.long()
+        state["accepted"], state["probability"] = accept, probability
+        if diverging is not None:
+            state["diverging"] = diverging
 
     def _start(self, closure: Any) -> tuple[Flat, Point] | None:
         """The current state, from the cache if that still describes it."""
-        carry, live = self._carry, self._live_params()
+        carry, live = self.chain_state, self.live_params()
         untouched = self._versions in (None, [p._version for p in live])
         if "value" in carry and untouched and self._caches():
             value, grad = carry["value"], carry["gradient"]
-            flat = Flat(self._blocks(everything=True), _closure.count_chains(value, live))
+            flat = Flat(self.make_blocks(everything=True), _closure.count_chains(value, live))
             if grad.shape == (flat.rows, flat.size):
                 return flat, Point(flat.position(), value.reshape(-1), grad)
-        value = self._value(closure)
-        blocks = self._blocks(value)
+        value = self._statistics.watch(lambda: self._value(closure))
+        blocks = self.make_blocks(value)
         if not blocks:
             return None
         flat = Flat(blocks, _closure.count_chains(value, [p for b in blocks for p in b.params]))
@@ -166,32 +194,34 @@ class Metropolis(Sampler):
 
     def _value(self, closure: Any) -> Any:
         if closure is None:
-            return self._params()[0].new_zeros(())
+            return self.all_params()[0].new_zeros(())
         with _sharding.watch_for_ddp() as ddp:
-            value = self._evaluate(closure)
+            value = self.call_closure(closure)
+        self._is_replicated = bool(ddp)
         if not isinstance(value, Tensor):
             return value
         # Replicas must judge the same U, or their decisions would part.
         return _sharding.average(value, ddp[0]) if ddp else value.detach()
 
     def _caches(self) -> bool:
-        return self.driven or self._shared("cache")
+        return self.driven or self.shared_setting("cache")
 
     def _remember(self, flat: Flat, point: Point) -> None:
-        self._forget()
+        self.forget_cache()
         if self._caches():
-            self._carry["value"] = point.value.reshape(() if flat.chains is None else -1)
-            self._carry["gradient"] = point.grad
-            self._versions = [p._version for p in self._live_params()]
+            self.chain_state["value"] = point.value.reshape(() if flat.chains is None else -1)
+            self.chain_state["gradient"] = point.grad
+            self._versions = [p._version for p in self.live_params()]
 
-    def _permute_cache(self, permute: Callable[[Tensor], Tensor]) -> None:
+    def permute_cache(self, permute: Callable[[Tensor], Tensor]) -> None:
         """Keep the cache valid after the parameters' chains were permuted in the same way."""
-        self._carry.update({key: permute(self._carry[key]) for key in _CACHE})
-        self._vouch_for_cache()
+        self.chain_state.update({key: permute(self.chain_state[key]) for key in _CACHE})
+        self.vouch_for_cache()
 
-    def _forget(self) -> None:
+    def forget_cache(self) -> None:
+        """Evaluate the closure anew on the next step."""
         for key in _CACHE:
-            self._carry.pop(key, None)
+            self.chain_state.pop(key, None)
 
-    def _vouch_for_cache(self) -> None:
+    def vouch_for_cache(self) -> None:
         self._versions = None

@@ -8,8 +8,9 @@ from torch.optim.optimizer import ParamsT
 from ..geometry import MirrorMap
 from ..prox import Prox
 from ._base import Sampler
-from ._block import Block, Setting, per_chain
+from ._block import Block
 from ._bregman import bregman_prox, check_pair
+from ._multi import Setting, per_chain
 
 
 def _mirror_step(block: Block, index: int, grad: Tensor, inner_steps: int = 1) -> None:
@@ -36,7 +37,7 @@ class MLA(Sampler):
             then follow the noise for a time lr in this many Euler steps.
     """
 
-    _temperable = True
+    can_temper = True
 
     def __init__(
         self,
@@ -50,7 +51,7 @@ class MLA(Sampler):
     ) -> None:
         super().__init__(params, lr, temperature, seed, mirror=mirror, inner_steps=inner_steps)
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         for index, grad in enumerate(block.grads):
             _mirror_step(block, index, grad, block["inner_steps"])
 
@@ -90,14 +91,14 @@ class BMUMLA(Sampler):
         super().__init__(
             params, lr, temperature, seed, prox=prox, smoothing=smoothing, side=side, **mirrors
         )
-        self._require_prox()
+        self.require_prox()
 
-    def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
+    def check_group(self, group: dict[str, Any]) -> None:
+        super().check_group(group)
         if group["prox"] is not None:
             check_pair(group["prox"], group["envelope_mirror"], group["side"])
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         psi, side = block["envelope_mirror"], block["side"]
         for index, (x, grad) in enumerate(zip(block.xs, block.grads, strict=True)):
             slope = 0.0 if grad is None else grad

@@ -4,7 +4,8 @@ from torch.optim.optimizer import ParamsT
 
 from ..prox import Prox
 from ._base import Sampler
-from ._block import Block, Setting
+from ._block import Block
+from ._multi import Setting
 
 
 class MYULA(Sampler):
@@ -20,8 +21,8 @@ class MYULA(Sampler):
         smoothing: The paper's lambda. Smaller is closer to g, and needs a smaller lr.
     """
 
-    _temperable = True
-    _elementwise = True
+    can_temper = True
+    is_elementwise = True
 
     def __init__(
         self,
@@ -34,9 +35,9 @@ class MYULA(Sampler):
         smoothing: Setting,
     ) -> None:
         super().__init__(params, lr, temperature, seed, prox=prox, smoothing=smoothing)
-        self._require_prox()
+        self.require_prox()
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         lr, smoothing = block["lr"], block["smoothing"]
         anchors = block.proxes(block.xs, smoothing)
         block.langevin(lr, block.grads, 2 * lr * block["temperature"], lr / smoothing, anchors)
@@ -54,8 +55,8 @@ class ProxULA(Sampler):
         prox: g.
     """
 
-    _elementwise = True
-    _needs_gradient = False
+    is_elementwise = True
+    needs_gradient = False
 
     def __init__(
         self,
@@ -67,9 +68,9 @@ class ProxULA(Sampler):
         prox: Prox | None = None,
     ) -> None:
         super().__init__(params, lr, temperature, seed, prox=prox)
-        self._require_prox()
+        self.require_prox()
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         lr = block["lr"]
         anchors = block.proxes(block.xs, lr)
         block.langevin(lr, block.grads, 2 * lr * block["temperature"], 1.0, anchors)

@@ -3,15 +3,17 @@
 from torch.optim.optimizer import ParamsT
 
 from ..prox import Prox
+from . import _multi
 from ._base import Sampler
-from ._block import Block, Setting
+from ._block import Block
+from ._multi import Setting
 
 
 def apply_prox(block: Block) -> None:
     """Replace each position by its prox, with the step `smoothing`, or lr if that is `None`."""
     step = block["lr"] if block["smoothing"] is None else block["smoothing"]
-    for x, moved in zip(block.xs, block.proxes(block.xs, step), strict=True):
-        x.copy_(moved)
+    for piece in block.pieces() if block["prox"] is not None else ():
+        _multi.copy(piece.xs, piece.proxes(piece.xs, step))
 
 
 class PGLD(Sampler):
@@ -27,8 +29,8 @@ class PGLD(Sampler):
         smoothing: `None` follows lr. Any other value weights g by about smoothing / lr.
     """
 
-    _elementwise = True
-    _optional = ("prox", "smoothing")
+    is_elementwise = True
+    optional_settings = ("prox", "smoothing")
 
     def __init__(
         self,
@@ -41,9 +43,9 @@ class PGLD(Sampler):
         smoothing: Setting | None = None,
     ) -> None:
         super().__init__(params, lr, temperature, seed, prox=prox, smoothing=smoothing)
-        self._require_prox()
+        self.require_prox()
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         lr = block["lr"]
         block.langevin(lr, block.grads, variance=2 * lr * block["temperature"])
         apply_prox(block)

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..geometry import Preconditioner
-from ..geometry._preconditioners import as_preconditioner
+from ..geometry import Preconditioner, as_preconditioner
 from ..prox import Prox
 from ._base import Sampler
-from ._block import Block, Setting, per_chain
+from ._block import Block
 from ._bregman import dual_forward_backward
 from ._flat import Flat
+from ._multi import Setting, per_chain
 
 
 class PPULA(Sampler):
@@ -46,13 +46,13 @@ class PPULA(Sampler):
         metric: Any,
     ) -> None:
         super().__init__(params, lr, temperature, seed, prox=prox, smoothing=smoothing)
-        self._require_prox()
+        self.require_prox()
         self.preconditioner = as_preconditioner("preconditioner", preconditioner)
         self.metric = as_preconditioner("metric", metric)
 
-    def _move_all(self, blocks: list[Block], value: Any) -> None:
-        self._shared("temperature")
-        self._shared("smoothing")
+    def move_blocks(self, blocks: list[Block], value: Any) -> None:
+        self.shared_setting("temperature")
+        self.shared_setting("smoothing")
         flat = Flat.fitting(blocks, self.preconditioner.size)
         x, grad, smoothing = flat.position(), flat.gradient(), flat.setting("smoothing")
         metric, eigenvalues = partial(flat.times, self.metric), self.metric.eigenvalue_range()

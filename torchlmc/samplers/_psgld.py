@@ -1,9 +1,12 @@
 """SGLD preconditioned as in RMSprop."""
 
+import torch
 from torch.optim.optimizer import ParamsT
 
+from . import _multi
 from ._base import Sampler
-from ._block import Block, Setting, per_chain
+from ._block import Block
+from ._multi import Setting
 
 
 class PSGLD(Sampler):
@@ -16,12 +19,13 @@ class PSGLD(Sampler):
     is that of `SGLD` only if v averages over a time much longer than the chain takes to mix.
 
     Args:
-        num_data, weight_decay: As for `SGLD`.
+        num_data, weight_decay, anchor: As for `SGLD`.
         alpha: The memory of v. Closer to 1 is less biased.
-        eps: Bounds G, and with it the noise on a weight whose gradient is zero.
+        eps: Bounds G. A weight whose gradient has always been zero, such as an unused row of an
+            embedding, has no scale to go by, and its G is at most 1.
     """
 
-    _elementwise = True
+    is_elementwise = True
 
     def __init__(
         self,
@@ -34,16 +38,26 @@ class PSGLD(Sampler):
         weight_decay: float = 0.0,
         alpha: float = 0.99,
         eps: float = 1e-5,
+        anchor: bool = False,
     ) -> None:
         settings = {"num_data": num_data, "weight_decay": weight_decay, "alpha": alpha, "eps": eps}
-        super().__init__(params, lr, temperature, seed, **settings)
+        super().__init__(params, lr, temperature, seed, anchor=anchor, **settings)
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         alpha, heat = block["alpha"], 2 * block["temperature"] / block["num_data"]
-        for index, square_avg in enumerate(block.buffers("square_avg")):
-            x = block.xs[index]
-            grad = block.grads[index].add(x, alpha=block["weight_decay"])
-            square_avg.mul_(alpha).addcmul_(grad, grad, value=1 - alpha)
-            step = per_chain(block["lr"], x) / (square_avg.sqrt() + block["eps"])
-            x.addcmul_(step, grad, value=-1)
-            x.addcmul_((step * per_chain(heat, x)).sqrt_(), block.normal(index))
+        eps = block["eps"]
+        for piece in block.pieces():
+            grads, squares = piece.decayed_grads(), piece.buffers("square_avg")
+            torch._foreach_mul_(squares, alpha)
+            torch._foreach_addcmul_(squares, grads, grads, value=1 - alpha)
+            roots = torch._foreach_sqrt(squares)
+            unseen = torch._foreach_sign(roots)
+            torch._foreach_sub_(unseen, 1.0)
+            torch._foreach_add_(roots, eps)
+            torch._foreach_add_(roots, unseen, alpha=min(eps - 1, 0))
+            torch._foreach_reciprocal_(roots)
+            steps = _multi.times(roots, block["lr"])
+            torch._foreach_addcmul_(piece.xs, steps, grads, value=-1)
+            spreads = _multi.times(steps, heat)
+            torch._foreach_sqrt_(spreads)
+            torch._foreach_addcmul_(piece.xs, spreads, piece.normals())

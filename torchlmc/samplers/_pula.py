@@ -4,11 +4,11 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..geometry import Preconditioner
-from ..geometry._preconditioners import as_preconditioner
+from ..geometry import Preconditioner, as_preconditioner
 from ._base import Sampler
-from ._block import Block, Setting
+from ._block import Block
 from ._flat import Flat
+from ._multi import Setting
 
 
 class PULA(Sampler):
@@ -23,7 +23,7 @@ class PULA(Sampler):
             acts on one chain's values of all parameters, flattened and joined in order.
     """
 
-    _temperable = True
+    can_temper = True
     preconditioner: Preconditioner
 
     def __init__(
@@ -38,8 +38,8 @@ class PULA(Sampler):
         super().__init__(params, lr, temperature, seed)
         self.preconditioner = as_preconditioner("preconditioner", preconditioner)
 
-    def _move_all(self, blocks: list[Block], value: Any) -> None:
-        self._shared("temperature")
+    def move_blocks(self, blocks: list[Block], value: Any) -> None:
+        self.shared_setting("temperature")
         flat = Flat.fitting(blocks, self.preconditioner.size)
         x = flat.position()
         flat.write(x + flat.langevin(self.preconditioner, flat.gradient(), self.noise.normal(x)))

@@ -1,5 +1,7 @@
 """The settings that a parameter group can hold, and the check of each."""
 
+import difflib
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -40,6 +42,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "steps": _checks.count,
     "inner_steps": _checks.count,
     "stages": partial(_checks.count, minimum=2),
+    "anchor": partial(_checks.choice, options=(False, True)),
     "cache": partial(_checks.choice, options=(False, True)),
     "correction": partial(_checks.choice, options=(False, True)),
     "side": partial(_checks.choice, options=("left", "right")),
@@ -50,6 +53,10 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "envelope_mirror": _instance(MirrorMap, "geometry.MirrorMap"),
 }
 _NEVER_PER_GROUP = ("seed", "preconditioner", "metric", "nesterov", "dampening", "maximize")
+# Left over from another optimizer, or another word for a setting. Frameworks add labels of their
+# own to a group, so an unknown key alone is no fault.
+_OF_OPTIMIZERS = ("betas", "amsgrad", "centered", "rho", "lr_decay", "decoupled_weight_decay")
+_SYNONYMS = ("learning_rate", "step_size", "temp", "t", "wd")
 
 
 def check_group(
@@ -61,10 +68,9 @@ def check_group(
             if key in _CHECKS and not (value is None and key in optional):
                 group[key] = _CHECKS[key](key, value)
         elif key in _CHECKS or key in _NEVER_PER_GROUP:
-            raise ValueError(
-                f"{sampler} would ignore {key!r} in a parameter group; "
-                f"a group can set {', '.join(defaults)}"
-            )
+            raise ValueError(_ignored(sampler, key, defaults))
+        elif _is_a_slip(str(key).lower(), defaults):
+            warnings.warn(_ignored(sampler, key, defaults), stacklevel=6)
     params = group["params"]
     if len(set(params)) != len(params):
         raise ValueError("a parameter is listed twice, and would move twice a step; list it once")
@@ -74,6 +80,18 @@ def check_group(
                 f"{sampler} samples dense, real, floating-point parameters, not {p.dtype} with "
                 f"layout {p.layout}; for a complex one, sample its torch.view_as_real"
             )
+
+
+def _ignored(sampler: str, key: str, defaults: dict[str, Any]) -> str:
+    settings = ", ".join(name for name in defaults if name != "differentiable")
+    return f"{sampler} would ignore {key!r} in a parameter group; a group can set {settings}"
+
+
+def _is_a_slip(key: str, defaults: dict[str, Any]) -> bool:
+    if key in _OF_OPTIMIZERS + _SYNONYMS:
+        return True
+    is_derived = any(key.startswith(f"{name}_") or key.endswith(f"_{name}") for name in defaults)
+    return not is_derived and bool(difflib.get_close_matches(key, list(defaults), 1, 0.8))
 
 
 def shared(groups: list[dict[str, Any]], key: str) -> Any:

@@ -1,9 +1,12 @@
 """Stochastic gradient Hamiltonian Monte Carlo."""
 
+import torch
 from torch.optim.optimizer import ParamsT
 
+from . import _multi
 from ._base import Sampler
-from ._block import Block, Setting, per_chain
+from ._block import Block
+from ._multi import Setting
 
 
 class SGHMC(Sampler):
@@ -17,11 +20,11 @@ class SGHMC(Sampler):
     temperature 0 is SGD with momentum under any schedule. The law is that of `SGLD`.
 
     Args:
-        num_data, weight_decay: As for `SGLD`.
+        num_data, weight_decay, anchor: As for `SGLD`.
         momentum: As in SGD; the friction is 1 - momentum.
     """
 
-    _elementwise = True
+    is_elementwise = True
 
     def __init__(
         self,
@@ -33,15 +36,19 @@ class SGHMC(Sampler):
         num_data: float,
         weight_decay: float = 0.0,
         momentum: float = 0.9,
+        anchor: bool = False,
     ) -> None:
         settings = {"num_data": num_data, "weight_decay": weight_decay, "momentum": momentum}
-        super().__init__(params, lr, temperature, seed, **settings)
+        super().__init__(params, lr, temperature, seed, anchor=anchor, **settings)
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         lr, momentum = block["lr"], block["momentum"]
         scale = (lr * block["temperature"] / block["num_data"]) ** 0.5
-        buffers, thermals = block.buffers("momentum_buffer"), block.buffers("thermal_velocity")
-        block.langevin(0.0, None, 2 * (1 - momentum), pull=1 - momentum, onto=thermals)
-        for x, grad, b, w in zip(block.xs, block.grads, buffers, thermals, strict=True):
-            b.mul_(momentum).add_(grad.add(x, alpha=block["weight_decay"]))
-            x.add_(per_chain(scale, x) * w - per_chain(lr, x) * b)
+        for piece in block.pieces():
+            buffers, thermals = piece.buffers("momentum_buffer"), piece.buffers("thermal_velocity")
+            piece.langevin(0.0, None, 2 * (1 - momentum), pull=1 - momentum, onto=thermals)
+            torch._foreach_mul_(buffers, momentum)
+            _multi.add(buffers, piece.decayed_grads())
+            moves = _multi.times(thermals, scale)
+            _multi.add(moves, _multi.times(buffers, lr), -1.0)
+            _multi.add(piece.xs, moves)

@@ -6,15 +6,17 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..prox import Prox
+from . import _multi
 from ._base import Sampler
-from ._block import Block, Setting
+from ._block import Block
+from ._multi import Setting
 from ._pgld import apply_prox
 
 
 def _sgld_step(block: Block, grads: Sequence[Tensor | None]) -> None:
     lr = block["lr"]
     variance = 2 * lr * block["temperature"] / block["num_data"]
-    block.langevin(lr, grads, variance, pull=lr * block["weight_decay"])
+    block.langevin(lr, grads, variance, lr * block["weight_decay"], block.anchors())
 
 
 class SGLD(Sampler):
@@ -28,9 +30,10 @@ class SGLD(Sampler):
     Args:
         num_data: The size of the whole training set.
         weight_decay: As in SGD. It is a Gaussian prior of variance 1 / (num_data weight_decay).
+        anchor: Centre that prior on the weights before their first step, and not on 0.
     """
 
-    _elementwise = True
+    is_elementwise = True
 
     def __init__(
         self,
@@ -41,12 +44,19 @@ class SGLD(Sampler):
         seed: int | None = None,
         num_data: float,
         weight_decay: float = 0.0,
+        anchor: bool = False,
     ) -> None:
         super().__init__(
-            params, lr, temperature, seed, num_data=num_data, weight_decay=weight_decay
+            params,
+            lr,
+            temperature,
+            seed,
+            num_data=num_data,
+            weight_decay=weight_decay,
+            anchor=anchor,
         )
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         _sgld_step(block, block.grads)
 
 
@@ -58,13 +68,13 @@ class SPGLD(Sampler):
     The law approaches exp(-num_data (loss + g) / T) as lr shrinks.
 
     Args:
-        num_data, weight_decay: As for `SGLD`.
+        num_data, weight_decay, anchor: As for `SGLD`.
         prox: g, on the scale of the loss: a Laplace prior of rate a is `L1(a / num_data)`.
         smoothing: As for `PGLD`.
     """
 
-    _elementwise = True
-    _optional = ("prox", "smoothing")
+    is_elementwise = True
+    optional_settings = ("prox", "smoothing")
 
     def __init__(
         self,
@@ -77,12 +87,13 @@ class SPGLD(Sampler):
         weight_decay: float = 0.0,
         prox: Prox | None = None,
         smoothing: Setting | None = None,
+        anchor: bool = False,
     ) -> None:
         settings = {"num_data": num_data, "weight_decay": weight_decay, "smoothing": smoothing}
-        super().__init__(params, lr, temperature, seed, prox=prox, **settings)
-        self._require_prox()
+        super().__init__(params, lr, temperature, seed, prox=prox, anchor=anchor, **settings)
+        self.require_prox()
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         _sgld_step(block, block.grads)
         apply_prox(block)
 
@@ -95,10 +106,10 @@ class SSGLD(Sampler):
     The law is that of `SPGLD`. g must be finite, so it cannot be a constraint.
 
     Args:
-        num_data, weight_decay, prox: As for `SPGLD`.
+        num_data, weight_decay, anchor, prox: As for `SPGLD`.
     """
 
-    _elementwise = True
+    is_elementwise = True
 
     def __init__(
         self,
@@ -110,15 +121,26 @@ class SSGLD(Sampler):
         num_data: float,
         weight_decay: float = 0.0,
         prox: Prox | None = None,
+        anchor: bool = False,
     ) -> None:
         super().__init__(
-            params, lr, temperature, seed, num_data=num_data, weight_decay=weight_decay, prox=prox
+            params,
+            lr,
+            temperature,
+            seed,
+            num_data=num_data,
+            weight_decay=weight_decay,
+            anchor=anchor,
+            prox=prox,
         )
-        self._require_prox()
+        self.require_prox()
 
-    def _move(self, block: Block) -> None:
-        grads = block.grads
-        if block["prox"] is not None:
-            slopes = map(block["prox"].subgradient, block.xs)
-            grads = [s if g is None else s + g for s, g in zip(slopes, grads, strict=True)]
-        _sgld_step(block, grads)
+    def move_block(self, block: Block) -> None:
+        if block["prox"] is None:
+            _sgld_step(block, block.grads)
+            return
+        for piece in block.pieces():
+            slopes = piece.map_prox(block["prox"].subgradient, piece.xs)
+            slopes = _multi.times(slopes, 1.0)  # a user's subgradient may be memory of its own
+            _multi.add(slopes, piece.grads)
+            _sgld_step(piece, slopes)

@@ -1,6 +1,7 @@
 """What a sampler must know about parameters and losses that span several processes."""
 
 import contextlib
+import inspect
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,6 +20,25 @@ def is_sharded(p: Tensor) -> bool:
     if _placements(p) is not None:
         return not all(placement.is_replicate() for placement in _placements(p))
     return getattr(p, "_fsdp_flattened", False) or getattr(p, "_is_flat_param", False)
+
+
+def is_wrapped(p: Tensor) -> bool:
+    """Whether the model computes with another tensor, whose gradient a wrapper passes to this."""
+    return _placements(p) is not None or is_sharded(p)
+
+
+def zero_rank() -> int | None:
+    """If ZeRO is building this optimizer, the process's place among those that share the work.
+
+    ZeRO gives each process whole tensors that look like any others, so only the caller tells.
+    """
+    frame = inspect.currentframe() if world_size() > 1 else None
+    while frame is not None:
+        caller = frame.f_locals.get("self")
+        if any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(caller).__mro__):
+            return torch.distributed.get_rank(caller.process_group)  # type: ignore[union-attr]
+        frame = frame.f_back
+    return None
 
 
 def shards(params: Sequence[Tensor]) -> list[int]:

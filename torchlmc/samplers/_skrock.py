@@ -9,7 +9,8 @@ from torch.optim.optimizer import ParamsT
 
 from ..prox import Prox
 from ._base import Sampler
-from ._block import Block, Setting, per_chain
+from ._block import Block
+from ._multi import Setting, per_chain
 
 _DAMPING = 0.05
 
@@ -31,10 +32,10 @@ class SKROCK(Sampler):
         prox, smoothing: As for `MYULA`, if U has a nonsmooth term.
     """
 
-    _temperable = True
-    _needs_closure = True
-    _elementwise = True
-    _optional = ("prox", "smoothing")
+    can_temper = True
+    needs_closure = True
+    is_elementwise = True
+    optional_settings = ("prox", "smoothing")
 
     @staticmethod
     def stability_limit(stages: int) -> float:
@@ -56,18 +57,18 @@ class SKROCK(Sampler):
             params, lr, temperature, seed, stages=stages, prox=prox, smoothing=smoothing
         )
         if smoothing is not None:
-            self._require_prox()
+            self.require_prox()
 
-    def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
+    def check_group(self, group: dict[str, Any]) -> None:
+        super().check_group(group)
         if group["prox"] is not None and group["smoothing"] is None:
             raise ValueError("SKROCK needs a positive smoothing beside its prox, not None")
 
-    def _step(self, closure: Any) -> Any:
-        value = None if self.driven else self._evaluate(closure)
-        blocks = self._blocks(value, everything=self.driven)
+    def take_step(self, closure: Any) -> Any:
+        value = None if self.driven else self.call_closure(closure)
+        blocks = self.make_blocks(value, everything=self.driven)
         sites = [(block, i, x) for block in blocks for i, x in enumerate(block.xs)]
-        (mu, nu, kappa), *later = _weights(self._shared("stages"))
+        (mu, nu, kappa), *later = _weights(self.shared_setting("stages"))
         earlier = [x.clone() for _, _, x in sites]
         kicks = [
             per_chain(2 * block["lr"] * block["temperature"], x) ** 0.5 * block.normal(i)
@@ -91,7 +92,7 @@ class SKROCK(Sampler):
         """lr times the gradient of the smoothed U, at the blocks' positions."""
         for block in blocks:
             block.commit()
-        self._evaluate(closure)
+        self.call_closure(closure)
         drifts = []
         for block in blocks:
             block.read_gradients()

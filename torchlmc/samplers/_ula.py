@@ -3,7 +3,8 @@
 from torch.optim.optimizer import ParamsT
 
 from ._base import Sampler
-from ._block import Block, Setting
+from ._block import Block
+from ._multi import Setting
 
 
 class ULA(Sampler):
@@ -15,8 +16,8 @@ class ULA(Sampler):
     largest curvature of U.
     """
 
-    _temperable = True
-    _elementwise = True
+    can_temper = True
+    is_elementwise = True
 
     def __init__(
         self,
@@ -28,6 +29,6 @@ class ULA(Sampler):
     ) -> None:
         super().__init__(params, lr, temperature, seed)
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         lr = block["lr"]
         block.langevin(lr, block.grads, variance=2 * lr * block["temperature"])

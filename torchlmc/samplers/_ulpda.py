@@ -10,7 +10,8 @@ from torch.optim.optimizer import ParamsT
 from ..linops import LinearOperator
 from ..prox import Prox
 from ._base import Sampler
-from ._block import Block, Setting, per_chain
+from ._block import Block
+from ._multi import Setting, per_chain
 
 
 class ULPDA(Sampler):
@@ -32,8 +33,8 @@ class ULPDA(Sampler):
         relaxation: Between 0 and 1.
     """
 
-    _needs_gradient = False
-    _optional = ("dual_lr",)
+    needs_gradient = False
+    optional_settings = ("dual_lr",)
 
     def __init__(
         self,
@@ -53,8 +54,8 @@ class ULPDA(Sampler):
             params, lr, temperature, seed, dual_lr=dual_lr, relaxation=relaxation, **terms
         )
 
-    def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
+    def check_group(self, group: dict[str, Any]) -> None:
+        super().check_group(group)
         norm = max((group["operator"].norm_bound(p.detach()) for p in group["params"]), default=1)
         group["operator_norm"] = norm
         if group["dual_lr"] is not None:
@@ -67,24 +68,25 @@ class ULPDA(Sampler):
                     stacklevel=6,
                 )
 
-    def _move(self, block: Block) -> None:
+    def move_block(self, block: Block) -> None:
         lr, operator, dual_lr = block["lr"], block["operator"], block["dual_lr"]
         relaxation = block["relaxation"]
+        states, starts = [self.state[p] for p in block.params], [x.clone() for x in block.xs]
+        for x, state in zip(block.xs, states, strict=True):
+            if "dual" not in state:
+                state["dual"] = torch.zeros_like(operator(x))
+                state["relaxed_dual"] = torch.zeros_like(state["dual"])
         if not isinstance(lr, Tensor) and lr == 0:
             return
         if dual_lr is None:
             dual_lr = 1 / (lr * block["operator_norm"] ** 2)
-        states, starts = [self.state[p] for p in block.params], [x.clone() for x in block.xs]
         for x, grad, state in zip(block.xs, block.grads, states, strict=True):
-            if "dual" not in state:
-                state["dual"] = torch.zeros_like(operator(x))
-                state["relaxed_dual"] = torch.zeros_like(state["dual"])
             step = per_chain(lr, x)
-            forward = operator._scaled(state["relaxed_dual"], -step, x, adjoint=True)
+            forward = operator.apply_scaled(state["relaxed_dual"], -step, x, adjoint=True)
             x.copy_(block["data_prox"](forward if grad is None else forward - step * grad, step))
         block.langevin(0.0, None, variance=2 * lr * block["temperature"])
         for x, start, state in zip(block.xs, starts, states, strict=True):
             u, step = state["dual"], per_chain(dual_lr, state["dual"])
-            ascended = operator._scaled(start.lerp_(x, 2.0), step, u)
+            ascended = operator.apply_scaled(start.lerp_(x, 2.0), step, u)
             new = state["dual"] = block["prox"].conjugate(ascended, step)
             state["relaxed_dual"] = new if relaxation == 1 else u.lerp(new, relaxation)

@@ -36,9 +36,9 @@ class _Mixture(Target):
         means = _checks.finite("means", _checks.real_tensor("means", means))
         if means.ndim != 2:
             raise ValueError(f"means must be (components, dimension), not {tuple(means.shape)}")
-        self._hold("means", means)
+        self.hold_constant("means", means)
         weights = self._per_component("weights", 1.0 if weights is None else weights)
-        self._hold("weights", weights / weights.sum())
+        self.hold_constant("weights", weights / weights.sum())
 
     def _per_component(self, name: str, value: Any) -> Tensor:
         values = _checks.positive(name, _checks.real_tensor(name, value)).to(self.means)
@@ -50,7 +50,7 @@ class _Mixture(Target):
         """x minus each mean, as (..., component, dimension)."""
         if x.shape[-1:] != self.means.shape[1:]:
             raise ValueError(f"x must be (..., {self.means.shape[1]}), not {tuple(x.shape)}")
-        return x.unsqueeze(-2) - self._like("means", x)
+        return x.unsqueeze(-2) - self.constant_like("means", x)
 
     def forward(self, x: Tensor) -> Tensor:
         # Ratios of densities would underflow in the tails.
@@ -58,7 +58,7 @@ class _Mixture(Target):
 
     def log_components(self, x: Tensor) -> Tensor:
         """The log of each component's weight times its density, as (..., component)."""
-        return self._like("log_factors", x) - self._energies(x)
+        return self.constant_like("log_factors", x) - self._energies(x)
 
     def _energies(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -92,12 +92,14 @@ class GaussianMixture(_Mixture):
         if failed.any() or not torch.allclose(covariances, covariances.mT):
             raise ValueError("covariances must be symmetric and positive definite")
         log_volumes = roots.diagonal(0, 1, 2).log().sum(1) + dimension * math.log(2 * math.pi) / 2
-        self._hold("covariances", covariances)
-        self._hold("whiteners", torch.linalg.inv(roots).contiguous())
-        self._hold("log_factors", self.weights.log() - log_volumes)
+        self.hold_constant("covariances", covariances)
+        self.hold_constant("whiteners", torch.linalg.inv(roots).contiguous())
+        self.hold_constant("log_factors", self.weights.log() - log_volumes)
 
     def _energies(self, x: Tensor) -> Tensor:
-        whitened = torch.einsum("kij,...kj->...ki", self._like("whiteners", x), self._offsets(x))
+        whitened = torch.einsum(
+            "kij,...kj->...ki", self.constant_like("whiteners", x), self._offsets(x)
+        )
         return whitened.square().sum(-1) / 2
 
     def _draw(self, count: int, noise: NoiseStream) -> Tensor:
@@ -121,11 +123,13 @@ class LaplacianMixture(_Mixture):
 
     def __init__(self, means: Any, rates: Any = 1.0, weights: Any = None) -> None:
         super().__init__(means, weights)
-        self._hold("rates", self._per_component("rates", rates))
-        self._hold("log_factors", self.weights.log() + self.means.shape[1] * (self.rates / 2).log())
+        self.hold_constant("rates", self._per_component("rates", rates))
+        self.hold_constant(
+            "log_factors", self.weights.log() + self.means.shape[1] * (self.rates / 2).log()
+        )
 
     def _energies(self, x: Tensor) -> Tensor:
-        return self._like("rates", x) * self._offsets(x).abs().sum(-1)
+        return self.constant_like("rates", x) * self._offsets(x).abs().sum(-1)
 
     def _draw(self, count: int, noise: NoiseStream) -> Tensor:
         component = self._pick(self.weights, count, noise)
@@ -151,11 +155,11 @@ class SmoothedLaplacianMixture(_Mixture):
     ) -> None:
         super().__init__(means, weights)
         self.smoothing = float(_checks.positive("smoothing", smoothing))
-        self._hold("rates", self._per_component("rates", rates))
-        self._hold("log_factors", LaplacianMixture(means, rates, weights).log_factors)
+        self.hold_constant("rates", self._per_component("rates", rates))
+        self.hold_constant("log_factors", LaplacianMixture(means, rates, weights).log_factors)
 
     def _energies(self, x: Tensor) -> Tensor:
-        sizes, rates = self._offsets(x).abs(), self._like("rates", x).unsqueeze(1)
+        sizes, rates = self._offsets(x).abs(), self.constant_like("rates", x).unsqueeze(1)
         knee = rates * self.smoothing
         inner = self._offsets(x).square() / (2 * self.smoothing)
         return inner.where(sizes < knee, rates * (sizes - knee / 2)).sum(-1)

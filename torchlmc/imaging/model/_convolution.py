@@ -62,7 +62,7 @@ class FourierBlur(LinearOperator):
         from scipy.fft import next_fast_len
 
         super().__init__()
-        self._hold("kernel", kernel)
+        self.hold_constant("kernel", kernel)
         self.boundary, self.margins, self._axes = boundary, margins, tuple(range(-kernel.ndim, 0))
         self._scene = [n + a + b for n, (a, b) in zip(frame, margins, strict=True)]
         self._sources: list[Tensor] = []

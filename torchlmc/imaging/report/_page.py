@@ -2,16 +2,14 @@
 
 import base64
 import html
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import _display
+from ._shown import Shown
 from ._views import View, views
-
-if TYPE_CHECKING:
-    from .._posterior import Posterior
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
@@ -34,7 +32,7 @@ _MOST_ROWS = 200
 _PART_COLUMNS = ("name", "noise", "tau", "warmup", "draws")
 
 
-def page(post: "Posterior", title: str, settings: dict[str, Any]) -> str:
+def page(post: Shown, title: str, settings: dict[str, Any]) -> str:
     """The page. Whatever the user wrote is escaped."""
     checks = (
         f'<p class="{"good" if passed else "poor"}">{html.escape(text)}</p>'
@@ -62,7 +60,7 @@ not drift.</p>
 """
 
 
-def _pictures(post: "Posterior", view: View) -> str:
+def _pictures(post: Shown, view: View) -> str:
     of = f" of {html.escape(view.name)}" * bool(view.name)
     limits = _display.value_range(view.flat(post.mean))
     figures = (
@@ -173,7 +171,7 @@ def _middle(residual: Tensor) -> Tensor:
     return image[len(image) // 2, _centred(image.shape[1], 1024), _centred(image.shape[2], 1024)]
 
 
-def _profile(post: "Posterior", view: View) -> Any:
+def _profile(post: Shown, view: View) -> Any:
     count, height, width = view.flat(post.mean).shape
     line = count // 2, height // 2, _centred(width, _PROFILE_PIXELS)
     mean, lower, upper = (view.flat(t)[line] for t in (post.mean, post.lower, post.upper))

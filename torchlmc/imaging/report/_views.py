@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,9 +11,7 @@ from torch import Tensor
 from ... import _memory
 from ..run import Layout
 from . import _display
-
-if TYPE_CHECKING:
-    from .._posterior import Posterior
+from ._shown import Shown
 
 _MOST_VIEWS = 4
 
@@ -25,7 +23,7 @@ class View:
         select: Takes it out of an array with the posterior's axes.
     """
 
-    def __init__(self, post: "Posterior", name: str, select: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, post: Shown, name: str, select: Callable[[Tensor], Tensor]) -> None:
         self.post, self.name, self.select = post, name, select
 
     def flat(self, array: Tensor) -> Tensor:
@@ -49,7 +47,7 @@ class View:
 class StackView(View):
     """A stack, cut through its brightest place and projected along each axis."""
 
-    def __init__(self, post: "Posterior", name: str, select: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, post: Shown, name: str, select: Callable[[Tensor], Tensor]) -> None:
         from scipy.ndimage import uniform_filter
 
         super().__init__(post, name, select)
@@ -142,7 +140,7 @@ def _scale_bar(axis: Any, width: float, height: float, unit: str) -> None:
     )
 
 
-def views(post: "Posterior") -> list[View]:
+def views(post: Shown) -> list[View]:
     """Those to show: colours together, each channel apart, and the middle of any other axis."""
     if "axes" not in post.settings:
         return [View(post, "", lambda array: array)]
@@ -171,12 +169,12 @@ def views(post: "Posterior") -> list[View]:
     return [view(index) for index in shown[:_MOST_VIEWS]]
 
 
-def overview(post: "Posterior") -> Any:
+def overview(post: Shown) -> Any:
     """The figure of the first view."""
     return views(post)[0].figure()
 
 
-def preview(post: "Posterior") -> bytes:
+def preview(post: Shown) -> bytes:
     """The mean of the first view as a PNG file. A photograph keeps its codes."""
     image = views(post)[0].summary(post.mean)
     if post.settings.get("transfer") == "srgb":

@@ -15,7 +15,9 @@ MIN_ESS = 20
 MAX_PIXEL_RHAT, MAX_PATCH_RHAT = 2.6, 1.4
 _MAX_MISFIT = 6.0
 _MAX_NOISE_RATIO = 1.5
-_MAX_WIDTH, _MIN_WIDTH_GAIN = 0.85, 0.15
+_MAX_WIDTH, _MIN_WIDTH_GAIN = 0.9, 0.15
+# A prior that is not quite the scene's leaves this much in the residual, by the number of axes.
+_MAX_CORRELATION = {2: 0.08, 3: 0.15}
 
 Numbers = dict[str, Any]
 
@@ -79,6 +81,11 @@ def judge_mixing(numbers: Numbers) -> Judgement:
     return Judgement("mixing", False, f"Not converged: {fault}")
 
 
+def _most_correlation(numbers: Numbers) -> float:
+    by_chance = 0.05 + 3 / math.sqrt(numbers["observed_values"])
+    return max(by_chance, _MAX_CORRELATION.get(numbers.get("dims", 0), 0))
+
+
 def judge_fit(numbers: Numbers) -> Judgement:
     """Whether the residual looks like the model's noise."""
     rms, correlation = numbers["residual_rms"], numbers["residual_correlation"]
@@ -88,7 +95,7 @@ def judge_fit(numbers: Numbers) -> Judgement:
     is_measured = "noise_ratio" in numbers
     if not (rms - 1 if is_measured else abs(rms - 1)) < 0.1 + chance:
         faults.append(f"it is {rms:.2f} times the size of the noise")
-    if numbers.get("is_white", True) and not abs(correlation) < 0.05 + chance:
+    if numbers.get("is_white", True) and not abs(correlation) < _most_correlation(numbers):
         faults.append(f"neighbouring pixels have a correlation of {correlation:.2f}")
     if outliers > 0.002 + 3 / count:
         faults.append(f"{outliers:.1%} of it lies beyond {OUTLIER:g} standard deviations")
@@ -104,7 +111,7 @@ def judge_fit(numbers: Numbers) -> Judgement:
     remedy = "Check the PSF, the boundary, the noise model and any sigma or tau that you gave, and "
     remedy += "mask bad pixels."
     if is_measured:
-        causes = [c.check for c in (judge_psf(numbers), judge_noise(numbers)) if c and not c.passed]
+        causes = [c.check for c in (judge_noise(numbers), judge_psf(numbers)) if c and not c.passed]
         remedy = f"Mend the {' and the '.join(causes)} first." if causes else _UNEXPLAINED
     text = f"The residual does not look like noise: {', and '.join(faults)}. {remedy}"
     return Judgement("residual", False, text)
@@ -120,13 +127,17 @@ def judge_psf(numbers: Numbers) -> Judgement | None:
     """Whether the image is as soft as the PSF says."""
     if "psf_width" not in numbers:
         return None
-    if numbers["psf_width"] > _MAX_WIDTH or numbers["psf_gain"] < _MIN_WIDTH_GAIN:
+    if numbers["psf_width"] <= _MAX_WIDTH and numbers["psf_gain"] >= _MIN_WIDTH_GAIN:
+        sign = f"detail that only one at most {numbers['psf_width']:g} times as wide lets through"
+    elif numbers["is_white"] and numbers["residual_correlation"] > _most_correlation(numbers):
+        sign = "detail that no blurred scene matched, as a wide or misshapen PSF leaves"
+    else:
         text = "The blur fits: the image has no detail that it could not have let through."
         return Judgement("PSF", True, text)
     text = (
-        f"The PSF is too wide: the image has detail that only one at most {numbers['psf_width']:g} "
-        "times as wide lets through, so the result rings. Check the PSF and its pixel size. Noise "
-        "that was smoothed, as by denoising or demosaicing, looks the same: use the raw data."
+        f"The PSF seems too wide: the image has {sign}, so the result rings. Check the PSF and its "
+        "pixel size. Noise that was smoothed, as by denoising or demosaicing, looks the same: use "
+        "the raw data."
     )
     return Judgement("PSF", False, text)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .... import _fast
+from .... import _fast, _precision
 
 SIDE = 5
 _REACH = SIDE // 2
@@ -28,7 +28,7 @@ class Experts(NamedTuple):
     def _responses(self, planes: Tensor) -> Tensor:
         rows, columns = (_mirrored_on(size, planes.device) for size in planes.shape[1:])
         padded = planes.index_select(1, rows).index_select(2, columns)
-        return functional.conv2d(padded[:, None], self.filters[:, None])
+        return _precision.convolved(functional.conv2d, padded[:, None], self.filters[:, None])
 
     def to(self, like: Tensor) -> "Experts":
         """With the device and dtype of a tensor."""
@@ -58,6 +58,10 @@ class Experts(NamedTuple):
                 "experts.gradient", 10 * planes.numel(), _fast.images(planes), out, *arguments
             )
             return out
+        with _precision.full():
+            return self._add_plainly(out, planes, back)
+
+    def _add_plainly(self, out: Tensor, planes: Tensor, back: Tensor) -> Tensor:
         rows, columns = (_mirrored_on(size, planes.device) for size in planes.shape[1:])
         count = max(_PIXELS_AT_ONCE // planes[0].numel(), 1)
         for target, part in zip(out.split(count), planes.split(count), strict=True):

@@ -1,0 +1,52 @@
+"""Machines and libraries that are not as one would assume."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.helpers import python
+from torchlmc import _memory
+from torchlmc.inference import wasserstein2
+
+WITHOUT_NUMBA = """
+import sys, warnings
+sys.modules["numba"] = None
+import torch, torchlmc
+x = torch.zeros(10_000, requires_grad=True)
+with warnings.catch_warnings(record=True) as caught:
+    torchlmc.ULA([x], 0.5, seed=0).step(lambda: x.square().sum())
+print(x.std().item(), caught[0].message)
+"""
+
+
+def test_a_broken_numba_leaves_the_plain_path():
+    printed = python("-c", WITHOUT_NUMBA, env=os.environ | {"TORCHLMC_KERNELS": "1"})
+    assert float(printed.split()[0]) == pytest.approx(1, abs=0.03)
+    assert "TORCHLMC_KERNELS=0" in printed
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "names"),
+    [
+        ("0::/job/step", "job", ("memory.max", "memory.current", "inactive_file")),
+        (
+            "4:cpu,memory:/job/step",
+            "memory/job",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_the_limit_of_a_nested_cgroup_counts(line, folder, names, monkeypatch):
+    contents = {names[0]: "9000", names[1]: "5000", "memory.stat": f"{names[2]} 700"}
+    files = {f"/sys/fs/cgroup/{folder}/{name}": text for name, text in contents.items()}
+    files["/proc/self/cgroup"] = f"1:pids:/elsewhere\n{line}\n"
+    monkeypatch.setattr(Path, "read_text", lambda path: files.get(path.as_posix(), ""))
+    assert _memory.available(torch.device("cpu")) == 4700
+
+
+def test_the_sinkhorn_distance_leaves_the_grad_mode():
+    with torch.no_grad():
+        wasserstein2(torch.randn(9, 2), torch.randn(7, 2), exact=False)
+        assert not torch.is_grad_enabled()

@@ -1,0 +1,75 @@
+"""What a GPU pays for and rounds, as far as a CPU can show it."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.helpers import assert_standard_normal
+from tests.samplers import zoo
+from torchlmc import imaging, linops, noise
+
+aten = torch.ops.aten
+
+
+class Record(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.launches, self.rounded = [], []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        is_free = function.is_view or "empty" in str(function) or function.namespace != "aten"
+        self.launches += [] if is_free else [function]
+        if "convolution" in str(function):
+            self.rounded.append(torch.backends.cudnn.allow_tf32)
+        return result
+
+
+@pytest.fixture
+def as_on_cuda(monkeypatch):
+    """The CPU has a generator too, so it can draw its noise as CUDA does."""
+    monkeypatch.setenv("TORCHLMC_KERNELS", "0")
+    monkeypatch.setattr(noise, "_has_generator", lambda _: True)
+
+
+@zoo.over(zoo.STOCHASTIC)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_step_has_few_launches_and_no_wait_for_any_number_of_tensors(name, dtype, as_on_cuda):
+    counts = []
+    for tensors in (3, 161):
+        params = [
+            torch.randn(2, 1 + n % 5, dtype=dtype, requires_grad=True) for n in range(tensors)
+        ]
+        grads, value = [torch.randn_like(p) for p in params], torch.ones(())
+        sampler = zoo.build(name, params, weight_decay=0.1, anchor=True)
+
+        def closure(params=params, grads=grads, value=value):
+            for p, grad in zip(params, grads, strict=True):
+                p.grad = grad
+            return value
+
+        sampler.step(closure)
+        with Record() as record:
+            sampler.step(closure)
+        assert aten._local_scalar_dense.default not in record.launches
+        counts.append(len(record.launches))
+    assert counts[0] == counts[1] <= 40
+
+
+def test_one_launch_gives_each_tensor_independent_noise_in_its_own_layout(as_on_cuda):
+    likes = [torch.empty(50, 40), torch.empty(40, 50).T, torch.empty(2000).double()]
+    stream = noise.NoiseStream(0)
+    draws = stream.normals(likes, [0] * 3) + stream.normals(likes, [0] * 3)
+    assert [(d.stride(), d.dtype) for d in draws[:3]] == [(t.stride(), t.dtype) for t in likes]
+    rows = torch.stack([draw.flatten().double() for draw in draws])
+    assert_standard_normal(rows)
+    assert (rows.corrcoef() - torch.eye(6)).abs().max() < 4.5 / 2000**0.5
+
+
+def test_our_convolutions_keep_full_precision_and_leave_the_setting_alone():
+    x, prior = torch.randn(1, 12, 12, requires_grad=True), imaging.LearnedPrior.load()
+    with Record() as record:
+        linops.Blur(torch.rand(3, 3))(x).square().sum().backward()
+        prior.add_gradient(torch.zeros(1, 12, 12), x.detach(), 1.0)
+        torch.nn.functional.conv2d(x[None], x[None])  # the user's own
+    assert record.rounded == [False] * 4 + [True]

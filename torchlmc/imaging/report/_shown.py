@@ -1,0 +1,32 @@
+"""What a report reads of a `Posterior`."""
+
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from ..run import Judgement
+
+
+class Shown(Protocol):
+    """A `Posterior`, which lies a row above this package and documents these."""
+
+    mean: Tensor
+    std: Tensor
+    lower: Tensor
+    upper: Tensor
+    observation: Tensor
+    residual: Tensor
+    traces: Tensor
+    block_std: dict[int, Tensor]
+    sigma: float
+    tau: float
+    settings: dict[str, Any]
+    regions: dict[str, Tensor] | None
+    parts: list[dict[str, Any]]
+    notes: list[str]
+    psfs: list[dict[str, Any]]
+    metadata: dict[str, Any] | None
+
+    @property
+    def checks(self) -> list[Judgement]:
+        """The verdict."""

@@ -11,7 +11,7 @@ import torch
 import torchlmc
 from tests.helpers import python
 from torchlmc import _fast, imaging, linops, prox
-from torchlmc.inference._streaming import Streaming
+from torchlmc.inference.running._streaming import Streaming
 from torchlmc.noise import NoiseStream
 from torchlmc.prox._tv import add_huber_gradient
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import geometry, inference, linops, noise, prox, samplers, schedulers, targets
 from ._errors import CheckpointError, ConvergenceWarning, DivergenceError
-from .inference import Run, WeightCollector, sample
+from .inference import Run, WeightCollector, infer, sample
 from .samplers import (
     BMUMLA,
     FBULA,
@@ -16,6 +16,7 @@ from .samplers import (
     MLA,
     MYMALA,
     MYULA,
+    NUTS,
     PGLD,
     PPULA,
     PSGLD,
@@ -47,6 +48,7 @@ __all__ = [
     "MLA",
     "MYMALA",
     "MYULA",
+    "NUTS",
     "PGLD",
     "PPULA",
     "PSGLD",
@@ -68,6 +70,7 @@ __all__ = [
     "WeightCollector",
     "geometry",
     "imaging",
+    "infer",
     "inference",
     "linops",
     "noise",

@@ -6,7 +6,7 @@ import torch
 import torchlmc as lmc
 from tests.helpers import Quadrature, sample, skewed
 from tests.samplers import zoo
-from torchlmc.inference import _compile, _recycling
+from torchlmc.inference.compiling import _compile, _recycling
 
 pytestmark = pytest.mark.filterwarnings("error:compile=True runs eagerly")
 

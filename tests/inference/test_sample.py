@@ -5,7 +5,7 @@ import torch
 
 import torchlmc as lmc
 from tests.helpers import Quadrature, sample, skewed
-from torchlmc.inference._diagnostics import quantile
+from torchlmc.inference.diagnostics import quantile
 
 close = torch.testing.assert_close
 

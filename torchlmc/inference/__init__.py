@@ -1,20 +1,23 @@
 """Running a sampler, and judging its draws."""
 
+import sys
+
+from . import diagnostics
 from ._chain import Chain as Chain
 from ._chain import Tuner as Tuner
-from ._checkpoint import Checkpoint as Checkpoint
-from ._checkpoint import describe as describe
 from ._collector import Prediction, WeightCollector
-from ._diagnostics import ess_bulk, ess_tail, mcse, rhat
-from ._distances import wasserstein2
-from ._driver import Driver as Driver
-from ._pooling import check_ranks as check_ranks
-from ._pooling import mean_over_ranks as mean_over_ranks
-from ._pooling import pool as pool
-from ._recorder import Recorder as Recorder
-from ._recorder import spread_indices as spread_indices
+from ._infer import infer
 from ._run import Marginal, Run, Summary
 from ._sample import sample
+from .diagnostics import ess_bulk, ess_tail, mcse, rhat, wasserstein2
+from .running import Checkpoint as Checkpoint
+from .running import Driver as Driver
+from .running import Recorder as Recorder
+from .running import check_ranks as check_ranks
+from .running import describe as describe
+from .running import mean_over_ranks as mean_over_ranks
+from .running import pool as pool
+from .running import spread_indices as spread_indices
 
 __all__ = [
     "Marginal",
@@ -24,8 +27,12 @@ __all__ = [
     "WeightCollector",
     "ess_bulk",
     "ess_tail",
+    "infer",
     "mcse",
     "rhat",
     "sample",
     "wasserstein2",
 ]
+
+# Pickles name a function by the module in which it once lay.
+sys.modules[f"{__name__}._diagnostics"] = sys.modules[f"{__name__}._distances"] = diagnostics

@@ -6,7 +6,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..samplers import Sampler
+from .._errors import DivergenceError
+from ..samplers import Sampler, count_chains
 from ._run import Run
 
 
@@ -41,12 +42,26 @@ class Chain:
         """The state to record of each parameter, as (chains, *event). It may be a view."""
         return [p.detach() if self.chains else p.detach()[None] for p in self.params]
 
+    def statistics(self) -> dict[str, Tensor]:
+        """What to record of the last step, with a value for each recorded chain."""
+        return self.sampler.step_statistics()
+
+    def records(self) -> list[Tensor]:
+        """The states, and then the statistics as (chains, statistic) if there are any."""
+        states, found = self.states(), self.statistics()
+        if not found:
+            return states
+        dtype = torch.promote_types(states[0].dtype, torch.float32)
+        return [*states, torch.stack([v.to(dtype) for v in found.values()], 1)[: len(states[0])]]
+
     def describe(self, run: Run, tally: Callable[[str], Tensor]) -> None:
         """Add rates to a run; `tally` gives how far a counter has risen since warm-up."""
         if "proposals" in self.sampler.chain_state:
             recorded = slice(len(self.states()[0]))
             run.acceptance_rate = (tally("acceptances") / tally("proposals"))[recorded]
             run.nonfinite_proposals = tally("nonfinite")[recorded]
+            if "divergences" in self.sampler.chain_state:
+                run.divergences = tally("divergences")[recorded]
 
     def state_dict(self) -> dict[str, Any]:
         """The position and the sampler's state."""
@@ -83,3 +98,43 @@ def bind(sampler: Sampler, potential: Callable[..., Tensor] | None) -> Callable[
         return value.detach()
 
     return closure
+
+
+def named_params(sampler: Sampler) -> dict[str, Tensor]:
+    """By the names that the sampler was given, or else as x, or x0, x1 and so on."""
+    params = sampler.all_params()
+    names = [name for group in sampler.param_groups for name in group.get("param_names", ())]
+    if len(set(names)) < len(names):
+        raise ValueError(f"the parameters need distinct names, not {names}")
+    unnamed = ["x"] if len(params) == 1 else [f"x{index}" for index in range(len(params))]
+    return dict(zip(names or unnamed, params, strict=True))
+
+
+@torch.enable_grad()
+def first_value(
+    sampler: Sampler, potential: Callable[..., Tensor] | None, must_be_finite: bool
+) -> Tensor:
+    """Evaluate the potential once, and refuse a start from which the run could not succeed."""
+    live = sampler.live_params()
+    if not live:
+        raise ValueError("no parameter has requires_grad=True, so there is nothing to sample")
+    value = live[0].new_zeros(()) if potential is None else potential(*sampler.all_params())
+    count_chains(value, live)
+    grads: Sequence[Tensor | None] = [None] * len(live)
+    if value.requires_grad:
+        grads = torch.autograd.grad(value, live, torch.ones_like(value), allow_unused=True)
+    groups = {p: group for group in sampler.param_groups for p in group["params"]}
+    names = {p: name for name, p in named_params(sampler).items()}
+    for p, grad in zip(live, grads, strict=True):
+        if grad is None and not any(groups[p].get(key) for key in ("prox", "mirror")):
+            raise ValueError(
+                f"the potential has no gradient in {names[p]}, which therefore has no law; "
+                "compute U from it with torch operations, or freeze it"
+            )
+    found = [t for t in (value, *live, *grads) if t is not None]
+    if must_be_finite and not all(t.isfinite().all() for t in found):
+        raise DivergenceError(
+            "at step 0 the parameters, the potential or its gradient are not finite; "
+            "start every chain inside the support of the target"
+        )
+    return value.detach()

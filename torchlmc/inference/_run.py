@@ -1,15 +1,17 @@
-"""The results of `sample`."""
+"""The results of `sample`, `infer` and `smc`."""
 
+import copy
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+import types
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import _diagnostics
+from . import diagnostics
 
 
 class Streamed(NamedTuple):
@@ -37,42 +39,42 @@ class Marginal:
         streamed: Streamed | None = None,
         probes: Tensor | None = None,
     ) -> None:
-        self._event, self._streamed, self._probes = event, streamed, probes
+        self.event, self.streamed, self.probes = event, streamed, probes
         self.stored = stored  # (chain, draw, entry)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"stored" if key == "_stored" else key: state[key] for key in state})
+        vars(self).update({key.lstrip("_"): value for key, value in state.items()})
 
     @property
     def draws(self) -> Tensor:
         """Every draw, as (chain, draw, *event)."""
-        if self._streamed is not None:
+        if self.streamed is not None:
             raise AttributeError("the draws were not kept; run sample with keep_draws=True")
-        return self.stored.reshape(*self.stored.shape[:2], *self._event)
+        return self.stored.reshape(*self.stored.shape[:2], *self.event)
 
     @functools.cached_property
     def mean(self) -> Tensor:
         """The mean."""
-        flat = self.stored.mean((0, 1)) if self._streamed is None else self._streamed.mean
-        return flat.reshape(self._event)
+        flat = self.stored.mean((0, 1)) if self.streamed is None else self.streamed.mean
+        return flat.reshape(self.event)
 
     @functools.cached_property
     def std(self) -> Tensor:
         """The standard deviation; NaN from a single draw."""
-        if self._streamed is None:
+        if self.streamed is None:
             count = self.stored.shape[:2].numel()
             squares = self.stored.var((0, 1), correction=0) * count
         else:
-            count, squares = self._streamed.count, self._streamed.squares
-        return (squares / (count - 1)).sqrt_().reshape(self._event)
+            count, squares = self.streamed.count, self.streamed.squares
+        return (squares / (count - 1)).sqrt_().reshape(self.event)
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> Tensor:
         """The quantile at `q`; several levels give a leading axis."""
         levels = torch.as_tensor(q, dtype=torch.float64, device="cpu")
-        if self._probes is None or self._streamed is None:
-            flat = _diagnostics.quantile(self.stored.flatten(0, 1), levels, 0)
-            return flat.reshape(levels.shape + self._event)
-        known = self._streamed.quantiles
+        if self.probes is None or self.streamed is None:
+            flat = diagnostics.quantile(self.stored.flatten(0, 1), levels, 0)
+            return flat.reshape(levels.shape + self.event)
+        known = self.streamed.quantiles
         rows = []
         for level in levels.reshape(-1).tolist():
             match = next((row for p, row in known.items() if abs(p - level) < 1e-7), None)
@@ -82,34 +84,34 @@ class Marginal:
                     "name it in sample(quantiles=...), or keep the draws"
                 )
             rows.append(match)
-        return (torch.stack(rows) if levels.ndim else rows[0]).reshape(levels.shape + self._event)
+        return (torch.stack(rows) if levels.ndim else rows[0]).reshape(levels.shape + self.event)
 
     @functools.cached_property
     def rhat(self) -> Tensor:
         """Rank-normalised split R-hat."""
-        return self._diagnose(_diagnostics.rhat)
+        return self._diagnose(diagnostics.rhat)
 
     @functools.cached_property
     def ess(self) -> Tensor:
         """The bulk effective sample size."""
-        return self._diagnose(_diagnostics.ess_bulk)
+        return self._diagnose(diagnostics.ess_bulk)
 
     @functools.cached_property
     def ess_tail(self) -> Tensor:
         """The tail effective sample size."""
-        return self._diagnose(_diagnostics.ess_tail)
+        return self._diagnose(diagnostics.ess_tail)
 
     @functools.cached_property
     def mcse(self) -> Tensor:
         """The Monte Carlo standard error of the mean."""
-        return self._diagnose(_diagnostics.mcse)
+        return self._diagnose(diagnostics.mcse)
 
     def _diagnose(self, diagnostic: Callable[[Tensor], Tensor]) -> Tensor:
         values = diagnostic(self.stored)
-        if self._probes is not None:
-            blank = values.new_full((self._event.numel(),), math.nan)
-            values = blank.index_copy_(0, self._probes, values)
-        return values.reshape(self._event)
+        if self.probes is not None:
+            blank = values.new_full((self.event.numel(),), math.nan)
+            values = blank.index_copy_(0, self.probes, values)
+        return values.reshape(self.event)
 
 
 class Summary(str):
@@ -122,34 +124,56 @@ class Summary(str):
 
 
 class Run:
-    """What `sample` returns. `run[p]` is the `Marginal` of a parameter, its position or its name.
+    """Draws by parameter. `run[p]` is the `Marginal` of a parameter, its position or its name.
 
     Iterating gives the names. Rates and counts leave out the warm-up, and are `None` where they do
     not apply.
 
     Attributes:
+        warnings: A sentence for each reason not to trust the run, with its remedy.
+        notes: A sentence for each thing that was chosen or mended on the way.
+        stats: What the sampler says of each step, as (chain, draw), by ArviZ's names.
         acceptance_rate: The share of proposals that each chain accepted.
         nonfinite_proposals: How many proposals of each chain were not finite.
+        divergences: How many of each chain's paths blew up, under `HMC` or `NUTS`.
         temperatures: The ladder of replica exchange, coldest first.
         swap_rates: The share of swaps accepted between each pair of neighbouring temperatures.
         round_trips: How often a state went from the coldest rung to the hottest and back, in all.
         diverged_at: With `on_divergence="continue"`, each chain's first bad step, or 0.
+        gradient_evaluations: From `infer` and `smc`, those of all chains, warm-up included.
+        log_evidence, log_evidence_error: From `smc`, with its standard error.
     """
 
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    stats: Mapping[str, Tensor] = types.MappingProxyType({})
     acceptance_rate: Tensor | None = None
     nonfinite_proposals: Tensor | None = None
+    divergences: Tensor | None = None
     temperatures: Tensor | None = None
     swap_rates: Tensor | None = None
     round_trips: int | None = None
     diverged_at: Tensor | None = None
+    gradient_evaluations: int | None = None
+    log_evidence: float | None = None
+    log_evidence_error: float | None = None
 
     def __init__(self, params: dict[str, Tensor], marginals: dict[str, Marginal]) -> None:
-        self._params, self._marginals = params, marginals
+        self.params, self._marginals = params, marginals
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"params" if key == "_params" else key: state[key] for key in state})
+
+    def with_marginals(self, params: dict[str, Tensor], marginals: dict[str, Marginal]) -> "Run":
+        """A run of other parameters, with the same rates and counts."""
+        run = copy.copy(self)
+        run.params, run._marginals = params, marginals
+        return run
 
     def __getitem__(self, key: Tensor | int | str) -> Marginal:
-        names = list(self._params)
+        names = list(self.params)
         if isinstance(key, Tensor):
-            name = next((name for name in names if self._params[name] is key), None)
+            name = next((name for name in names if self.params[name] is key), None)
         elif isinstance(key, str):
             name = key
         else:
@@ -175,14 +199,16 @@ class Run:
         for name, marginal in self._marginals.items():
             rows = _rows(name, marginal, max_rows)
             table += rows
-            if len(rows) < marginal._event.numel():
-                notes.append(f"{name}: {len(rows)} of {marginal._event.numel()} entries shown")
+            if len(rows) < marginal.event.numel():
+                notes.append(f"{name}: {len(rows)} of {marginal.event.numel()} entries shown")
         if self.acceptance_rate is not None and self.nonfinite_proposals is not None:
             rate, bad = self.acceptance_rate, int(self.nonfinite_proposals.sum())
             notes.append(
                 f"acceptance rate {rate.mean():.2f} (lowest chain {rate.min():.2f}), "
                 f"{bad} proposals not finite"
             )
+        if self.divergences is not None:
+            notes[-1] += f", {int(self.divergences.sum())} divergences"
         if self.swap_rates is not None and self.temperatures is not None:
             notes.append("temperatures " + " ".join(f"{t:.3g}" for t in self.temperatures))
             notes.append("swap rates " + " ".join(f"{rate:.2f}" for rate in self.swap_rates))
@@ -192,30 +218,32 @@ class Run:
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in table
         ]
-        return Summary("\n".join(lines + notes))
+        return Summary("\n".join([*lines, *notes, *self.notes, *self.warnings]))
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's `posterior` group. It needs the `arviz` extra."""
+        """The draws and `stats` as ArviZ's `posterior` and `sample_stats`. It needs that extra."""
         try:
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
-        posterior = {name: self[name].draws.cpu().numpy() for name in self}
+        groups = {"posterior": {name: self[name].draws.cpu().numpy() for name in self}}
+        if self.stats:
+            groups["sample_stats"] = {key: rows.cpu().numpy() for key, rows in self.stats.items()}
         if int(arviz.__version__.split(".")[0]) >= 1:
-            return arviz.from_dict({"posterior": posterior})
-        return arviz.from_dict(posterior=posterior)
+            return arviz.from_dict(groups)
+        return arviz.from_dict(**groups)
 
 
 def _rows(name: str, marginal: Marginal, count: int) -> list[list[str]]:
-    stored, probes = marginal.stored[:, :, :count], marginal._probes
+    stored, probes = marginal.stored[:, :, :count], marginal.probes
     entries = list(range(stored.shape[2])) if probes is None else probes[:count].tolist()
     moments = (statistic.reshape(-1)[entries] for statistic in (marginal.mean, marginal.std))
-    tails = _diagnostics.quantile(stored.flatten(0, 1), (0.05, 0.95), 0)
-    checks = (_diagnostics.mcse, _diagnostics.ess_bulk, _diagnostics.ess_tail, _diagnostics.rhat)
+    tails = diagnostics.quantile(stored.flatten(0, 1), (0.05, 0.95), 0)
+    checks = (diagnostics.mcse, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.rhat)
     columns = [column.tolist() for column in (*moments, *tails, *(f(stored) for f in checks))]
     formats = (".4g", ".4g", ".4g", ".4g", ".2g", ".0f", ".0f", ".3f")
     rows = []
     for entry, *values in zip(entries, *columns, strict=True):
-        index = ",".join(map(str, np.unravel_index(entry, marginal._event)))
+        index = ",".join(map(str, np.unravel_index(entry, marginal.event)))
         rows.append([f"{name}[{index}]" if index else name, *map(format, values, formats)])
     return rows

@@ -1,6 +1,7 @@
 """`sample`: run a sampler on a potential."""
 
 import contextlib
+import functools
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,15 +11,13 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._errors import ConvergenceWarning, DivergenceError
+from .._errors import ConvergenceWarning
 from ..samplers import Metropolis, Sampler, count_chains
-from . import _pooling, _resume, _verdict
-from ._adaptation import Adaptation, check_adaptable
-from ._chain import Chain, Tuner, bind
-from ._driver import Driver
-from ._recorder import Recorder
+from . import _verdict, running
+from ._chain import Chain, Tuner, bind, first_value, named_params
 from ._run import Run
-from ._tempering import Replicas
+from .running import Driver, Recorder
+from .tuning import Adaptation, Replicas, check_adaptable
 
 
 def sample(
@@ -98,19 +97,19 @@ def sample(
         raise ValueError("adapt and replicas set the sampler's settings themselves; drop scheduler")
     if adapt:
         check_adaptable(sampler, warmup)
-    start = _first_value(sampler, potential, must_be_finite=on_divergence == "raise")
+    start = first_value(sampler, potential, must_be_finite=on_divergence == "raise")
     chains = count_chains(start, sampler.live_params())
     if across_ranks:
         shapes = [tuple(p.shape) for p in sampler.all_params()]
-        _pooling.check_ranks(sampler.noise.seed, (shapes, plan["draws"], plan["keep_draws"]))
+        running.check_ranks(sampler.noise.seed, (shapes, plan["draws"], plan["keep_draws"]))
 
     with contextlib.ExitStack() as cleanup:
         file = saved = None
         if checkpoint is not None:
-            opened = _resume.opened(checkpoint, checkpoint_every, sampler, potential, start, plan)
+            opened = running.opened(checkpoint, checkpoint_every, sampler, potential, start, plan)
             file, saved = cleanup.enter_context(opened)
         chain, tuners = _build_chain(sampler, potential, chains, plan, cleanup)
-        params = _named_params(sampler)
+        params = named_params(sampler)
         live = [name for name, p in params.items() if any(p is q for q in sampler.live_params())]
         recorders = {
             name: Recorder(state, draws, keep_draws, quantiles)
@@ -135,10 +134,65 @@ def sample(
         if saved is not None:
             driver.load_state_dict(saved)
         run = driver.run()
-    run = _pooling.pool(run) if across_ranks else run
-    if complaints := _verdict.complaints(run, isinstance(sampler, Metropolis) and not adapt):
-        warnings.warn(" ".join(complaints), ConvergenceWarning, stacklevel=2)
+    run = running.pool(run) if across_ranks else run
+    run.warnings = _complaints(run, sampler, potential, start, bool(adapt))
+    if run.warnings:
+        warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=2)
     return run
+
+
+def _complaints(
+    run: Run, sampler: Sampler, potential: Any, start: Tensor, adapt: bool
+) -> list[str]:
+    is_exact, params = isinstance(sampler, Metropolis), sampler.all_params()
+    tune = ", or pass adapt=True with a warm-up" if is_exact and not adapt else ""
+    remedies = _verdict.Remedies(
+        slow=f"run longer{tune}",
+        stuck=f"lower lr{tune}" if is_exact else "lower lr, if the temperature is not 0",
+        modes="raise replicas, to 10 say, or use smc",
+        stranded="start them where the others are, or use infer, which does so",
+        divergent="lower lr, without adapt",
+        wall="sample a transform that has no bounds, as infer does with its constraints",
+    )
+
+    @functools.cache
+    def energies() -> Tensor | None:
+        temperature = sampler.param_groups[0]["temperature"]
+        if potential is None or isinstance(temperature, Tensor) or not temperature:
+            return None
+        with torch.random.fork_rng([]), torch.enable_grad():
+            return potential(*params).detach() / temperature
+
+    is_plain = not any(group.get("prox") for group in sampler.param_groups)
+    found = _verdict.complaints(run, remedies, energies if is_plain else lambda: None)
+    energy = energies() if is_exact else None
+    size = 0.0 if energy is None else float(energy.abs().median())
+    found += _verdict.rounding(run, size, torch.finfo(start.dtype).eps)
+    if potential is not None and start.numel() == 1 and (chains := _averaged(sampler, potential)):
+        found.append(
+            f"U is one scalar, and a mean over the first axis, of length {chains}. If that axis "
+            f"holds chains, each is sampled at {chains} times the temperature: return one value "
+            "for each chain."
+        )
+    return found
+
+
+@torch.enable_grad()
+def _averaged(sampler: Sampler, potential: Callable[..., Tensor]) -> int:
+    """The length of the parameters' first axis, if a second copy along it halves the gradients."""
+    params = [p.detach().requires_grad_() for p in sampler.all_params()]
+    lengths = {p.shape[:1].numel() for p in params}
+    if len(lengths) > 1 or lengths == {1} or "num_data" in sampler.defaults:
+        return 0
+    try:
+        with torch.random.fork_rng([]):
+            doubled = [torch.cat((p, p.detach())) for p in params]
+            once, twice = (
+                torch.autograd.grad(potential(*x), params[0])[0] for x in (params, doubled)
+            )
+    except Exception:  # it takes no other shape, so that axis is part of the model
+        return 0
+    return lengths.pop() if (once - 2 * twice).norm() < 1e-3 * once.norm() else 0
 
 
 def _build_chain(
@@ -163,45 +217,6 @@ def _build_chain(
         cleanup.callback(adaptation.close)
         tuners.append(adaptation)
     return chain, tuners
-
-
-def _named_params(sampler: Sampler) -> dict[str, Tensor]:
-    params = sampler.all_params()
-    names = [name for group in sampler.param_groups for name in group.get("param_names", ())]
-    if len(set(names)) < len(names):
-        raise ValueError(f"the parameters need distinct names, not {names}")
-    unnamed = ["x"] if len(params) == 1 else [f"x{index}" for index in range(len(params))]
-    return dict(zip(names or unnamed, params, strict=True))
-
-
-@torch.enable_grad()
-def _first_value(
-    sampler: Sampler, potential: Callable[..., Tensor] | None, must_be_finite: bool
-) -> Tensor:
-    """Evaluate the potential once, and refuse a start from which the run could not succeed."""
-    live = sampler.live_params()
-    if not live:
-        raise ValueError("no parameter has requires_grad=True, so there is nothing to sample")
-    value = live[0].new_zeros(()) if potential is None else potential(*sampler.all_params())
-    count_chains(value, live)
-    grads: Sequence[Tensor | None] = [None] * len(live)
-    if value.requires_grad:
-        grads = torch.autograd.grad(value, live, torch.ones_like(value), allow_unused=True)
-    groups = {p: group for group in sampler.param_groups for p in group["params"]}
-    names = {p: name for name, p in _named_params(sampler).items()}
-    for p, grad in zip(live, grads, strict=True):
-        if grad is None and not any(groups[p].get(key) for key in ("prox", "mirror")):
-            raise ValueError(
-                f"the potential has no gradient in {names[p]}, which therefore has no law; "
-                "compute U from it with torch operations, or freeze it"
-            )
-    found = [t for t in (value, *live, *grads) if t is not None]
-    if must_be_finite and not all(t.isfinite().all() for t in found):
-        raise DivergenceError(
-            "at step 0 the parameters, the potential or its gradient are not finite; "
-            "start every chain inside the support of the target"
-        )
-    return value.detach()
 
 
 def _advice(sampler: Sampler) -> str:

@@ -13,6 +13,7 @@ from ._mala import MALA, MYMALA, ProxMALA
 from ._metropolis import Metropolis
 from ._mla import BMUMLA, MLA
 from ._myula import MYULA, ProxULA
+from ._nuts import NUTS
 from ._pgld import PGLD
 from ._ppula import PPULA
 from ._proposals import Evaluator as Evaluator
@@ -36,6 +37,7 @@ __all__ = [
     "MLA",
     "MYMALA",
     "MYULA",
+    "NUTS",
     "PGLD",
     "PPULA",
     "PSGLD",

@@ -34,7 +34,13 @@ class Hamiltonian(Metropolis):
         return ~((log_ratio > -DIVERGENT) | is_at_a_wall)
 
     def _leap(
-        self, flat: Flat, point: Point, momentum: Tensor, lr: Tensor, evaluate: Evaluate, steps: int
+        self,
+        flat: Flat,
+        point: Point,
+        momentum: Tensor,
+        lr: Tensor,
+        evaluate: Evaluate,
+        steps: int = 1,
     ) -> tuple[Point, Tensor]:
         """Leapfrog steps, with the half kicks between them merged."""
         matrix, half = self.preconditioner, lr / 2

@@ -40,6 +40,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "jitter": _checks.fraction,
     "relaxation": partial(_checks.fraction, or_one=True),
     "steps": _checks.count,
+    "max_depth": _checks.count,
     "inner_steps": _checks.count,
     "stages": partial(_checks.count, minimum=2),
     "anchor": partial(_checks.choice, options=(False, True)),

@@ -6,7 +6,7 @@ any step size and any data of the same shapes.
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,11 +15,16 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..noise import NoiseStream
-from ._chain import Chain
+from ...noise import NoiseStream
+from .._chain import Chain
 
 aten = torch.ops.aten
 _TENSOR_SETTINGS = ("lr", "temperature", "smoothing", "friction", "dual_lr")
+_TESTS = (aten._local_scalar_dense.default, aten._linalg_check_errors.default)
+_SYNONYMS = {
+    aten._is_all_true.default: aten.all.default,
+    aten._is_any_true.default: aten.any.default,
+}
 _READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
@@ -45,7 +50,7 @@ class Trace(NamedTuple):
     Attributes:
         inputs: The value that stands for each of those, in that order.
         state: The values of the state after the step.
-        recorded: The values of the chain's `states()` after the step.
+        recorded: The values of the chain's `records()` after the step.
         noises, constants: The tensors that the step was recorded on.
     """
 
@@ -84,7 +89,9 @@ def record_step(chain: Chain) -> Trace:
     noise = _RecordedNoise(recorder, chain.sampler.noise)
     with _prepared(chain, noise), recorder:
         chain.step()
-        after, recorded = (list(map(recorder.find, f)) for f in (read_state(chain), chain.states()))
+        after, recorded = (
+            list(map(recorder.find, f)) for f in (read_state(chain), chain.records())
+        )
     if len(after) != len(before):
         raise RuntimeError("the sampler's state changes its form from step to step")
     memory = {tensor.untyped_storage().data_ptr() for tensor in before}
@@ -94,6 +101,23 @@ def record_step(chain: Chain) -> Trace:
     inputs += [value for value, _ in noise.drawn + recorder.constants]
     noises = [tensor for _, tensor in noise.drawn]
     return Trace(recorder.operations, inputs, after, recorded, noises, constants)
+
+
+def record_call(function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor]) -> Trace:
+    """Call a function while recording it. It has no state, and its results are `recorded`.
+
+    A test that it makes on values, as `torch.distributions` does, becomes a last result: whether
+    all tests come out as they did here.
+    """
+    recorder = _Recorder()
+    recorder.guards = [torch.ones((), dtype=torch.bool, device=arguments[0].device)]
+    inputs = [recorder.define(tensor) for tensor in arguments]
+    with recorder:
+        results = [*function(*arguments), torch.stack(recorder.guards).all()]
+        recorded = list(map(recorder.find, results))
+    inputs += [value for value, _ in recorder.constants]
+    constants = [tensor for _, tensor in recorder.constants]
+    return Trace(recorder.operations, inputs, [], recorded, [], constants)
 
 
 @contextlib.contextmanager
@@ -121,6 +145,8 @@ def _prepared(chain: Chain, noise: NoiseStream) -> Iterator[None]:
 
 
 class _Recorder(TorchDispatchMode):
+    guards: list[Tensor] | None = None
+
     def __init__(self) -> None:
         super().__init__()
         self.operations: list[Operation] = []
@@ -146,11 +172,20 @@ class _Recorder(TorchDispatchMode):
             return function(*args, **kwargs)
         if function is aten.lift_fresh.default:  # a literal, which the step may go on to edit
             function = aten.clone.default
+        if self.guards is not None and function in _TESTS and not args[0].is_floating_point():
+            outcome = function(*args, **kwargs)
+            agrees = self._record(aten.eq.Scalar, (args[0], outcome or 0), {})
+            self.guards.append(self._record(aten.all.default, (agrees,), {}))
+            return outcome
+        function = _SYNONYMS.get(function, function)
         if _reads_values(function, args):
             raise RuntimeError(
                 f"the step depends on a tensor's values through {function}, as in `if tensor`, "
                 "`.item()` or a boolean index; use torch.where"
             )
+        return self._record(function, args, kwargs)
+
+    def _record(self, function: Any, args: Any, kwargs: Any) -> Any:
         found = pytree.tree_map_only(Tensor, self.find, (args, kwargs))
         results = function(*args, **kwargs)
         defined = pytree.tree_map_only(Tensor, self.define, results)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, _memory
+from ... import _checks, _memory
 
 _EXACT_UP_TO = 3000  # points; the exact solver is the quicker one up to here
 _BLUR = 0.02  # of the sets' spread

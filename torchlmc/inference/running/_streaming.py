@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _fast
+from ... import _fast
 
 _NORMAL = NormalDist()
 # The best gain is 1 over the density at the quantile. Erring above it costs little, and covers

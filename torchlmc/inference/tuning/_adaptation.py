@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry import Dense, Diagonal
-from ..samplers import HMC, Flat, Metropolis, Point
-from ._chain import Chain
+from ...geometry import Dense, Diagonal
+from ...samplers import Flat, Metropolis, Point
+from .._chain import Chain
 from ._metric import MetricEstimate
 
 MIN_WARMUP = 20
@@ -31,12 +31,14 @@ class Adaptation:
     def __init__(self, chain: Chain, warmup: int, form: bool | str, rungs: int) -> None:
         assert isinstance(chain.sampler, Metropolis)
         self.sampler, self.chains, self.rungs = chain.sampler, chain.chains, rungs
-        self.warmup = warmup
+        self.warmup, self._most = warmup, min(_MAX_LOG_STEP, math.log(self.sampler.largest_lr))
         self.pooled_from = warmup - math.ceil(_POOLED_SHARE * warmup)
         self.window_ends = _window_ends(self.pooled_from)
-        self.is_hmc = isinstance(self.sampler, HMC)
         flat = self._flat()
         dense = form == "dense" or (form is True and flat.size <= _MAX_DENSE)
+        if form is not True and not self.sampler.takes_preconditioner:
+            name = type(self.sampler).__name__
+            raise ValueError(f"{name} has no preconditioner to make {form}; pass adapt=True")
         like = flat.xs[0].detach()
         self.metric = MetricEstimate(flat.size, flat.rows // rungs, dense, like.device)
         groups = self.sampler.param_groups
@@ -47,9 +49,7 @@ class Adaptation:
             torch.zeros_like(self.log_step),
         )
         self.log_step_sum = torch.zeros_like(self.log_step)
-        for group in groups:
-            if self.is_hmc and group["jitter"] is None:
-                group["jitter"] = 0.5
+        self.sampler.prepare_to_adapt()
 
     def _flat(self) -> Flat:
         return Flat(self.sampler.make_blocks(everything=True), self.chains)
@@ -65,9 +65,9 @@ class Adaptation:
             error = self._by_rung(error, torch.mean)
         self.reversals += error * self.last_error < 0
         self.last_error = error
-        gain = (1.0 if self.is_hmc else 2.0) * (1 + self.reversals) ** -0.75
-        self.log_step = (self.log_step + gain * error).clamp(-_MAX_LOG_STEP, _MAX_LOG_STEP)
-        if step <= self.pooled_from:
+        gain = 2 / self.sampler.step_power * (1 + self.reversals) ** -0.75
+        self.log_step = (self.log_step + gain * error).clamp(-_MAX_LOG_STEP, self._most)
+        if step <= self.pooled_from and self.sampler.takes_preconditioner:
             self._learn_metric(step)
         if step == self.pooled_from:
             self.log_step = self._by_rung(self.log_step, lambda rows, dim: rows.median(dim).values)
@@ -92,7 +92,7 @@ class Adaptation:
             if growth is not None:
                 matrix = self.metric.matrix.to(point.x)
                 sampler.preconditioner = Dense(matrix) if matrix.ndim == 2 else Diagonal(matrix)
-                self.log_step = self.log_step - math.log(growth) / (2 if self.is_hmc else 1)
+                self.log_step = self.log_step - math.log(growth) / sampler.step_power
                 self.ratios = [1.0] * len(self.ratios)
             self.reversals.zero_()
 
@@ -138,7 +138,7 @@ def check_adaptable(sampler: Any, warmup: int) -> None:
     if not isinstance(sampler, Metropolis):
         raise ValueError(
             f"adapt tunes by the acceptance rate, which {type(sampler).__name__} does not have; "
-            "use MALA, HMC, MYMALA or ProxMALA, or set lr by hand"
+            "use MALA, HMC, NUTS or another Metropolis sampler, or set lr by hand"
         )
     if warmup < MIN_WARMUP:
         raise ValueError(

@@ -6,14 +6,17 @@ An entry gets NaN if it has fewer than 4 draws, a value that is not finite, or a
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from ... import _checks
 
 _VALUES_AT_ONCE = 2**22
+GOOD_RHAT, _WORST_RHAT = 1.01, 1.1
+_FALSE_ALARMS, _SLACK = 0.01, 1.3
 
 
 def rhat(draws: Any) -> Tensor:
@@ -48,6 +51,45 @@ def ess_tail(draws: Any) -> Tensor:
 def mcse(draws: Any) -> Tensor:
     """The Monte Carlo standard error of the mean."""
     return _per_entry(lambda x: x.flatten(1).std(1) / _ess(split(x)).sqrt(), draws)
+
+
+class Mixing(NamedTuple):
+    """For each entry: the lesser of bulk and tail ESS, R-hat, and the most that R-hat may be."""
+
+    ess: Tensor
+    rhat: Tensor
+    limit: Tensor
+
+
+def mixing(draws: Tensor, compared: int) -> Mixing:
+    """Judge (chain, draw, entry) in one pass. An entry that never changes anywhere gets NaN.
+
+    Chains that have converged still differ by chance: R-hat^2 - 1 is about the time over which a
+    chain is correlated with itself, over its length. The limit allows for that, and for taking the
+    worst of `compared` entries, but lies between 1.01 and 1.1.
+    """
+    freedom = 2 * len(draws) - 1
+    deviate = float(torch.special.ndtri(torch.tensor(1 - _FALSE_ALARMS / compared).double()))
+    spread = 2 / (9 * freedom)  # Wilson and Hilferty's quantile of chi-square
+    allowance = _SLACK * (1 - spread + min(deviate, 6) * spread**0.5) ** 3
+    found = []
+    for part in draws.permute(2, 0, 1).split(max(_VALUES_AT_ONCE // draws.shape[:2].numel(), 1)):
+        x = split(part.detach().cpu().double())
+        cuts = torch.from_numpy(np.quantile(x.flatten(1).numpy(), (0.05, 0.5, 0.95), 1))
+        low, middle, high = cuts[:, :, None, None]
+        scores = torch.stack((_normal_scores(x), _normal_scores((x - middle).abs())))
+        bulk, *tails = (_ess(y) for y in (scores[0], (x <= low).double(), (x <= high).double()))
+        ratios = torch.fmax(*map(plain_rhat, scores))
+        limit, suspect = torch.full_like(ratios, GOOD_RHAT), ratios > GOOD_RHAT
+        if suspect.any():
+            own = scores[:, suspect] - scores[:, suspect].mean(3, keepdim=True)
+            time = x.shape[1:].numel() / torch.fmin(*map(_ess, own))
+            usual = (1 + (allowance * time - 1) / x.shape[2]).sqrt()
+            limit[suspect] = usual.nan_to_num(1.0).clamp(GOOD_RHAT, _WORST_RHAT)
+        is_fixed = (x == x[:, :1, :1]).flatten(1).all(1)
+        rows = torch.stack((bulk.fmin(torch.fmin(*tails)), ratios, limit))
+        found.append(rows.masked_fill(is_fixed, math.nan))
+    return Mixing(*torch.cat(found, 1))
 
 
 def quantile(values: Tensor, levels: Any, dim: int) -> Tensor:
@@ -95,17 +137,23 @@ def _per_entry(
 
 def _normal_scores(x: Tensor) -> Tensor:
     """Replace each value by the normal quantile of its rank; ties share their mean rank."""
-    ordered, order = x.flatten(1).sort()
-    count = ordered.shape[1]
-    ranks = torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True)
-    scores = torch.special.ndtri(((ranks.double() + 1) / 2 - 3 / 8) / (count + 1 / 4))
-    return torch.empty_like(scores).scatter_(1, order, scores).view_as(x)
+    values = x.flatten(1).numpy()
+    order, count = values.argsort(1), values.shape[1]
+    ordered, places = np.take_along_axis(values, order, 1), np.arange(count)
+    starts = np.ones((len(values), count + 1), bool)  # of each run of equal values
+    starts[:, 1:-1] = ordered[:, 1:] != ordered[:, :-1]
+    first = np.maximum.accumulate(starts[:, :-1] * places, 1)
+    after_last = np.maximum.accumulate(starts[:, :0:-1] * places, 1)[:, ::-1]
+    ranks = torch.arange(2 * count - 1, dtype=torch.float64, device="cpu") / 2 + 1
+    table, scores = torch.special.ndtri((ranks - 3 / 8) / (count + 1 / 4)), np.empty_like(values)
+    np.put_along_axis(scores, order, table.numpy()[first + count - 1 - after_last], 1)
+    return torch.from_numpy(scores).view(x.shape)
 
 
 def _ess(x: Tensor) -> Tensor:
     """The effective sample size of (entry, chain, draw), by Geyer's initial monotone sequence."""
     _, chains, draws = x.shape
-    spectrum = torch.fft.rfft(x - x.mean(2, keepdim=True), 2 * draws)
+    spectrum = torch.fft.rfft(x - x.mean(2, keepdim=True), 16 * math.ceil(draws / 8))
     power = (spectrum.real.square() + spectrum.imag.square()).mean(1)
     covariance = torch.fft.irfft(power)[:, :draws] / draws
     within = covariance[:, :1] * draws / (draws - 1)

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks, _distributed, _files
-from .._errors import CheckpointError
+from ... import _checks, _distributed, _files
+from ..._errors import CheckpointError
 
 FORMAT_VERSION = 1
 _KIND = "torchlmc checkpoint"

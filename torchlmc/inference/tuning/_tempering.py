@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..samplers import Metropolis, Sampler
-from ._chain import Chain, assign, bind
-from ._run import Run
+from ...samplers import Metropolis, Sampler
+from .._chain import Chain, assign, bind
+from .._run import Run
 
 _TARGET_SWAP_RATE = 0.4
 _UNSEEN, _RISING, _FALLING = 0, 1, 2  # a state's progress on its round trip

@@ -1,17 +1,18 @@
-"""`sample(compile=True)`: several recorded steps as one program, built by torch's compiler."""
+"""`compile=True`: recorded steps, or a recorded function, as one program by torch's compiler."""
 
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, fx
 from torch.utils import _pytree as pytree
 
-from ._chain import Chain
+from .._chain import Chain
+from ._python_state import python_state
 from ._recycling import recycled
-from ._tracing import Trace, Value, aten, read_state, record_step, write_state
+from ._tracing import Trace, Value, aten, read_state, record_call, record_step, write_state
 
 _UNROLLED_OPERATIONS = 1200  # more steps in a call save less and less, and compile for longer
 _MAX_STEPS = 8
@@ -28,11 +29,7 @@ class CompiledChain:
         self.steps = max(min(_UNROLLED_OPERATIONS // len(trace.operations), _MAX_STEPS), 1)
         noises = [like.new_zeros(self.steps, *like.shape) for like in trace.noises]
         inputs = [*self._state(), *noises, *self.constants]
-        layouts = [(t.dtype, t.device, t.shape, t.stride()) for t in inputs]
-        key = repr((trace[:4], layouts, torch.get_num_threads()))
-        if key not in _programs:
-            _programs[key] = _build(_unroll(trace, self.steps), inputs)
-        self.program = _programs[key]
+        self.program = _program(trace, inputs, lambda: _unroll(trace, self.steps))
 
     def _state(self) -> list[Tensor]:
         return [tensor.detach().contiguous() for tensor in read_state(self.chain)]
@@ -50,6 +47,16 @@ class CompiledChain:
         return [torch.cat(blocks) for blocks in zip(*history, strict=True)]
 
 
+def _program(
+    trace: Trace, inputs: list[Tensor], graph: Callable[[], fx.GraphModule]
+) -> Callable[..., Any]:
+    layouts = [(t.dtype, t.device, t.shape, t.stride()) for t in inputs]
+    key = repr((trace[:4], layouts, torch.get_num_threads()))
+    if key not in _programs:
+        _programs[key] = _build(graph(), inputs)
+    return _programs[key]
+
+
 def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | None:
     """Compile a chain that has taken a step, or warn why not. The chain is left as it was."""
     sampler, state = chain.sampler, [tensor.detach().clone() for tensor in read_state(chain)]
@@ -57,16 +64,50 @@ def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | None:
         if has_hooks or sampler._optimizer_step_pre_hooks or sampler._optimizer_step_post_hooks:
             raise RuntimeError("a scheduler, a callback or a step hook has to run after each step")
         try:
-            first, second = record_step(chain), record_step(chain)
+            trace = _steady(lambda: record_step(chain), chain.closure)
         finally:
             write_state(chain, state)
-        if not _agree(first, second):
-            raise RuntimeError("the potential changes from step to step, or computes outside torch")
-        return CompiledChain(chain, second)
+        return CompiledChain(chain, trace)
     except Exception as error:
-        reason = " ".join(str(error).split())[:300] or type(error).__name__
-        warnings.warn(f"compile=True runs eagerly, because {reason}", stacklevel=6)
+        _explain(error)
         return None
+
+
+def compile_function(
+    function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], source: Any
+) -> Callable[..., Sequence[Tensor]]:
+    """The same function for arguments of these layouts; itself, with a warning, if that fails.
+
+    Args:
+        source: The user's own function, which it calls.
+    """
+    try:
+        trace = _steady(lambda: record_call(function, arguments), source)
+        constants = [tensor.detach() for tensor in trace.constants]
+        program = _program(trace, [*arguments, *constants], lambda: _as_graph(trace))
+    except Exception as error:
+        _explain(error)
+        return function
+
+    def compiled(*arguments: Tensor) -> Sequence[Tensor]:
+        *results, is_as_recorded = program(*arguments, *constants)
+        return results if is_as_recorded else function(*arguments)
+
+    return compiled
+
+
+def _steady(record: Callable[[], Trace], source: Any) -> Trace:
+    first, before = record(), python_state(source)
+    if not _agree(first, second := record()):
+        raise RuntimeError("the potential changes from step to step, or computes outside torch")
+    if python_state(source) != before:
+        raise RuntimeError("the potential changes its own Python state, which would be frozen")
+    return second
+
+
+def _explain(error: Exception) -> None:
+    reason = " ".join(str(error).split())[:300] or type(error).__name__
+    warnings.warn(f"compile=True runs eagerly, because {reason}", stacklevel=7)
 
 
 def _agree(first: Trace, second: Trace) -> bool:
@@ -87,6 +128,25 @@ def _agree(first: Trace, second: Trace) -> bool:
     )
 
 
+def _replay(trace: Trace, graph: fx.Graph, nodes: dict[Value, fx.Node]) -> None:
+    """Add the operations to a graph, and their results to the nodes of their inputs."""
+    call = graph.call_function
+    for function, args, kwargs, results in trace.operations:
+        node = call(function, *pytree.tree_map_only(Value, nodes.get, (args, kwargs)))
+        if isinstance(results, Value):
+            nodes[results] = node
+        elif results is not None:
+            nodes |= {v: call(operator.getitem, (node, i)) for i, v in enumerate(results)}
+
+
+def _as_graph(trace: Trace) -> fx.GraphModule:
+    graph = fx.Graph()
+    nodes = {value: graph.placeholder(f"input{n}") for n, value in enumerate(trace.inputs)}
+    _replay(trace, graph, nodes)
+    graph.output(tuple(nodes[value] for value in trace.recorded))
+    return fx.GraphModule(torch.nn.Module(), graph)
+
+
 def _unroll(trace: Trace, steps: int) -> fx.GraphModule:
     """A function from (state, noise of each step, constants) to (state, every step's record)."""
     graph = fx.Graph()
@@ -103,12 +163,7 @@ def _unroll(trace: Trace, steps: int) -> fx.GraphModule:
     for step in range(steps):
         draws = [call(aten.select.int, (noise, 0, step)) for noise in noises]
         nodes = dict(zip(trace.inputs, [*copies(state), *draws, *constants], strict=True))
-        for function, args, kwargs, results in trace.operations:
-            node = call(function, *pytree.tree_map_only(Value, nodes.get, (args, kwargs)))
-            if isinstance(results, Value):
-                nodes[results] = node
-            elif results is not None:
-                nodes |= {v: call(operator.getitem, (node, i)) for i, v in enumerate(results)}
+        _replay(trace, graph, nodes)
         state = [nodes[value] for value in trace.state]
         history.append(copies(nodes[value] for value in trace.recorded))
     records = [call(aten.stack.default, (list(rows),)) for rows in zip(*history, strict=True)]

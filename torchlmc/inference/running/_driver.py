@@ -11,12 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _distributed, _fast
-from .._errors import DivergenceError
-from ._chain import Chain, Tuner
+from ... import _distributed, _fast
+from ..._errors import DivergenceError
+from .._chain import Chain, Tuner
+from .._run import Run
+from ..compiling import compile_chain
 from ._checkpoint import Checkpoint, deferred_interrupt
 from ._recorder import Recorder
-from ._run import Run
 
 _BLOCK_SECONDS = 0.05  # steps are checked and recorded in blocks that take about this long
 _BLOCK_VALUES = 2**18
@@ -35,6 +36,7 @@ class Driver:
         advice: What to tell the user to change after a divergence.
         extend: Called when the draws are complete; it returns how many more to take.
         title: What the progress bar starts with.
+        stage: Names what the chain is doing, if not `warmup` but the chain itself decides that.
     """
 
     chain: Chain
@@ -54,6 +56,7 @@ class Driver:
     advice: str = "lower lr"
     extend: Callable[[], int] | None = None
     title: str = ""
+    stage: Callable[[], str] = lambda: "sampling"
     done: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
@@ -64,6 +67,7 @@ class Driver:
         self._diverged_at = torch.zeros(len(states[0]), dtype=torch.long, device="cpu")
         self._baseline = dict(self.chain.sampler.chain_state)
         self._compiled: Any = None
+        self._statistics: Recorder | None = None
 
     def run(self) -> Run:
         """Run to the end, or on from where `load_state_dict` left the chain."""
@@ -78,11 +82,11 @@ class Driver:
                     seconds = (time.perf_counter() - began) / (self.done - before)
                     most = min(2 * (self.done - before), _BLOCK_VALUES // self._values)
                     length = max(min(most, int(_BLOCK_SECONDS / seconds)), 1)
-                    if before < self.warmup <= self.done:
-                        bar.set_description(f"{self.title}sampling", refresh=False)
                     if self.done == total and self.extend is not None:
                         self.draws += self.extend()
                         total = bar.total = self.warmup + self.draws * self.thin
+                    if self.done >= self.warmup:
+                        bar.set_description(self.title + self.stage(), refresh=False)
                     bar.update(self.done - before)
                     if self.checkpoint and (stop or self.done == total or self.checkpoint.is_due()):
                         self.checkpoint.save(self.state_dict())
@@ -99,7 +103,7 @@ class Driver:
         return tqdm(
             total=total,
             initial=self.done,
-            desc=self.title + ("warm-up" if self.done < self.warmup else "sampling"),
+            desc=self.title + ("warm-up" if self.done < self.warmup else self.stage()),
             leave=not self.title,
             unit="step",
             mininterval=0.5,
@@ -117,11 +121,15 @@ class Driver:
             if self.checkpoint and snapshot:
                 self.checkpoint.save({**snapshot, **self._recorded_state()})
             raise
-        good = self._count_good_steps(block)
+        recorders = list(self.recorders.values())
+        good = self._count_good_steps(block[: len(recorders)])
+        if len(block) > len(recorders) and recorders[0].streaming is None:
+            self._statistics = self._statistics or Recorder(block[-1][0], self.draws, keep=True)
+            recorders.append(self._statistics)
         taken = block[0].shape[0]
         if self.done >= self.warmup:
             first = (self.warmup - self.done - 1) % self.thin
-            for recorder, states in zip(self.recorders.values(), block, strict=True):
+            for recorder, states in zip(recorders, block, strict=False):
                 if first < good:
                     recorder.add(states if taken == 1 else states[first : good : self.thin])
         self.done += good
@@ -137,8 +145,6 @@ class Driver:
         """The states after each of about `length` steps, as (step, chains, *event)."""
         tuning = self.tuners if self.done < self.warmup else ()
         if self.compile and self.done and not tuning:  # the first step creates the state
-            from ._compile import compile_chain
-
             has_hooks = self.scheduler is not None or self.callback is not None
             self.compile, self._compiled = False, compile_chain(self.chain, has_hooks)
         if self._compiled is not None and remaining >= self._compiled.steps:
@@ -150,7 +156,8 @@ class Driver:
                 self.chain.step()
             except Exception:
                 # A potential may raise on NaN; the divergence that led there is the real news.
-                if not history or self.tolerate_divergence or self._is_sound(history[-1]):
+                states = history[-1][: len(self.recorders)] if history else []
+                if self.tolerate_divergence or self._is_sound(states):
                     raise
                 break
             for tuner in tuning:
@@ -160,8 +167,8 @@ class Driver:
             if self.callback is not None:
                 self.callback(step)
             if length == 1:
-                return [state[None] for state in self.chain.states()]
-            history.append([state.clone() for state in self.chain.states()])
+                return [state[None] for state in self.chain.records()]
+            history.append([state.clone() for state in self.chain.records()])
         return [torch.stack(states) for states in zip(*history, strict=True)]
 
     def _is_sound(self, tensors: list[Tensor]) -> bool:
@@ -182,6 +189,12 @@ class Driver:
         self._diverged_at = self._diverged_at.where(~fresh, self.done + 1 + good_steps)
         return len(block[0])
 
+    def restart(self) -> None:
+        """Count all steps so far as warm-up."""
+        self._baseline = dict(self.chain.sampler.chain_state)
+        for recorder in filter(None, (*self.recorders.values(), self._statistics)):
+            recorder.restart()
+
     def _partial(self) -> Run | None:
         return self.results() if self.done >= self.warmup + self.thin else None
 
@@ -196,6 +209,10 @@ class Driver:
             return carry[key] - start.to(carry[key].device) if fits else carry[key]  # type: ignore[union-attr]
 
         self.chain.describe(run, tally)
+        if self._statistics and self._statistics.count == self.recorders[next(iter(run))].count:
+            columns = self._statistics.marginal().stored.unbind(2)
+            pairs = zip(self.chain.statistics().items(), columns, strict=True)
+            run.stats = {name: column.to(last.dtype) for (name, last), column in pairs}
         if self.tolerate_divergence:
             run.diverged_at = self._diverged_at
         return run
@@ -212,6 +229,7 @@ class Driver:
             "done": self.done,
             "draws": self.draws,
             "recorders": [recorder.state_dict() for recorder in self.recorders.values()],
+            "statistics": self._statistics and self._statistics.state_dict(),
             "baseline": self._baseline,
             "diverged_at": self._diverged_at,
         }
@@ -234,3 +252,6 @@ class Driver:
             self.scheduler.load_state_dict(state["scheduler"])
         self.done, self._baseline = state["done"], state["baseline"]
         self._diverged_at, self.draws = state["diverged_at"], state.get("draws", self.draws)
+        if (saved := state.get("statistics")) is not None:
+            self._statistics = Recorder(self.chain.records()[-1], self.draws, keep=True)
+            self._statistics.load_state_dict(saved)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _memory
-from ._run import Marginal, Streamed
+from ... import _memory
+from .._run import Marginal, Streamed
 from ._streaming import Streaming
 
 _BUDGET = 2**22  # values stored of a parameter whose draws are not kept
@@ -59,6 +59,7 @@ class Recorder:
             self.streaming.add(draws)
         length, first, at = draws.shape[0], -self.count % self.stride, self._filled()
         self.count += length
+        self._make_room()
         if first < length:
             chosen = draws if length == 1 else draws[first :: self.stride]
             target = self.stored[at : self._filled()]
@@ -73,6 +74,12 @@ class Recorder:
         if self.streaming is not None:
             self.streaming.count = 0
             self.streaming.state.zero_()
+
+    def _make_room(self) -> None:
+        """For a run that goes on past the draws that it planned."""
+        if self._filled() > len(self.stored):
+            more = self.stored.new_empty(self._filled(), *self.stored.shape[1:])
+            self.stored = torch.cat((self.stored, more))
 
     def _filled(self) -> int:
         return math.ceil(self.count / self.stride)
@@ -96,6 +103,7 @@ class Recorder:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a saved state."""
         self.count = state["count"]
+        self._make_room()
         self.stored[: self._filled()] = state["stored"]
         if self.streaming is not None:
             self.streaming.count = self.count

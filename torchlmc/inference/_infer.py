@@ -1,0 +1,205 @@
+"""`infer`: sample any model, with nothing to choose."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks, _distributed, _memory
+from .._errors import ConvergenceWarning, DivergenceError
+from . import _verdict
+from ._run import Marginal, Run
+from .models import Density
+from .running import Checkpoint, Driver, Recorder, pool
+from .tuning import SAMPLING, SelfTuning
+
+_LEAST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 48, 10_000, 2**27
+_TRIAL_DRAWS = 400  # before a run that would not reach its goal within the cap is given up
+_POOR_EFFICIENCY, _MOST_RETUNINGS = 0.08, 3
+_IMPROPER = "check that exp(-U) has a finite integral, and give every parameter a proper prior"
+_REMEDIES = _verdict.Remedies(
+    slow=(
+        "the run would not have reached its goal within its cap. Reparameterise a hierarchy in "
+        f"its non-centred form, {_IMPROPER}; or ask for a smaller ess"
+    ),
+    stuck="check that U is smooth, and that its gradient is right",
+    modes="use torchlmc.smc, which weighs them, or rule out mirror images by a constraint",
+    stranded="give an init that is nearer the main mode",
+    divergent="give its scales a prior that keeps them from 0",
+    wall="declare the bound in constraints",
+)
+
+
+def infer(
+    potential: Callable[..., Tensor],
+    init: Mapping[str, Any],
+    *,
+    constraints: Mapping[str, Any] | None = None,
+    batched: bool = False,
+    ess: int = 1000,
+    chains: int | None = None,
+    seed: int = 0,
+    compile: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Run:
+    """Sample exp(-U) until every bulk and tail ESS reaches `ess` and R-hat is good.
+
+    It runs `HMC` on many chains, and tunes the step, the path length and the metric. A run that
+    would need over 10,000 draws a chain ends early. A `ConvergenceWarning`, which is in the
+    result's `warnings` too, names the cause and the remedy of anything that is wrong.
+
+    Args:
+        potential: Called with the names of `init` as keywords, it returns U: minus the log of the
+            density of the constrained values, up to a constant.
+        init: A start for one chain. The others are scattered about it.
+        constraints: From names to `torch.distributions.constraints`, or to a `Transform` from the
+            real numbers. The Jacobians are added for you, and draws come back constrained.
+        batched: The potential takes a leading axis of chains, and returns a value for each.
+            Otherwise it is vectorised by `torch.vmap`, or called in a loop where that fails.
+        ess: The effective draws wanted of every value.
+        chains: On each rank. `None` chooses up to 128, by the potential's size.
+        seed: Under a process group each rank adds its number, and gets the chains of all.
+        compile: Compile the potential and its gradient. A second call reuses the program.
+        checkpoint: A file, as for `sample`.
+        progress: Show a progress bar.
+    """
+    ranks, ess = _distributed.world_size(), _checks.count("ess", ess)
+    seed = _checks.count("seed", seed, minimum=0) + _distributed.rank()
+    density = Density(potential, init, constraints, bool(batched))
+    chains = (
+        density.usual_chains(ess / ranks) if chains is None else _checks.count("chains", chains)
+    )
+    compile = compile and not density.loop_reason
+    chain = SelfTuning(density, chains, seed, compile)
+    recorders = {"z": Recorder(chain.states()[0], _LEAST_DRAWS, keep=True)}
+    driver = Driver(
+        chain, {"z": chain.params[0]}, recorders, chain.round_length(), advice=_IMPROPER
+    )
+    rounds = _Rounds(driver, chain, ess)
+    driver.progress, driver.extend = progress, rounds.next_length
+    driver.stage = lambda: chain.progress.stage
+    if checkpoint is not None:
+        shapes = {name: f"{x.dtype}{list(x.shape)}" for name, x in density.space.init.items()}
+        settings = {"parameters": shapes, "ess": ess, "chains": chains, "seed": seed}
+        settings["constraints"] = {name: repr(c) for name, c in (constraints or {}).items()}
+        _resume(driver, Checkpoint(checkpoint, settings, 30.0), density)
+        if driver.done == driver.draws:  # finished, but other ranks may not be
+            driver.draws += rounds.next_length()
+    try:
+        if driver.done < driver.draws:
+            driver.run()
+    except DivergenceError as error:
+        raise DivergenceError(str(error), error.step) from None  # its draws are in no user's terms
+    run = rounds.judged()
+    if run.warnings:
+        warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=2)
+    return run
+
+
+def _resume(driver: Driver, file: Checkpoint, density: Density) -> None:
+    driver.checkpoint = file
+    file.extras = {"start": density.space.start, "value": density(density.space.start[None])[0]}
+    if (saved := file.load()) is not None:
+        now = density(file.extras["start"].to(density.space.start)[None])[0].cpu()
+        tolerance = 100 * density.eps
+        if not torch.allclose(now, file.extras["value"], tolerance, tolerance, equal_nan=True):
+            raise file.refusal("was made with a different potential or different data")
+        driver.load_state_dict(saved)
+
+
+class _Rounds:
+    """Decides, after each round, whether to tune, to draw more or to stop."""
+
+    def __init__(self, driver: Driver, chain: SelfTuning, ess: int) -> None:
+        self.driver, self.chain, self.ess = driver, chain, ess
+        self._values = chain.params[0].numel()
+        self._most = min(max(_MOST_VALUES // self._values, _TRIAL_DRAWS), _MOST_DRAWS)
+
+    def next_length(self) -> int:
+        """The steps of the next round, or 0 at the end."""
+        chain, ranks = self.chain, _distributed.world_size()
+        if chain.progress.stage != SAMPLING:
+            chain.end_round()
+            return self._begin()
+        self._run = run = self._own_run()
+        count = run.stats["lp"].shape[1]
+        is_too_bold = _verdict.divergent_share(run) > _verdict.MOST_DIVERGENT / 2
+        is_too_bold |= bool(run.stats["acceptance_rate"].mean(1).min() < 0.25)
+        may_retune = not chain.progress.has_met_ranks
+        if is_too_bold and chain.can_be_more_cautious and may_retune:
+            chain.retune(is_too_bold=True)
+            return self._begin()
+        self._worst = _verdict.worst_entries(run, is_thorough=True)
+        more = self._more(count, self.ess / ranks) if may_retune else 0
+        efficiency = min((w.ess for w in self._worst), default=0) / run.stats["lp"].numel()
+        is_poor = efficiency < _POOR_EFFICIENCY and not any(
+            map(_verdict.lies_in_modes, self._worst)
+        )
+        if more and is_poor and chain.progress.retunings < _MOST_RETUNINGS:
+            chain.retune(is_too_bold=False)
+            return self._begin()
+        if more or ranks == 1:
+            return more
+        chain.progress.has_met_ranks = True
+        while len(set(counts := _distributed.from_all(count))) > 1:
+            if count < max(counts):
+                return max(counts) - count
+        self._run = pool(run)
+        self._worst = _verdict.worst_entries(self._run, is_thorough=True)
+        return self._more(count, self.ess)
+
+    def _begin(self) -> int:
+        self.driver.restart()
+        if self.chain.progress.stage != SAMPLING:
+            return self.chain.round_length()
+        chains = len(self.chain.params[0]) * _distributed.world_size()
+        expected = self.ess / (chains * max(self.chain.progress.efficiency, 0.25))
+        return min(max(math.ceil(expected), _LEAST_DRAWS), _TRIAL_DRAWS)
+
+    def _more(self, count: int, ess: float) -> int:
+        shortfall = max((entry.shortfall(ess) for entry in self._worst), default=0.0)
+        if shortfall <= 1 or (count >= _TRIAL_DRAWS and count * shortfall > 1.5 * self._most):
+            return 0
+        more = min(math.ceil(count * min(1.15 * shortfall - 1, 2)), self._most - count)
+        _memory.require(32 * more * self._values, "keeping more draws", "ask for a smaller ess")
+        return more
+
+    def _own_run(self) -> Run:
+        chain, run = self.chain, self.driver.results()
+        z, density, progress = run["z"].stored, chain.density, chain.progress
+        values = density.space.constrain(chain.positions(z.flatten(0, 1)), density.is_wide)[0]
+        marginals = {
+            n: Marginal(x.shape[1:], x.reshape(*z.shape[:2], -1)) for n, x in values.items()
+        }
+        run = run.with_marginals(density.space.init, marginals)
+        run.gradient_evaluations = progress.calls * len(z)
+        run.notes = [
+            f"{len(z)} chains of HMC took {progress.steps - z.shape[1]} steps of warm-up, and then "
+            f"{z.shape[1]} of {run.stats['n_steps'].float().mean():.1f} gradients each."
+        ]
+        if progress.restarts:
+            run.notes.append(
+                f"{progress.restarts} chains were stranded where there is negligible mass, and were "
+                "restarted beside others in the warm-up."
+            )
+        if density.is_wide:
+            run.notes.append("float32 was too coarse, so the potential was given float64.")
+        if density.loop_reason:
+            run.notes.append(
+                "The potential was called for one chain at a time, uncompiled, which is slow; "
+                f"batched=True avoids that. torch.vmap said: {density.loop_reason}"
+            )
+        return run
+
+    def judged(self) -> Run:
+        """The finished run, with its warnings."""
+        run = self._run
+        run.warnings = _verdict.complaints(run, _REMEDIES, lambda: None, self._worst, self.ess)
+        size = float(run.stats["lp"][:, -1].abs().median())
+        run.warnings += _verdict.rounding(run, size, self.chain.density.eps)
+        return run

@@ -1,0 +1,140 @@
+"""A potential of named parameters, evaluated for many chains at once."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...samplers import is_domain_error
+from ._space import Space
+
+_LOOPED_CHAINS, _FEWEST_CHAINS, _MOST_CHAINS = 4, 8, 128
+_VALUES_AN_OPERATION, _STEP_OPERATIONS = 12_000, 20  # what a call costs, in values computed
+_WARMUP_STEPS, _LEAST_DRAWS, _MOST_VALUES = 100, 40, 2**16
+
+
+class Density:
+    """U and its gradient on the unconstrained space, Jacobians included, with a row for each chain.
+
+    Attributes:
+        is_wide: Whether the potential is given float64, whatever the dtypes of `init`.
+        loop_reason: Why the potential is called for one chain at a time, if it is.
+        eps: The relative precision of its value.
+    """
+
+    def __init__(
+        self,
+        potential: Callable[..., Tensor],
+        init: Any,
+        constraints: Mapping[str, Any] | None,
+        batched: bool,
+    ) -> None:
+        if not callable(potential):
+            raise TypeError(f"potential must be a function that returns U, not {potential!r:.80}")
+        self.potential, self.space = potential, Space(init, constraints)
+        self.is_wide, self.loop_reason = False, ""
+        self._each: Callable[[dict[str, Tensor]], Tensor] = self._one if batched else self._looped
+        self.first_value = self._look_at_start(batched)
+        self.eps = torch.finfo(self.first_value.dtype).eps
+        if batched:
+            self._check_batching()
+        else:
+            self._vectorise()
+
+    def _one(self, values: dict[str, Tensor]) -> Tensor:
+        return self.potential(**values)
+
+    def _looped(self, values: dict[str, Tensor]) -> Tensor:
+        rows = zip(*(value.unbind() for value in values.values()), strict=True)
+        return torch.stack([self._one(dict(zip(values, row, strict=True))) for row in rows])
+
+    @torch.enable_grad()
+    def _look_at_start(self, batched: bool) -> Tensor:
+        """Call the potential once as it was written, so that its own errors come through."""
+        start = {n: (x[None] if batched else x).clone() for n, x in self.space.init.items()}
+        self._sizes: list[int] = []  # of what the backward pass needs: a measure of the work
+
+        def note(tensor: Tensor) -> Tensor:
+            self._sizes.append(tensor.numel())
+            return tensor.detach()
+
+        leaves = [x.requires_grad_() for x in start.values()]
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            value = self._one(start)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            found = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+            raise ValueError(
+                f"the potential must return U as one number for each chain, not {found:.80}; "
+                "sum its terms"
+            )
+        grads: Any = [None] * len(leaves)
+        if value.requires_grad:
+            grads = torch.autograd.grad(value.sum(), leaves, allow_unused=True)
+        pairs = zip(start, grads, strict=True)
+        if unused := [n for n, grad in pairs if grad is None and not self.space.is_bounded(n)]:
+            raise ValueError(
+                f"the potential has no gradient in {unused[0]}, which therefore has no law; "
+                "compute U from it with torch operations, or leave it out of init"
+            )
+        return value.detach().reshape(())
+
+    def _trial(self) -> Tensor:
+        """Rows about the start, of which no axis of a parameter is likely to have as many."""
+        start = self.space.start
+        return start + 1e-6 * torch.arange(7).to(start)[:, None] * (1 + start.abs())
+
+    def _check_batching(self) -> None:
+        try:
+            together = self._each(self.space.constrain(self._trial())[0])
+        except Exception as error:
+            if is_domain_error(error):
+                return
+            raise
+        if together.shape != (7,):
+            raise ValueError(
+                f"with batched=True, U needs one value for each chain, but 7 chains gave the "
+                f"shape {tuple(together.shape)}; sum over all axes but the first"
+            )
+        alone = self.first_value.to(together)
+        if alone.isfinite() and not together[0].isclose(alone, 1e-2, 1e-2):
+            raise ValueError(
+                f"with batched=True, a chain's U is {alone:.6g} alone and {together[0]:.6g} among "
+                "others; look for a sum or a mean that runs over the first axis"
+            )
+
+    def _vectorise(self) -> None:
+        self._each = torch.vmap(self._one)
+        try:
+            self(self.space.start.repeat(2, 1))
+        except Exception as error:
+            self._each, self.loop_reason = self._looped, " ".join(str(error).split())[:120]
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """U and its gradient at each row."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values, log_jacobian = self.space.constrain(x, self.is_wide)
+            value = self._each(values).reshape(-1).to(x.dtype) - log_jacobian
+            (grad,) = torch.autograd.grad(value, x, torch.ones_like(value))
+        return value.detach(), grad
+
+    def widen(self, x: Tensor) -> bool:
+        """Go over to float64, if the potential can be computed in it at these rows."""
+        try:
+            value = self._each(self.space.constrain(x, True)[0])
+        except (RuntimeError, TypeError, ValueError):
+            return False
+        if value.dtype == torch.float64:
+            self.is_wide, self.eps = True, torch.finfo(value.dtype).eps
+        return self.is_wide
+
+    def usual_chains(self, ess: float) -> int:
+        """More chains share the cost of each call, and each must be warmed up. This balances that."""
+        if self.loop_reason:
+            return _LOOPED_CHAINS
+        size = len(self.space.start)
+        call = _VALUES_AN_OPERATION * (len(self._sizes) + _STEP_OPERATIONS)
+        best = (call / (sum(self._sizes) + 20 * size) * 2 * ess / _WARMUP_STEPS) ** 0.5
+        most = min(max(2 * ess / _LEAST_DRAWS, 32), _MOST_VALUES / size, _MOST_CHAINS)
+        return max(8 * int(min(best, most) / 8), _FEWEST_CHAINS)

@@ -1,0 +1,131 @@
+"""Named, constrained parameters as one unconstrained vector."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints
+
+from ... import _checks
+
+
+class _Cholesky(Transform):
+    """A vector as a lower triangle with a positive diagonal, or as that times its transpose."""
+
+    domain, bijective = constraints.real_vector, True
+
+    def __init__(self, is_squared: bool) -> None:
+        super().__init__()
+        self._is_squared = is_squared
+
+    def _call(self, x: Tensor) -> Tensor:
+        side = math.isqrt(2 * x.shape[-1])
+        rows, columns = torch.tril_indices(side, side, -1, device=x.device)
+        lower = x.new_zeros(*x.shape[:-1], side, side)
+        lower[..., rows, columns] = x[..., side:]
+        lower = lower + x[..., :side].exp().diag_embed()
+        return lower @ lower.mT if self._is_squared else lower
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        lower = torch.linalg.cholesky(y) if self._is_squared else y
+        rows, columns = torch.tril_indices(*y.shape[-2:], -1, device=y.device)
+        return torch.cat((lower.diagonal(0, -2, -1).log(), lower[..., rows, columns]), -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        side = y.shape[-1]
+        powers = torch.arange(side + 1, 1, -1, device=x.device) if self._is_squared else 1
+        return (x[..., :side] * powers).sum(-1)
+
+
+_WITHOUT_A_JACOBIAN_IN_TORCH = {
+    type(constraints.lower_cholesky): _Cholesky(False),
+    type(constraints.positive_definite): _Cholesky(True),
+}
+
+
+class Space:
+    """The values of `init`, flattened and joined in order, each through its constraint's bijection.
+
+    Attributes:
+        init: Each parameter's start, as a tensor.
+        start: All of them as a vector, in the widest dtype that their device has.
+    """
+
+    def __init__(self, init: Any, limits: Mapping[str, Any] | None) -> None:
+        if not (isinstance(init, Mapping) and init and all(isinstance(key, str) for key in init)):
+            raise TypeError(
+                f"init must be a dict from names to tensors, as {{'x': torch.zeros(3)}}, "
+                f"not {init!r:.80}"
+            )
+        if unknown := [name for name in limits or {} if name not in init]:
+            raise ValueError(f"constraints names {unknown}, and init has only {list(init)}")
+        self.init = {name: _checked(name, value) for name, value in init.items()}
+        self._maps = {n: _bijection(n, c, self.init[n]) for n, c in (limits or {}).items()}
+        free = [self._unconstrained(name, value) for name, value in self.init.items()]
+        self._shapes, self._sizes = [x.shape for x in free], [x.numel() for x in free]
+        wide = torch.float32 if free[0].device.type == "mps" else torch.float64
+        self.start = torch.cat([x.to(wide).reshape(-1) for x in free])
+
+    def _unconstrained(self, name: str, value: Tensor) -> Tensor:
+        free = self._maps[name].inv(value) if name in self._maps else value
+        if not free.isfinite().all():
+            raise ValueError(f"init[{name!r}] lies on the edge of its constraint; start inside it")
+        return free
+
+    def is_bounded(self, name: str) -> bool:
+        """Whether a parameter's constraint alone gives it a law."""
+        if (bijection := self._maps.get(name)) is None:
+            return False
+        far = self.start.new_full(self._shapes[list(self.init).index(name)], 12.0)
+        return all(bijection.log_abs_det_jacobian(x, bijection(x)).sum() < 0 for x in (far, -far))
+
+    def constrain(self, x: Tensor, wide: bool = False) -> tuple[dict[str, Tensor], Tensor | float]:
+        """The parameters of each row of x, and the log of the Jacobian.
+
+        Args:
+            wide: Keep x's dtype, and not each parameter's own.
+        """
+        values, log_jacobian = {}, 0.0
+        parts = [x] if len(self._sizes) == 1 else x.split(self._sizes, 1)
+        for (name, like), part, shape in zip(self.init.items(), parts, self._shapes, strict=True):
+            value = free = part.reshape(len(x), *shape)
+            if name in self._maps:
+                value = self._maps[name](free)
+                terms = self._maps[name].log_abs_det_jacobian(free, value)
+                log_jacobian = log_jacobian + (terms.flatten(1).sum(1) if terms.ndim > 1 else terms)
+            values[name] = value if wide else value.to(like.dtype)
+        return values, log_jacobian
+
+
+def _checked(name: str, value: Any) -> Tensor:
+    label = f"init[{name!r}]"
+    if isinstance(value, int | float):
+        value = torch.tensor(float(value))
+    value = _checks.finite(label, _checks.real_tensor(label, value).detach())
+    if value.itemsize < 4 or not value.numel():
+        raise ValueError(
+            f"{label} must hold values in float32 or float64, not {value.numel()} in {value.dtype}"
+        )
+    return value
+
+
+def _bijection(name: str, limit: Any, value: Tensor) -> Transform:
+    if isinstance(limit, Transform):
+        return limit
+    if not isinstance(limit, constraints.Constraint):
+        raise TypeError(
+            f"constraints[{name!r}] must be one of torch.distributions.constraints, such as "
+            f"positive, or a Transform; not {limit!r:.80}"
+        )
+    try:
+        bijection = _WITHOUT_A_JACOBIAN_IN_TORCH.get(type(limit)) or biject_to(limit)
+    except NotImplementedError:
+        raise ValueError(
+            f"no smooth map reaches {limit}, the constraint of {name!r}; sum a discrete parameter "
+            "out of the potential, or sample it with DMALA"
+        ) from None
+    if value.ndim < limit.event_dim or not limit.check(value).all():
+        raise ValueError(f"init[{name!r}] is {value!s:.80}, which does not meet {limit}")
+    return bijection

@@ -11,15 +11,15 @@ import common
 import torch
 import torchvision
 from sklearn.datasets import load_digits
+from torch import nn
 from torch.nn import functional
-from torchvision.models import regnet
 from torchvision.transforms import v2
 
 import torchlmc
 
 BATCH, CYCLES, TOGETHER = 64, 4, 3
-GAINS = (1, 2, 4)
-STEPS = {"SGD": (0.02, 0.06), "SGLD": (0.06, 0.2), "cyclical SGHMC": (0.02, 0.06)}
+GAINS = (2, 4, 8)
+STEPS = {"SGD": (0.02, 0.06), "SGLD": (0.03, 0.1), "cyclical SGHMC": (0.01, 0.03)}
 
 
 def load(name, folder):
@@ -43,9 +43,10 @@ def _channels_first(data):
     return images[:, None] if images.ndim == 3 else images.permute(0, 3, 1, 2)
 
 
-def network():
-    blocks = regnet.BlockParams([1, 1], [32, 64], [32, 64], [1.0, 1.0], [1, 2])
-    return regnet.RegNet(blocks, num_classes=10, stem_width=16)
+def network(side):
+    """It has no BatchNorm, under which a weight's scale, and so its prior, would mean nothing."""
+    features = nn.Conv2d(3, 16, 3, 2, 1), nn.GELU(), nn.Conv2d(16, 32, 3, 2, 1), nn.GELU()
+    return nn.Sequential(*features, nn.Flatten(), nn.Linear(2 * side**2, 10))
 
 
 def with_priors(model, size, gain):
@@ -71,7 +72,7 @@ def predict(method, lr, gain, seed, train, test_images, epochs):
     """Class probabilities of the test images."""
     torch.manual_seed(seed)
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    (images, labels), model = train, network().to(device)
+    (images, labels), model = train, network(test_images.shape[-1]).to(device)
     steps = epochs * math.ceil(len(images) / BATCH)
     groups = with_priors(model, len(images), gain)
     optimizer, scheduler = build(method, lr, groups, len(images), steps)

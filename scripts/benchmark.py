@@ -11,8 +11,9 @@ from pathlib import Path
 
 import torch
 
-GROUPS = ("steps", "accuracy", "restore", "large", "optimizers", "chains", "startup")
-PACKAGES = ("torch", "numba", "deepinv", "pyproximal", "pylops", "torch-sgld", "blackjax", "jax")
+GROUPS = ("steps", "accuracy", "restore", "large", "optimizers", "chains", "inference", "startup")
+PACKAGES = ("torch", "numba", "deepinv", "pyproximal", "pylops", "torch-sgld")
+PACKAGES += ("blackjax", "numpyro", "jax")
 
 
 def processor() -> str:

@@ -1,7 +1,8 @@
 """How well `restore` does on photographs that its prior never saw, beside other methods.
 
 `restore` is given only the blur. The others get the help that they need: Wiener's filter and
-Richardson-Lucy take the setting that comes closest to the truth, and BM3D is told the noise.
+Richardson-Lucy take the setting that comes closest to the truth, and BM3D is told the noise. Their
+scene repeats past the frame, as their transforms assume, and has the same noise.
 """
 
 import importlib.util
@@ -34,13 +35,6 @@ def psnr(image, truth):
     return 20 * np.log10(255 / phantoms.rms(np.asarray(image) - truth))
 
 
-def with_soft_rim(y):
-    """The peers' transforms wrap round, so the image is extended until its ends meet."""
-    wide = np.pad(y, RIM, "symmetric")
-    weight = ndimage.gaussian_filter(np.pad(np.ones(np.add(y.shape, RIM)), RIM // 2), RIM / 8)
-    return weight * wide + (1 - weight) * y.mean()
-
-
 def wiener(y, psf, _sigma):
     for balance in np.geomspace(1e-4, 1, 17):
         yield restoration.wiener(y, psf, balance, clip=False)
@@ -48,7 +42,8 @@ def wiener(y, psf, _sigma):
 
 def richardson_lucy(y, psf, _sigma):
     for steps in (3, 5, 8, 12, 20, 30, 50, 80, 120):
-        yield restoration.richardson_lucy(y.clip(1e-3), psf, steps, clip=False)
+        wide = np.pad(y.clip(1e-3), RIM, "wrap")
+        yield restoration.richardson_lucy(wide, psf, steps, clip=False)[RIM:-RIM, RIM:-RIM]
 
 
 def bm3d(y, psf, sigma):
@@ -59,7 +54,7 @@ def bm3d(y, psf, sigma):
 
 def by_peer(peer, y, psf, sigma, truth):
     start = time.perf_counter()
-    tries = [image[RIM:-RIM, RIM:-RIM] for image in peer(with_soft_rim(y), psf, sigma)]
+    tries = list(peer(y, psf, sigma))
     seconds = (time.perf_counter() - start) / len(tries)
     return max(tries, key=lambda image: psnr(image, truth)), {"seconds": seconds}
 
@@ -84,9 +79,11 @@ def measure(quick, pictures):
     for name, problems in list(PROBLEMS.items())[: 1 if quick else None]:
         truth = phantoms.photograph(name, 48 if quick else SIDE)
         for kind, (psf, sigma) in zip(("box", "Gaussian"), problems, strict=True):
-            y = phantoms.blurred(truth, psf) + random.normal(0, sigma, truth.shape)
+            noise = random.normal(0, sigma, truth.shape)
+            y = phantoms.blurred(truth, psf) + noise
+            wrapped = ndimage.convolve(truth, psf, mode="wrap") + noise
             found = {"Input": (y, {})}
-            found |= {key: by_peer(peer, y, psf, sigma, truth) for key, peer in peers.items()}
+            found |= {key: by_peer(peer, wrapped, psf, sigma, truth) for key, peer in peers.items()}
             for key, prior in (("TV", "tv"), ("Learned", "learned")):
                 found[key] = by_sampling(prior, y, psf, truth, 100 if quick else None)
             pictures[name, kind] = {key: image for key, (image, _) in found.items()}, truth

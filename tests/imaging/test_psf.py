@@ -121,4 +121,4 @@ def test_beads_are_found_and_averaged():
     light = ndimage.shift(phantoms.blurred(scene, DEEP), 0.3, order=5).clip(0)
     psf = imaging.bead_psf(phantoms.counts(light + 5, random, 2.0, 100, 1.5))
     assert misplaced(psf.values.numpy(), DEEP) < 0.04
-    assert "4 beads" in psf.header["beads"]
+    assert "4 of 7 beads" in psf.header["beads"]

@@ -104,7 +104,7 @@ def test_the_learned_prior_beats_tv_in_any_units(device):
 
 
 @pytest.mark.parametrize("prior", ["learned", "tv"])
-@pytest.mark.parametrize("camera", [(0.46, 100, 3.0), (2.1, 500, 1.2), (16.0, 2000, 0.5)])
+@pytest.mark.parametrize("camera", [(0.46, 100, 1.6), (2.1, 500, 1.2), (16.0, 2000, 0.5)])
 def test_raw_counts_and_a_bead_give_the_fluxes_with_nothing_told(camera, prior, random):
     truth, labels = phantoms.discs((120, 120), random)
     image = phantoms.counts(phantoms.blurred(truth, PSF), random, *camera)
@@ -170,7 +170,7 @@ def test_masked_pixels_have_no_say():
         ({"noise": imaging.Gaussian(3.0)}, "noise model", "noise level is wrong"),
         ({"noise": imaging.Gaussian(1 / 3)}, "noise model", "noise level is wrong"),
         ({"draws": 10}, "mixing", "Not converged"),
-        ({"hot": 400}, "residual", "row 30, column 40"),
+        ({"hot": 400}, "residual", "Mask any hot pixels"),
     ],
 )
 def test_the_verdict_names_the_cause(options, check, words):

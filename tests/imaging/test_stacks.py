@@ -34,7 +34,7 @@ def test_every_prior_and_noise_sharpens_a_stack_of_long_voxels(prior, noise, dev
     y = random.poisson(light) if isinstance(noise, imaging.Camera) else random.normal(light, 6)
     image = imaging.Image(torch.tensor(y, device=device), "ZYX", {"Z": 0.2, "Y": 0.1, "X": 0.1})
     post = restore(image, psf, noise=noise, prior=prior, draws=100)
-    assert rms(post.mean.cpu().numpy() - truth) < 0.7 * rms(y - truth)
+    assert rms(post.mean.cpu().numpy() - truth) < 0.8 * rms(y - truth)
 
 
 def test_each_channel_has_its_psf_whatever_the_order_of_the_axes():

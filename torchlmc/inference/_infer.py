@@ -184,7 +184,7 @@ class _Rounds:
         ]
         if progress.restarts:
             run.notes.append(
-                f"{progress.restarts} chains were stranded where there is negligible mass, and were "
+                f"{progress.restarts} chains were stranded in modes of negligible mass, and were "
                 "restarted beside others in the warm-up."
             )
         if density.is_wide:

@@ -46,8 +46,8 @@ def worst_part(numbers: Numbers) -> str | None:
 
 def _misses_one_place(numbers: Numbers) -> bool:
     """Whether the chains came near the data but for one place, which they miss grossly."""
-    is_gross = numbers.get("misfit_score", 0) > 2 * _MAX_MISFIT
-    return is_gross and numbers["misfit_size"] > 3 * max(numbers["residual_rms"], 1)
+    is_gross = numbers.get("misfit_score", 0) > 1.5 * _MAX_MISFIT
+    return is_gross and numbers["misfit_size"] > 1.8 * max(numbers["residual_rms"], 1)
 
 
 def judge_mixing(numbers: Numbers) -> Judgement:

@@ -14,8 +14,9 @@ from ._python_state import python_state
 from ._recycling import recycled
 from ._tracing import Trace, Value, aten, read_state, record_call, record_step, write_state
 
-_UNROLLED_OPERATIONS = 1200  # more steps in a call save less and less, and compile for longer
+_UNROLLED_OPERATIONS = 500  # more steps in a call save less and less, and compile for longer
 _MAX_STEPS = 8
+_WORTH_A_CALL = 2**10  # values of the state, from which a call costs little beside a step
 _SMALL_PRODUCT = 2**12  # multiplications; below it a loop beats a call to BLAS
 _programs: dict[str, Callable[..., Any]] = {}
 
@@ -27,6 +28,8 @@ class CompiledChain:
         self.chain, self.noises = chain, trace.noises
         self.constants = [tensor.detach() for tensor in trace.constants]
         self.steps = max(min(_UNROLLED_OPERATIONS // len(trace.operations), _MAX_STEPS), 1)
+        if sum(p.numel() for p in chain.params) >= _WORTH_A_CALL:
+            self.steps = 1
         noises = [like.new_zeros(self.steps, *like.shape) for like in trace.noises]
         inputs = [*self._state(), *noises, *self.constants]
         self.program = _program(trace, inputs, lambda: _unroll(trace, self.steps))
@@ -82,7 +85,9 @@ def compile_function(
         source: The user's own function, which it calls.
     """
     try:
-        trace = _steady(lambda: record_call(function, arguments), source)
+        # At two places, so that whatever is computed outside torch shows as a difference.
+        places = iter((0.999 * arguments[0] + 1e-4, arguments[0]))
+        trace = _steady(lambda: record_call(function, (next(places), *arguments[1:])), source)
         constants = [tensor.detach() for tensor in trace.constants]
         program = _program(trace, [*arguments, *constants], lambda: _as_graph(trace))
     except Exception as error:
@@ -184,7 +189,9 @@ def _build(module: fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
 
     # As loops, small matrix products fuse with their neighbours.
     products = {aten.mm.default: _product, aten.bmm.default: _product}
+    # Patterns are for networks, and trying the compiler on each instruction set takes seconds.
+    options = {"size_asserts": False, "pattern_matcher": False, "cpp.vec_isa_ok": True}
     with torch.no_grad():
         module, known = make_fx(module, products)(*inputs), len(PyCodeCache.modules)
-        program = _inductor.compile(module, inputs, {"size_asserts": False})
+        program = _inductor.compile(module, inputs, options)
     return recycled(program, PyCodeCache.modules[known:])

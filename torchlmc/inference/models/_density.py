@@ -130,7 +130,7 @@ class Density:
         return self.is_wide
 
     def usual_chains(self, ess: float) -> int:
-        """More chains share the cost of each call, and each must be warmed up. This balances that."""
+        """More chains share the cost of each call, but each must be warmed up."""
         if self.loop_reason:
             return _LOOPED_CHAINS
         size = len(self.space.start)

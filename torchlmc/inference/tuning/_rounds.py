@@ -247,7 +247,7 @@ class SelfTuning(Chain):
         return True
 
     def _restart_stranded(self, window: Window, is_last_chance: bool) -> bool:
-        """Move chains from negligible modes to where others are. Return whether all have arrived."""
+        """Move chains from negligible modes to the others. Return whether all have arrived."""
         size, fall, masses = self._z.shape[1], window.fall(), _stranded.rough_log_masses(window)
         low, noise = _stranded.negligible(masses, size), 1 + math.sqrt(size / 2)
         if fall[~low].median().abs() > noise / 2 + noise * int((~low).sum()) ** -0.5:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-_BAND, _WINDOW = 0.6, 13  # pixels, for a narrow PSF; both grow with a wider one
+_BAND, _WINDOW = 0.6, 9  # pixels, for a narrow PSF; both grow with a wider one
 _BAND_PER_WIDTH = 0.375
 _LEAST_SIGNAL = 0.02  # of the noise's power
 _GRID = 64

@@ -20,7 +20,7 @@ from ._experts import SIDE, Experts
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).with_name("learned.npz")
-_CONTRAST = 19.5  # to which the scale brings a scene; its intervals then hold about 90%
+_CONTRAST = 18.2  # to which the scale brings a scene; its intervals then hold about 90%
 _LARGEST_SCALE = 3.0  # times the noise; a scene that shows no detail may yet have this much
 _STEP = 1.5
 # In a stack, experts of full weight would draw a fibre's light together into beads. So each

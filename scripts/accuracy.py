@@ -1,34 +1,12 @@
-"""Three measurements for the docs: interval coverage, the error of W2, and PSGLD's bias."""
+"""Two measurements for the docs: the error of W2, and PSGLD's bias."""
 
 import warnings
 
 import common
 import torch
-from skimage import data
 
 import torchlmc
-from torchlmc import imaging, linops
 from torchlmc.inference import wasserstein2
-
-
-def coverage(quick):
-    """Default runs on images under a 7x7 box blur and noise of 2, with the scene past the frame."""
-    blur = linops.Blur(linops.box_kernel(7), "valid")
-    for name in ("camera", "coins", "moon", "brick", "grass"):
-        scene = torch.tensor(getattr(data, name)()).float()
-        scene = scene[:40, :40] if quick else scene
-        truth = scene[3:-3, 3:-3]
-        y = blur(scene) + 2 * torch.randn(truth.shape)
-        post = imaging.deconvolve(y, blur, draws=200 if quick else 2000, progress=False)
-        inside = ((post.lower <= truth) & (truth <= post.upper)).flatten().float()
-        slope = linops.Gradient()(truth).square().sum(0).flatten()
-        yield {
-            "image": name,
-            "observed dB": f"{imaging.psnr(y, truth):.1f}",
-            "restored dB": f"{imaging.psnr(post.mean, truth):.1f}",
-            "inside": f"{inside.mean():.1%}",
-            "inside, steepest 5%": f"{inside[slope.topk(len(slope) // 20).indices].mean():.1%}",
-        }
 
 
 def distances(quick):
@@ -53,7 +31,7 @@ def psgld_bias(quick):
 def main():
     options = common.parser(__doc__, "accuracy").parse_args()
     warnings.simplefilter("ignore", torchlmc.ConvergenceWarning)
-    for measurement in (coverage, distances, psgld_bias):
+    for measurement in (distances, psgld_bias):
         torch.manual_seed(0)
         rows = list(measurement(options.quick))
         common.write_csv(options.out / f"{measurement.__name__}.csv", rows)

@@ -52,6 +52,19 @@ def chains(seed, **options):
     return {"mean": found.mean, "std": found.std, "rhat": found.rhat, "stored": found.stored}
 
 
+def inferred():
+    return lmc.infer(skewed, {"x": torch.zeros(2)}, chains=8, progress=False)["x"].draws
+
+
+def tempered(rank):
+    torch.manual_seed(rank)
+    x = torch.randn(300, 2, requires_grad=True)
+    run = lmc.smc(
+        lmc.MALA([x], 0.1, seed=rank), skewed, lambda x: x.square().sum(1) / 2, progress=False
+    )
+    return run[x].draws, run.log_evidence, run.log_evidence_error
+
+
 if __name__ == "__main__":
     distributed.init_process_group("gloo")
     rank = distributed.get_rank()
@@ -59,6 +72,8 @@ if __name__ == "__main__":
         "ddp": {name: outcome(lambda n=name: replicated(n, rank)) for name in zoo.SAMPLERS},
         "fsdp": {name: outcome(lambda n=name: sharded(n)) for name in zoo.SAMPLERS},
         "zero": {name: outcome(lambda n=name: under_zero(n)) for name in ("SGHMC", "MALA")},
+        "infer": inferred(),
+        "smc": tempered(rank),
         "no seed": outcome(lambda: chains(None)),
         "one seed": outcome(lambda: chains(5)),
         "alone": chains(rank, across_ranks=False),

@@ -1,9 +1,11 @@
+import math
+
 import pytest
 import torch
 
-from tests.helpers import ROOT, torchrun
+from tests.helpers import ROOT, Quadrature, skewed, torchrun
 from tests.samplers import zoo
-from torchlmc.inference import rhat
+from torchlmc.inference import ess_tail, rhat
 
 SHARDABLE = [
     "ULA",
@@ -17,6 +19,7 @@ SHARDABLE = [
     "SGHMC",
     "SPGLD",
     "SSGLD",
+    "SGNHT",
 ]
 
 
@@ -30,7 +33,7 @@ def ranks(tmp_path_factory):
 @zoo.over()
 def test_ddp_replicas_stay_identical_and_follow_the_whole_loss(name, ranks):
     first, second = (findings["ddp"][name] for findings in ranks)
-    if name in ("IHPULA", "FBULA"):
+    if name in zoo.SECOND_ORDER:
         assert "DDP does not average" in first
         return
     assert torch.equal(first, second)
@@ -69,3 +72,20 @@ def test_independent_chains_are_pooled_on_every_rank(kind, ranks):
     expected = {"mean": draws.mean((0, 1)), "std": draws.std((0, 1)), "rhat": rhat(draws)}
     for findings in ranks:
         torch.testing.assert_close(findings[kind], expected | {"stored": draws})
+
+
+def test_infer_pools_the_ranks_until_the_ess_is_reached(ranks):
+    draws = ranks[0]["infer"]
+    assert torch.equal(draws, ranks[1]["infer"])
+    assert len(draws[:, 0, 0].unique()) == 16
+    assert ess_tail(draws).min() > 990
+    Quadrature(skewed).assert_matches(draws)
+
+
+def test_smc_pools_the_ranks_particles_and_evidence(ranks):
+    (draws, log_evidence, error), other = ranks[0]["smc"], ranks[1]["smc"]
+    exact = Quadrature(lambda x: skewed(x) + x.square().sum(1) / 2)
+    assert torch.equal(draws, other[0])
+    assert draws.shape == (600, 1, 2)
+    assert abs(log_evidence - math.log(exact.mass / (2 * math.pi))) < 4.5 * error < 0.4
+    exact.assert_matches(draws)

@@ -6,12 +6,14 @@ import re
 import shlex
 import sys
 
+import numpy as np
 import pytest
 import tifffile
 import torch
 
+from scripts import phantoms
 from tests.helpers import ROOT, python, torchrun
-from tests.imaging.scenes import observed
+from tests.imaging.scenes import crop, observed
 from torchlmc.cli import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,10 +28,19 @@ def blocks(page, language):
 def _in_a_folder_with_the_examples_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     y, psf, _ = observed()
-    for name, image in {"cells": y.abs().round(), "psf": psf, "dead": (y > 200).byte()}.items():
+    images = {"cells": y.abs().round(), "psf": psf, "dead": (y > 200).byte()}
+    images |= {"nuclei": (y > 100).byte(), "sharp": crop("brick", 0, 0, 140)}
+    for name, image in images.items():
         tifffile.imwrite(f"{name}.tif", image.numpy())
+    random = np.random.default_rng(0)
+    scene, labels = phantoms.discs((14, 28, 28), random, 200.0, gap=14)
+    counts = phantoms.counts(phantoms.blurred(scene, phantoms.bell(1, 1, 1)), random, 2, 100, 1)
+    scale = {"resolution": (10, 10), "metadata": {"axes": "ZYX", "spacing": 0.25, "unit": "um"}}
+    for name, stack in (("stack", counts), ("labels", labels)):
+        tifffile.imwrite(f"{name}.tif", stack.astype("u2"), imagej=True, **scale)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:compile=True runs eagerly")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
@@ -60,8 +71,11 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
         ("laplacian_mixtures", "distances", 2 * 5 * 8, 2),
         ("laplacian_priors", "distances", 2 * 7 * 8, 2),
         ("deconvolution", "table", 27, 4),
-        ("replica_exchange", "distances", 9, 0),
-        ("accuracy", "coverage", 5, 0),
+        ("replica_exchange", "distances", 11, 0),
+        ("evidence", "evidence", 2, 0),
+        ("specialists", "figures", 8, 0),
+        ("hard_models", "errors", 1, 0),
+        ("accuracy", "distances", 4, 0),
         ("bayesian_network", "scores", 12, 0),
         ("fine_tuning", "scores", 2, 0),
         ("quality", "quality", 10, 1),

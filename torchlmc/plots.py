@@ -1,14 +1,15 @@
-"""Figures of samples. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Figures of samples. Those with an `ax` draw on it, or on a new figure, and return the axes."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import _checks
 
-__all__ = ["density", "distances", "kde", "trace"]
+__all__ = ["density", "distances", "kde", "overview", "trace"]
 
 Limits = tuple[float, float] | tuple[float, float, float, float]
 _GRID = 160
@@ -61,6 +62,38 @@ def trace(draws: Any, ax: Any = None, max_chains: int = 8) -> Any:
     ax.plot(values[: _checks.count("max_chains", max_chains)].T, linewidth=0.6)
     ax.set_xlabel("draw")
     return ax
+
+
+def overview(run: Any, max_entries: int = 4) -> Any:
+    """A figure of a `Run`: a histogram and a trace of up to `max_entries` values of each parameter.
+
+    Red ticks mark the draws at which a path diverged.
+    """
+    from matplotlib import pyplot
+
+    most = _checks.count("max_entries", max_entries)
+    rows = [(name, at) for name in run for at in range(min(run[name].stored.shape[2], most))]
+    columns = 1 + (run[rows[0][0]].stored.shape[1] > 1)  # particles have no trace
+    size = (4 * columns, 1.5 * len(rows) + 0.3)
+    figure, axes = pyplot.subplots(
+        len(rows), columns, figsize=size, squeeze=False, layout="constrained"
+    )
+    for (name, at), line in zip(rows, axes, strict=True):
+        marginal = run[name]
+        draws, weights = marginal.stored[:, :, at].cpu(), marginal.weights
+        entry = at if marginal.probes is None else int(marginal.probes[at])
+        index = ",".join(map(str, np.unravel_index(entry, marginal.event)))
+        line[0].hist(
+            draws.flatten(), 50, weights=None if weights is None else weights.flatten().cpu()
+        )
+        line[0].set_yticks([])
+        line[0].set_ylabel(f"{name}[{index}]" if index else name, parse_math=False)
+        if "diverging" in run.stats:
+            marked = draws[run.stats["diverging"].cpu()]
+            line[0].plot(marked, torch.zeros_like(marked), "|", color="firebrick", clip_on=False)
+        for ax in line[1:]:
+            trace(draws, ax, 4).set_xlabel("draw" if (name, at) == rows[-1] else "")
+    return figure
 
 
 def distances(counts: Sequence[int], curves: Mapping[str, Sequence[float]], ax: Any = None) -> Any:

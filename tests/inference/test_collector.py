@@ -57,3 +57,24 @@ def test_a_state_of_format_1_still_loads():
 def test_too_few_samples_are_named():
     with pytest.raises(RuntimeError, match="burn_in=10"):
         counted(5, burn_in=10).predict(torch.ones(1))
+
+
+def test_importance_weights_count_and_are_saved():
+    layer = nn.Linear(1, 1, bias=False)
+    collector, resumed = lmc.WeightCollector(layer), lmc.WeightCollector(layer)
+    for value, weight in ((1, 6.0), (2, 3.0), (5, 1.0)):
+        nn.init.constant_(layer.weight, value)
+        collector.step(log_weight=torch.tensor(weight).log() - 900)
+    resumed.load_state_dict(collector.state_dict())
+    mean, std = resumed.predict(torch.ones(1))
+    assert (mean.item(), std.item() ** 2) == pytest.approx((1.7, 1.41 / (1 - 0.46)), rel=1e-3)
+
+
+def test_a_frozen_tensor_that_changes_after_all_is_followed():
+    layer = nn.Linear(1, 1).requires_grad_(False)
+    collector = lmc.WeightCollector(layer)
+    for bias in (1, 1, 4):
+        layer.bias.data.fill_(bias)
+        collector.step()
+    assert collector.predict(torch.zeros(1)).mean == 2
+    assert len({id(t) for sample in collector.samples for t in sample.values()}) == 3

@@ -25,7 +25,7 @@ def both(name, potential, lr=0.05, **options):
         yield sample(zoo.build(name, [x], lr), potential, 30, compile=compile, **options)[x].draws
 
 
-@zoo.over()
+@zoo.over(without=["NUTS"])  # whose paths end by their values
 def test_every_sampler_compiles_to_its_eager_chain(name, interpreted, device):
     torch.testing.assert_close(*both(name, skewed, warmup=11, thin=2))
     assert len(_compile._programs) == 1
@@ -45,6 +45,7 @@ def test_modules_distributions_and_literals_compile(interpreted):
     torch.testing.assert_close(*both("MALA", potential))
 
 
+@pytest.mark.slow
 def test_a_really_compiled_chain_has_the_right_law_and_compiles_once(monkeypatch):
     def sampled(lr, weight, draws, compile):
         x, weight = torch.zeros(256, 2, requires_grad=True), torch.tensor(weight)
@@ -79,9 +80,18 @@ def drifting():
     return lambda x: skewed(x) + next(calls)
 
 
+class Staged:
+    calls = 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return skewed(x - (self.calls > 10**6))
+
+
 @pytest.mark.parametrize(
     ("potential", "options", "reason"),
     [
+        (Staged(), {}, "its own Python state"),
         (branching, {}, "depends on a tensor's values"),
         (outside_torch, {}, "outside torch"),
         (drifting(), {}, "changes from step to step"),
@@ -93,3 +103,21 @@ def test_what_cannot_compile_warns_once_and_runs_eagerly(potential, options, rea
         compiled, eager = both("ULA", potential, **options)
     assert sum("runs eagerly" in str(warning.message) for warning in caught) == 1
     assert torch.equal(compiled, eager)
+
+
+def scaled(scale):
+    return (
+        -torch.distributions.Normal(0.0, scale).log_prob(torch.tensor([0.3, -0.5, 0.2])).sum()
+        + scale
+    )
+
+
+def test_infer_compiles_once_and_keeps_the_checks_of_distributions(interpreted):
+    options = {"ess": 100, "chains": 8, "progress": False}
+    compiled, _, eager = (
+        lmc.infer(scaled, {"scale": torch.tensor(2.0)}, compile=compile, **options)
+        for compile in (True, True, False)
+    )
+    assert len(_compile._programs) == 1
+    assert compiled.nonfinite_proposals.any()
+    assert torch.equal(compiled["scale"].draws, eager["scale"].draws)

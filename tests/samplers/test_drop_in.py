@@ -27,7 +27,7 @@ def test_groups_names_and_added_groups_give_the_same_chain(name, device):
     close(advance(grouped, c), expected)
 
 
-@over()
+@over(without=["DMALA"])
 def test_each_group_has_its_own_step(name):
     net = model(torch.float64)
     groups = [{"params": net[0].parameters(), "lr": 1e-14}, {"params": net[2].parameters()}]
@@ -35,7 +35,7 @@ def test_each_group_has_its_own_step(name):
     assert moves[:8].max() < 1e-5 < moves[8:].min()
 
 
-@over()
+@over(without=["DMALA"])
 def test_frozen_and_unused_parameters_stay(name):
     net, unused = model(), torch.ones(2, requires_grad=True)
     net[0].weight.requires_grad_(False)
@@ -81,6 +81,7 @@ def test_a_bare_step_follows_accumulated_and_clipped_gradients_and_keeps_them(na
         ("MALA", torch.optim.SGD, {}),
         ("SGLD", torch.optim.SGD, {"weight_decay": 0.1}),
         ("SGHMC", torch.optim.SGD, {"weight_decay": 0.1, "momentum": 0.8}),
+        ("ContourSGLD", torch.optim.SGD, {"weight_decay": 0.1}),
         ("PSGLD", torch.optim.RMSprop, {"weight_decay": 0.1, "eps": 0.1}),
     ],
 )
@@ -219,7 +220,7 @@ class Watch(TorchDispatchMode):
         return result
 
 
-@over()
+@over(without=["NUTS"])  # which must ask whether its paths have ended
 def test_a_step_creates_nothing_on_the_cpu_and_reads_nothing_back(name):
     """A meta tensor has no values, so any attempt to read one raises."""
     net, inputs = model(device="meta"), torch.empty(8, 3, device="meta")
@@ -266,7 +267,7 @@ def test_a_prox_can_be_set_for_each_group():
     assert (a.tolist(), b.tolist()) == ([0.5] * 3, [1.0] * 3)
 
 
-@pytest.mark.parametrize("name", ["IHPULA", "FBULA"])
+@over(zoo.SECOND_ORDER)
 def test_second_order_samplers_say_when_the_graph_is_gone(name):
     net = model()
     with pytest.raises(RuntimeError, match="freed the graph"):

@@ -173,6 +173,53 @@ def sghmc(x, draw, state):
     return x + state["v"]
 
 
+def sgnht(x, draw, state):
+    v, t = state.get("v", 0), state.get("t", 0)
+    state["v"] = 0.6 * np.exp(-t) * v - np.sqrt(LR * N) * (df(x) + DECAY * x)
+    state["v"] += np.sqrt(2 * 0.4 * T) * draw()
+    state["t"] = t + 0.05 * (np.minimum((v + state["v"]) ** 2 / 4 / T, 25) - 1)
+    return x + np.sqrt(LR / N) * state["v"]
+
+
+def pcnl(x, draw, _):
+    def mean(x):
+        return ((2 - LR) * x - 2 * LR * 4 * M @ df(x)) / (2 + LR)
+
+    def energy(x):
+        return f(x) + x @ linalg.solve(4 * M, x) / 2
+
+    return metropolis(energy, mean, 4 * M * 4 / (2 + LR) ** 2)(x, draw, None)
+
+
+def mmala(x, draw, _):
+    def proposal(x):
+        values, axes = linalg.eigh(hessian(x))
+        inverse = axes * np.tanh(values / 0.9) / values @ axes.T
+        return stats.multivariate_normal(x - 3 * LR * inverse @ df(x), 3 * ROOT**2 * inverse)
+
+    y = proposal(x).mean + linalg.sqrtm(proposal(x).cov) @ draw()
+    ratio = (f(x) - f(y)) / T + proposal(y).logpdf(x) - proposal(x).logpdf(y)
+    return y if special.ndtr(draw(())) < np.exp(ratio) else x
+
+
+def nuts(x, draw, _):
+    """With one doubling: a leapfrog step either way, taken by the ratio of the two densities."""
+    start, (side, choice, _) = np.sqrt(T) * draw(), special.ndtr(draw(3))
+    time = 3 * LR * (1 if side < 0.5 else -1)
+    y = x + time * (start - time / 2 * df(x))
+    p = start - time / 2 * (df(x) + df(y))
+    return y if choice < np.exp((f(x) + start @ start / 2 - f(y) - p @ p / 2) / T) else x
+
+
+def dmala(x, draw, _):
+    def chances(x):
+        return special.softmax(-((np.c_[[0, 1]] - x + LR * df(x)) ** 2) / (4 * LR * T), 0)
+
+    y = (special.ndtr(draw()) > chances(x)[0]).astype(int)
+    there, back = chances(x)[y, [0, 1]].prod(), chances(y)[x.astype(int), [0, 1]].prod()
+    return y if special.ndtr(draw(())) < np.exp((f(x) - f(y)) / T) * back / there else x
+
+
 SMOOTHED, STOCHASTIC = {"prox": G, "smoothing": LAMBDA}, {"num_data": N, "weight_decay": DECAY}
 MIRRORS = {
     "mirror": geometry.HyperbolicEntropy(BETA),
@@ -214,6 +261,12 @@ CASES = [
     ),
     ("ProxMALA", {"prox": G}, metropolis(g, lambda x: soft(x, LR), np.eye(2))),
     ("HMC", {"lr": 3 * LR, "steps": 3, "preconditioner": M}, hmc),
+    ("NUTS", {"lr": 3 * LR, "max_depth": 1}, nuts),
+    ("PCNL", {"covariance": 4 * M}, pcnl),
+    ("MMALA", {"lr": 3 * LR, "eps": 0.9}, mmala),
+    ("DMALA", {}, dmala),
+    ("SGNHT", {"momentum": 0.6, "rate": 0.05, **STOCHASTIC}, sgnht),
+    ("ContourSGLD", {"zeta": 0.0, **STOCHASTIC}, sgld),  # and see its own test below
     ("SGLD", STOCHASTIC, sgld),
     ("PSGLD", {"alpha": 0.9, "eps": 0.01, **STOCHASTIC}, psgld),
     ("SGHMC", {"momentum": 0.6, **STOCHASTIC}, sghmc),
@@ -242,11 +295,14 @@ def flat(x):
 @pytest.mark.parametrize(("name", "settings", "equation"), CASES, ids=[case[0] for case in CASES])
 def test_steps_equal_the_equation(name, settings, equation, device):
     start = torch.randn(CHAINS, 2, dtype=torch.float64, device=device)
+    start = (start > 0).double() if name == "DMALA" else start
     found, sampler = path(name, settings, start, flat if name.startswith("Prox") else skewed)
     for chain, x in enumerate(start.cpu().numpy()):
         stream, state = NoiseStream(7), {}
 
         def draw(shape=(2,), stream=stream, chain=chain):
+            if isinstance(shape, int):  # several numbers, with the chains on the second axis
+                return stream.normal(start.new_empty(shape, CHAINS))[:, chain].cpu().numpy()
             return stream.normal(start.new_empty(CHAINS, *shape))[chain].cpu().numpy()
 
         for state_found in found[chain]:
@@ -254,6 +310,25 @@ def test_steps_equal_the_equation(name, settings, equation, device):
             np.testing.assert_allclose(state_found, x, atol=1e-6, rtol=1e-6)
     if hasattr(sampler, "accepted"):
         assert 0 < sampler.acceptance_rate.mean() < 1
+
+
+def test_contour_sgld_follows_its_equation_with_masses_that_the_chains_share(device):
+    start = torch.randn(CHAINS, 2, dtype=torch.float64, device=device)
+    found, sampler = path(
+        "ContourSGLD", {"bins": 9, "bin_width": 4, **STOCHASTIC}, start, skewed, 8
+    )
+    x, stream, lowest, centres = start.cpu().numpy(), NoiseStream(7), np.inf, np.arange(9) + 0.5
+    for state in found.transpose(0, 1):
+        place = N * (np.array([*map(f, x)]) + DECAY * (x * x).sum(1) / 2) / T / 4
+        if place.min() < lowest:
+            lowest, masses = np.floor(place.min()), np.exp(-4 * centres)
+        logs = np.r_[0, np.diff(np.log(masses)).clip(-1.3 * 4, 0).cumsum()]
+        here, above = (0.75 * np.interp(place - lowest + h, centres, logs) for h in (0, 1e-8))
+        np.add.at(masses, (place - lowest).astype(int).clip(0, 8), np.exp(here))
+        drift = (1 + (above - here) / 4e-8)[:, None] * (np.array([*map(df, x)]) + DECAY * x)
+        x = x - LR * drift + ROOT / np.sqrt(N) * stream.normal(start).cpu().numpy()
+        np.testing.assert_allclose(state, x, atol=1e-4)
+    np.testing.assert_allclose(sampler.log_weight.cpu(), here, atol=1e-4)
 
 
 def test_pula_is_mla_under_a_quadratic_map(device):

@@ -123,7 +123,7 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 
 def expected(name):
-    by_closures(name, net := zoo.model(name=name))
+    by_closures(name, net := zoo.model())
     return zoo.weights(net)
 
 
@@ -131,7 +131,7 @@ def expected(name):
 @zoo.over()
 @pytest.mark.parametrize("route", ROUTES)
 def test_the_chain_is_right_or_the_cause_is_named(name, route):
-    net, said = zoo.model(name=name), ""
+    net, said = zoo.model(), ""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -148,7 +148,7 @@ def test_the_chain_is_right_or_the_cause_is_named(name, route):
 
 @zoo.over()
 def test_a_flattened_distributed_checkpoint_continues_the_chain(name):
-    through_checkpoints(name, net := zoo.model(name=name), flat=True)
+    through_checkpoints(name, net := zoo.model(), flat=True)
     assert torch.equal(zoo.weights(net), expected(name))
 
 

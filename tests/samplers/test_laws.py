@@ -56,6 +56,10 @@ POTENTIALS = {
     "f + g D": (skewed, lambda x: skewed(x) + x.square().sum(1) / 4 + 0.8 * x.diff().abs()[:, 0]),
     "bumpy": (bumpy, bumpy),
     "uncorrected": (bumpy, uncorrected),
+    "f + prior": (
+        skewed,
+        lambda x: skewed(x) + (x @ torch.tensor(M).to(x).inverse() * x).sum(1) / 2,
+    ),
 }
 
 
@@ -83,6 +87,10 @@ EXACT = {
     "preconditioned MALA": (fixed(lmc.MALA, preconditioner=M), 0.6, "f"),
     "HMC": (fixed(lmc.HMC, steps=3, preconditioner=M, jitter=0.3), 1.1, "f"),
     "MYMALA": (fixed(lmc.MYMALA, prox=G, smoothing=1.0), 0.4, "f + g"),
+    "NUTS": (fixed(lmc.NUTS, preconditioner=M), 1.15, "f"),
+    "PCNL": (fixed(lmc.PCNL, covariance=M), 0.6, "f + prior"),
+    "MMALA": (lmc.MMALA, 1.0, "bumpy"),
+    "MMALA, own metric": (fixed(lmc.MMALA, metric=lambda x: 1 + (x - 1).square()), 1.0, "f"),
     "ProxMALA": (fixed(lmc.ProxMALA, prox=Wedge()), 0.6, "g"),
 }
 DUAL = {"data_prox": prox.ElasticNet(0, 0.5), "prox": prox.L1(0.8), "operator": linops.Gradient(1)}
@@ -120,7 +128,73 @@ def test_metropolis_samplers_are_exact_at_a_large_step(name, device):
     build, lr, target = EXACT[name]
     found = draws(build, lr, target, device, 100)
     assert 0.2 < (found.diff(dim=1) != 0).float().mean() < 0.85
+    for estimate in (torch.mean, torch.std):
+        exact = law(target).draw(10**6)
+        errors = estimate(found.cpu(), (0, 1)) - estimate(exact, 0)
+        assert (errors.abs() < 0.025 * exact.std(0)).all()
     law(target).assert_matches(found)
+
+
+def test_nuts_is_exact_with_deep_trees_and_records_them():
+    scales, x = torch.tensor([1.0, 6.0]), law("f").draw(2048).float()
+    x = (x * scales).requires_grad_()
+    run = sample(lmc.NUTS([x], 0.4), lambda x: skewed(x / scales), 40)
+    law("f").assert_matches(run[x].draws / scales)
+    depths, steps = run.stats["tree_depth"], run.stats["n_steps"]
+    assert ((2 ** (depths - 1) <= steps) & (steps < 2**depths)).all()
+    assert depths.unique().tolist()[:5] == [1, 2, 3, 4, 5]
+    assert not run.divergences.any()
+
+
+@pytest.mark.parametrize("values", [2, 3])
+def test_dmala_matches_enumeration(values, device):
+    states = torch.cartesian_prod(*[torch.arange(values)] * 4)
+    states = states.float() if values == 2 else torch.eye(3)[states]
+    size = states[0].numel()
+    couplings, field = 0.6 * torch.arange(size**2).sin().view(size, size), torch.arange(size).cos()
+
+    def potential(x):
+        x = x.flatten(1)
+        return ((x @ couplings.to(x) + field.to(x)) * x).sum(1) + 2 * x[:, :3].prod(1)
+
+    x = states[:1].repeat_interleave(CHAINS, 0).to(device).requires_grad_()
+    sampler = lmc.DMALA([x], 0.4, categorical=values > 2)
+    means = sample(sampler, potential, 100, warmup=50)[x].draws.mean(1).cpu()
+    exact = torch.tensordot((-potential(states)).softmax(0), states, 1)
+    errors = (means.mean(0) - exact).abs()
+    assert (errors < 4.5 * means.std(0) / CHAINS**0.5).all()
+    assert (errors < 0.025 * (exact * (1 - exact)).sqrt()).all()
+
+
+def test_sgnht_holds_its_temperature_under_noise_that_heats_sghmc(device):
+    def noisy(kind):
+        x = law("f").draw(1024).to(device, torch.float32).requires_grad_()
+        sampler = kind([x], 0.01, num_data=1)
+        return sample(
+            sampler,
+            lambda x: skewed(x) + (5 * torch.randn_like(x) * x).sum(1),
+            150,
+            warmup=1500,
+            thin=4,
+        )[x].draws
+
+    law("f").assert_matches(noisy(lmc.SGNHT), bias=0.02)
+    assert law("f").errors(noisy(lmc.SGHMC))[0].max() > 0.5
+
+
+def test_contour_sgld_weighs_two_modes_of_which_sgld_sees_one():
+    target = lmc.targets.GaussianMixture([[-5.0], [4.0]], [[[1.0]], [[0.64]]], [0.3, 0.7]).float()
+
+    def run(kind):
+        x = torch.full((256, 1), -5.0, requires_grad=True)
+        return sample(kind([x], 0.1, num_data=1), target, 600, warmup=3000, thin=5)[x]
+
+    found = run(lmc.ContourSGLD)
+    assert (found.mean - 1.3).abs() < 4.5 * found.mcse + 0.1
+    assert found.mcse < 0.2
+    assert float(found.std) == pytest.approx((0.3 + 0.448 + 0.21 * 81) ** 0.5, rel=0.04)
+    assert float(found.quantile(0.65)) == pytest.approx(4, abs=0.15)
+    assert run(lmc.SGLD).mean < -4.5
 
 
 @pytest.mark.parametrize("name", BIASED)

@@ -45,9 +45,12 @@ def test_a_copied_chain_is_bit_identical(name, clone):
     assert torch.equal(advance(*twin), advance(sampler, net))
 
 
-@over()
-def test_states_of_format_1_still_continue(name):
-    saved = torch.load(FIXTURES / "samplers-format-1.pt", weights_only=True)[name]
+SAVED = {n: torch.load(FIXTURES / f"samplers-format-{n}.pt", weights_only=True) for n in (1, 2)}
+
+
+@pytest.mark.parametrize(("version", "name"), [(n, name) for n in SAVED for name in SAVED[n]])
+def test_saved_states_still_continue(version, name):
+    saved = SAVED[version][name]
     net = model(torch.float64)
     sampler = build(name, net.parameters(), lr=0.5, seed=99)
     net.load_state_dict(saved["model"])

@@ -8,6 +8,19 @@ import torch
 import torchlmc as lmc
 from torchlmc import geometry, linops, prox
 
+
+class Binary(lmc.DMALA):
+    """It rounds its parameters to 0 or 1, and takes a step that is long enough to flip them."""
+
+    def __init__(self, params, lr, **settings):
+        super().__init__(params, lr and 40 * lr, **settings)
+
+    def check_group(self, group):
+        for p in group["params"]:
+            p.data.copy_(p.data > 0)
+        super().check_group(group)
+
+
 L1, MIRROR = prox.L1(0.05), geometry.HyperbolicEntropy(1.5)
 SMOOTHED = {"prox": L1, "smoothing": 0.3}
 SAMPLERS = {
@@ -30,14 +43,21 @@ SAMPLERS = {
     "MYMALA": partial(lmc.MYMALA, **SMOOTHED),
     "ProxMALA": partial(lmc.ProxMALA, prox=L1),
     "HMC": partial(lmc.HMC, steps=2, jitter=0.3),
+    "NUTS": partial(lmc.NUTS, max_depth=3),
+    "MMALA": lmc.MMALA,
+    "PCNL": partial(lmc.PCNL, covariance=[0.7]),
+    "DMALA": Binary,
+    "SGNHT": partial(lmc.SGNHT, num_data=10, rate=0.05),
+    "ContourSGLD": partial(lmc.ContourSGLD, num_data=10, weight_decay=0.01),
     "SGLD": partial(lmc.SGLD, num_data=10, weight_decay=0.01),
     "PSGLD": partial(lmc.PSGLD, num_data=10, eps=0.1),
     "SGHMC": partial(lmc.SGHMC, num_data=10),
     "SPGLD": partial(lmc.SPGLD, num_data=10, prox=L1),
     "SSGLD": partial(lmc.SSGLD, num_data=10, prox=L1),
 }
-METROPOLIS = ["MALA", "MYMALA", "ProxMALA", "HMC"]
-BARE = [name for name in SAMPLERS if name not in (*METROPOLIS, "IHPULA", "FBULA", "SKROCK")]
+METROPOLIS = ["MALA", "MYMALA", "ProxMALA", "HMC", "NUTS", "MMALA", "PCNL", "DMALA"]
+SECOND_ORDER = ["IHPULA", "FBULA", "MMALA"]
+BARE = [n for n in SAMPLERS if n not in (*METROPOLIS, *SECOND_ORDER, "SKROCK", "ContourSGLD")]
 STOCHASTIC = [
     name for name, kind in SAMPLERS.items() if "num_data" in getattr(kind, "keywords", ())
 ]
@@ -57,13 +77,13 @@ def long_step(name):
     return 0.3 if name in METROPOLIS else 0.03
 
 
-def model(dtype=torch.float32, device="cpu", name=None):
-    """The same small network on every call, with weights that the named sampler can take."""
+def model(dtype=torch.float32, device="cpu"):
+    """The same small network on every call."""
     layers = torch.nn.Linear(3, 2), torch.nn.Tanh(), torch.nn.Linear(2, 1)
     network = torch.nn.Sequential(*layers)
     torch.nn.utils.vector_to_parameters(torch.arange(11.0).sin(), network.parameters())
     for p in network.parameters():
-        p.data = (p.data > 0).float() if name == "DMALA" else p.data.clone()
+        p.data = p.data.clone()
     return network.to(device, dtype)
 
 

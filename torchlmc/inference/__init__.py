@@ -9,6 +9,7 @@ from ._collector import Prediction, WeightCollector
 from ._infer import infer
 from ._run import Marginal, Run, Summary
 from ._sample import sample
+from ._smc import smc
 from .diagnostics import ess_bulk, ess_tail, mcse, rhat, wasserstein2
 from .running import Checkpoint as Checkpoint
 from .running import Driver as Driver
@@ -31,6 +32,7 @@ __all__ = [
     "mcse",
     "rhat",
     "sample",
+    "smc",
     "wasserstein2",
 ]
 

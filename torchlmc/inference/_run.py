@@ -30,7 +30,13 @@ class Marginal:
     up to 4 million values of evenly thinned draws, so `ess` is a lower bound. Of a parameter with
     more than 2,048 entries, whose draws do not fit in that, only the quantiles named to `sample`
     are known, and diagnostics are NaN but for 256 entries.
+
+    Attributes:
+        weights: `None`, or the importance weights of the draws, as (chain, draw) with a sum of 1.
+            The mean, `std`, quantiles and `mcse` then use them, and `ess` allows for them.
     """
+
+    weights: Tensor | None = None
 
     def __init__(
         self,
@@ -55,12 +61,17 @@ class Marginal:
     @functools.cached_property
     def mean(self) -> Tensor:
         """The mean."""
+        if self.weights is not None:
+            return torch.tensordot(self.weights, self.stored).reshape(self.event)
         flat = self.stored.mean((0, 1)) if self.streamed is None else self.streamed.mean
         return flat.reshape(self.event)
 
     @functools.cached_property
     def std(self) -> Tensor:
         """The standard deviation; NaN from a single draw."""
+        if self.weights is not None:
+            squares = (self.stored - self.mean.flatten()).square()
+            return torch.tensordot(self.weights, squares).sqrt().reshape(self.event)
         if self.streamed is None:
             count = self.stored.shape[:2].numel()
             squares = self.stored.var((0, 1), correction=0) * count
@@ -72,7 +83,7 @@ class Marginal:
         """The quantile at `q`; several levels give a leading axis."""
         levels = torch.as_tensor(q, dtype=torch.float64, device="cpu")
         if self.probes is None or self.streamed is None:
-            flat = diagnostics.quantile(self.stored.flatten(0, 1), levels, 0)
+            flat = diagnostics.quantile(self.resampled().flatten(0, 1), levels, 0)
             return flat.reshape(levels.shape + self.event)
         known = self.streamed.quantiles
         rows = []
@@ -86,6 +97,14 @@ class Marginal:
             rows.append(match)
         return (torch.stack(rows) if levels.ndim else rows[0]).reshape(levels.shape + self.event)
 
+    def resampled(self) -> Tensor:
+        """The stored draws as (chain, draw, entry), repeated or dropped so that all weigh alike."""
+        if self.weights is None:
+            return self.stored
+        totals = self.weights.flatten().cpu().double().cumsum(0)
+        marks = (torch.arange(len(totals), device="cpu").double() + 0.5) / len(totals) * totals[-1]
+        return self.stored.flatten(0, 1)[torch.searchsorted(totals, marks)].view(self.stored.shape)
+
     @functools.cached_property
     def rhat(self) -> Tensor:
         """Rank-normalised split R-hat."""
@@ -94,16 +113,24 @@ class Marginal:
     @functools.cached_property
     def ess(self) -> Tensor:
         """The bulk effective sample size."""
+        if self.weights is not None:
+            return (self.std / self.mcse).square()
         return self._diagnose(diagnostics.ess_bulk)
 
     @functools.cached_property
     def ess_tail(self) -> Tensor:
         """The tail effective sample size."""
-        return self._diagnose(diagnostics.ess_tail)
+        evenness = (
+            1.0 if self.weights is None else 1 / self.weights.square().sum() / self.weights.numel()
+        )
+        return self._diagnose(diagnostics.ess_tail) * evenness
 
     @functools.cached_property
     def mcse(self) -> Tensor:
         """The Monte Carlo standard error of the mean."""
+        if self.weights is not None:
+            terms = (self.stored - self.mean.flatten()) * self.weights[:, :, None]
+            return diagnostics.mcse(terms * self.weights.numel()).reshape(self.event)
         return self._diagnose(diagnostics.mcse)
 
     def _diagnose(self, diagnostic: Callable[[Tensor], Tensor]) -> Tensor:
@@ -195,9 +222,12 @@ class Run:
     def summary(self, max_rows: int = 20) -> Summary:
         """A table of statistics and diagnostics, with up to `max_rows` entries a parameter."""
         table = [["", "mean", "std", "5%", "95%", "mcse", "ess_bulk", "ess_tail", "rhat"]]
-        notes = []
+        notes, is_chain = [], self.log_evidence is None
+        if not is_chain:
+            table = [table[0][:5]]
+            notes.append(f"log evidence {self.log_evidence:.3f} +- {self.log_evidence_error:.2g}")
         for name, marginal in self._marginals.items():
-            rows = _rows(name, marginal, max_rows)
+            rows = _rows(name, marginal, max_rows, is_chain)
             table += rows
             if len(rows) < marginal.event.numel():
                 notes.append(f"{name}: {len(rows)} of {marginal.event.numel()} entries shown")
@@ -221,29 +251,34 @@ class Run:
         return Summary("\n".join([*lines, *notes, *self.notes, *self.warnings]))
 
     def to_arviz(self) -> Any:
-        """The draws and `stats` as ArviZ's `posterior` and `sample_stats`. It needs that extra."""
+        """The draws and `stats` as ArviZ's `posterior` and `sample_stats`. It needs that extra.
+
+        ArviZ knows no weights, so weighted draws are resampled, and go without their `stats`.
+        """
         try:
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
-        groups = {"posterior": {name: self[name].draws.cpu().numpy() for name in self}}
-        if self.stats:
+        draws = {name: self[name].resampled().reshape_as(self[name].draws) for name in self}
+        groups = {"posterior": {name: rows.cpu().numpy() for name, rows in draws.items()}}
+        if self.stats and "log_weight" not in self.stats:
             groups["sample_stats"] = {key: rows.cpu().numpy() for key, rows in self.stats.items()}
         if int(arviz.__version__.split(".")[0]) >= 1:
             return arviz.from_dict(groups)
         return arviz.from_dict(**groups)
 
 
-def _rows(name: str, marginal: Marginal, count: int) -> list[list[str]]:
+def _rows(name: str, marginal: Marginal, count: int, has_diagnostics: bool) -> list[list[str]]:
     stored, probes = marginal.stored[:, :, :count], marginal.probes
     entries = list(range(stored.shape[2])) if probes is None else probes[:count].tolist()
-    moments = (statistic.reshape(-1)[entries] for statistic in (marginal.mean, marginal.std))
-    tails = diagnostics.quantile(stored.flatten(0, 1), (0.05, 0.95), 0)
-    checks = (diagnostics.mcse, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.rhat)
-    columns = [column.tolist() for column in (*moments, *tails, *(f(stored) for f in checks))]
+    shown = Marginal(stored.shape[2:], stored)
+    shown.weights = marginal.weights
+    columns = [statistic.reshape(-1)[entries] for statistic in (marginal.mean, marginal.std)]
+    columns += shown.quantile((0.05, 0.95))
+    columns += (shown.mcse, shown.ess, shown.ess_tail, shown.rhat) if has_diagnostics else ()
     formats = (".4g", ".4g", ".4g", ".4g", ".2g", ".0f", ".0f", ".3f")
     rows = []
-    for entry, *values in zip(entries, *columns, strict=True):
+    for entry, *values in zip(entries, *(column.tolist() for column in columns), strict=True):
         index = ",".join(map(str, np.unravel_index(entry, marginal.event)))
         rows.append([f"{name}[{index}]" if index else name, *map(format, values, formats)])
     return rows

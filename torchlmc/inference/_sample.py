@@ -95,6 +95,8 @@ def sample(
         raise ValueError(f"max_temperature must be above 1, not {max_temperature}")
     if scheduler is not None and (adapt or replicas > 1):
         raise ValueError("adapt and replicas set the sampler's settings themselves; drop scheduler")
+    if sampler.has_weights and not keep_draws:
+        raise ValueError(f"{type(sampler).__name__}'s draws have weights; drop keep_draws=False")
     if adapt:
         check_adaptable(sampler, warmup)
     start = first_value(sampler, potential, must_be_finite=on_divergence == "raise")
@@ -135,6 +137,9 @@ def sample(
             driver.load_state_dict(saved)
         run = driver.run()
     run = running.pool(run) if across_ranks else run
+    for name in run if "log_weight" in run.stats else ():
+        logs = run.stats["log_weight"].to(run[name].stored)
+        run[name].weights = logs.flatten().softmax(0).view_as(logs)
     run.warnings = _complaints(run, sampler, potential, start, bool(adapt))
     if run.warnings:
         warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=2)

@@ -106,6 +106,12 @@ def complaints(
             found.append(f"{cut.float().mean():.0%} of the paths reached max_depth: raise it.")
     if run.acceptance_rate is not None and (rate := run.acceptance_rate.mean()) < 0.1:
         found.append(f"The acceptance rate is only {rate:.3f}: {remedies.stuck}.")
+    if "log_weight" in run.stats and not found:
+        least = min(float(run[name].ess.nan_to_num(math.inf).min()) for name in run)
+        if least < least_ess:
+            found.append(
+                f"With the weights the ESS is only {least:.0f}: run longer, or lower zeta."
+            )
     if run.round_trips == 0:
         found.append("No replica made a round trip: take more draws, or change replicas.")
     return found

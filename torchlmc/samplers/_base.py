@@ -42,6 +42,7 @@ class Sampler(Optimizer):
         needs_graph: Whether the gradients must be differentiable.
         is_elementwise: Whether it moves each entry alone, so that a shard can move alone.
         can_temper: Whether its law is exp(-(U + `extra_energy`) / T), as `replicas` need.
+        has_weights: Whether each draw counts by the `log_weight` in its `step_statistics`.
         optional_settings: Those that may be `None`.
     """
 
@@ -50,6 +51,7 @@ class Sampler(Optimizer):
     needs_graph: bool = False
     is_elementwise: ClassVar[bool] = False
     can_temper: ClassVar[bool] = False
+    has_weights: ClassVar[bool] = False
     optional_settings: ClassVar[tuple[str, ...]] = ("prox",)
     _compares_values: ClassVar[bool] = False  # so a gradient without its U is of no use
     _is_one_update: ClassVar[bool] = False  # its move is one update of a `Block`, and no more

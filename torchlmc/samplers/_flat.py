@@ -54,7 +54,9 @@ class Flat:
         for block in self.blocks:
             block.read_gradients()
         pairs = zip((g for block in self.blocks for g in block.grads), self.xs, strict=True)
-        return self.gather([torch.zeros_like(x) if grad is None else grad for grad, x in pairs])
+        return self.gather(
+            [torch.zeros_like(x) if grad is None else grad for grad, x in pairs]
+        ).detach()
 
     def write(self, matrix: Tensor) -> None:
         """Set the position."""

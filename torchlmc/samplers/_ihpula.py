@@ -3,16 +3,14 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ._base import Sampler
 from ._block import Block
 from ._closure import count_chains, differentiate
+from ._curvature import hessians, times
 from ._flat import Flat
 from ._multi import Setting
-
-MAX_SIZE = 1000
 
 
 class IHPULA(Sampler):
@@ -50,7 +48,7 @@ class IHPULA(Sampler):
         self.shared_setting("temperature")
         flat = Flat(blocks, count_chains(value, [p for block in blocks for p in block.params]))
         x, correction = flat.position(), self.shared_setting("correction")
-        hessian = _hessian(flat, keep_graph=correction)
+        hessian = hessians(flat, "IHPULA", keep_graph=correction)
         finite = hessian.isfinite().flatten(1).all(1, keepdim=True)  # eigh raises on NaN
         curvatures, axes = torch.linalg.eigh(hessian.where(finite.unsqueeze(2), 0))
         lowest = curvatures[:, :1]
@@ -69,28 +67,7 @@ class IHPULA(Sampler):
                 flat.gather(differentiate([hessian], [weights], flat.params))
                 for weights in (weighted, softest)
             )
-            shift_slope = _times(metric, scale * lowest.sign() * lowest_slope)
+            shift_slope = times(metric, scale * lowest.sign() * lowest_slope)
             force = force + temperature * (trace_slope + shift_slope)
-        noise = (2 * temperature) ** 0.5 * _times(root, self.noise.normal(x))
-        flat.write(x + scale * (noise - _times(metric, force)))
-
-
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors.unsqueeze(1)).sum(2)
-
-
-@torch.enable_grad()
-def _hessian(flat: Flat, keep_graph: bool) -> Tensor:
-    """One (size, size) Hessian per chain. Chains are independent, so they share each pass."""
-    if flat.size > MAX_SIZE:
-        raise ValueError(
-            f"IHPULA forms a dense Hessian, for at most {MAX_SIZE} values a chain, not "
-            f"{flat.size}; use PULA or MALA with a diagonal preconditioner"
-        )
-    gradient = flat.gather([torch.zeros_like(p) if p.grad is None else p.grad for p in flat.params])
-    units = torch.eye(flat.size, dtype=gradient.dtype, device=gradient.device)
-    rows = [
-        flat.gather(differentiate([gradient], [unit.expand_as(gradient)], flat.params, keep_graph))
-        for unit in units
-    ]
-    return torch.stack(rows, 1).to(flat.xs[0].dtype)
+        noise = (2 * temperature) ** 0.5 * times(root, self.noise.normal(x))
+        flat.write(x + scale * (noise - times(metric, force)))

@@ -68,6 +68,10 @@ class Metropolis(Sampler):
     def prepare_to_adapt(self) -> None:
         """Fill in any setting that tuning needs and the user has left open."""
 
+    def holds_prior(self, flat: Flat, point: Point) -> bool:
+        """Whether the prior that `smc` was given, as evaluated here, is built into the move."""
+        return False
+
     @property
     def accepted(self) -> Tensor:
         """Whether each chain accepted its last proposal."""

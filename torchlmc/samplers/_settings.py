@@ -41,6 +41,11 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "relaxation": partial(_checks.fraction, or_one=True),
     "steps": _checks.count,
     "max_depth": _checks.count,
+    "bins": partial(_checks.count, minimum=2),
+    "bin_width": _checks.positive,
+    "zeta": partial(_checks.fraction, or_one=True),
+    "rate": _checks.positive,
+    "categorical": partial(_checks.choice, options=(False, True)),
     "inner_steps": _checks.count,
     "stages": partial(_checks.count, minimum=2),
     "anchor": partial(_checks.choice, options=(False, True)),
@@ -54,6 +59,8 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "envelope_mirror": _instance(MirrorMap, "geometry.MirrorMap"),
 }
 _NEVER_PER_GROUP = ("seed", "preconditioner", "metric", "nesterov", "dampening", "maximize")
+# Programs may have these as labels, so in another sampler's group they are no error.
+_ONLY_WARNED = ("anchor", "bins", "bin_width", "categorical", "max_depth", "rate", "zeta")
 # Left over from another optimizer, or another word for a setting. Frameworks add labels of their
 # own to a group, so an unknown key alone is no fault.
 _OF_OPTIMIZERS = ("betas", "amsgrad", "centered", "rho", "lr_decay", "decoupled_weight_decay")
@@ -68,7 +75,7 @@ def check_group(
         if key in defaults:
             if key in _CHECKS and not (value is None and key in optional):
                 group[key] = _CHECKS[key](key, value)
-        elif key in _CHECKS or key in _NEVER_PER_GROUP:
+        elif (key in _CHECKS and key not in _ONLY_WARNED) or key in _NEVER_PER_GROUP:
             raise ValueError(_ignored(sampler, key, defaults))
         elif _is_a_slip(str(key).lower(), defaults):
             warnings.warn(_ignored(sampler, key, defaults), stacklevel=6)
@@ -89,7 +96,7 @@ def _ignored(sampler: str, key: str, defaults: dict[str, Any]) -> str:
 
 
 def _is_a_slip(key: str, defaults: dict[str, Any]) -> bool:
-    if key in _OF_OPTIMIZERS + _SYNONYMS:
+    if key in _OF_OPTIMIZERS + _SYNONYMS + _ONLY_WARNED:
         return True
     is_derived = any(key.startswith(f"{name}_") or key.endswith(f"_{name}") for name in defaults)
     return not is_derived and bool(difflib.get_close_matches(key, list(defaults), 1, 0.8))

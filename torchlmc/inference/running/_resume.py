@@ -53,8 +53,10 @@ def _settings(sampler: Sampler) -> dict[str, Any]:
         "parameters": [f"{p.dtype}{list(p.shape)}" for p in sampler.all_params()],
         "frozen": [not p.requires_grad for p in sampler.all_params()],
         "preconditioner": describe(sampler.preconditioner),
-        "metric": describe(getattr(sampler, "metric", None)),
     }
+    for key in ("metric", "covariance"):  # a function or an object has no form to compare
+        held = getattr(sampler, key, None)
+        settings[key] = describe(held) if isinstance(held, torch.nn.Module) else None
     for index, group in enumerate(sampler.param_groups):
         for key in (key for key in sampler.defaults if key != "differentiable"):
             if key != "anchor" or group[key]:  # checkpoints without the setting had no anchor

@@ -1,0 +1,164 @@
+"""`smc`: tempered sequential Monte Carlo, for distant modes and for a model's evidence."""
+
+import contextlib
+import math
+import os
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import _distributed
+from .._errors import ConvergenceWarning
+from ..samplers import Metropolis, count_chains
+from . import running
+from ._chain import first_value, named_params
+from ._run import Marginal, Run
+from .running import Driver, Recorder
+from .tuning import Particles, systematic
+
+_LEAST_PARTICLES = 16
+_MOST_ERROR, _LEAST_EVENNESS = 0.5, 0.3
+_MOST_STAGES = 2000
+
+
+def smc(
+    sampler: Metropolis,
+    likelihood: Callable[..., Tensor],
+    prior: Callable[..., Tensor] | None,
+    *,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 30.0,
+    across_ranks: bool = True,
+) -> Run:
+    """Carry particles from the prior to the posterior, and find the log evidence on the way.
+
+    It raises the likelihood to powers from 0 to 1, each as far as leaves the weights an ESS of 80%.
+    After each it resamples, tunes the sampler's step and preconditioner, and moves the particles
+    until they have mixed. The result has one draw of each particle, all of the same weight, and
+    `log_evidence` with its standard error, `log_evidence_error`.
+
+    Args:
+        sampler: A Metropolis sampler at temperature 1. Its parameters hold draws from the prior,
+            one particle for each chain, and are left at the posterior's.
+        likelihood: -log p(data | parameters), called as in `sample`. Its constant counts.
+        prior: The prior's potential, whose constant does not. A sampler's prox is a part of the
+            prior, and so is `PCNL`'s covariance. `None` if there is no more to it.
+        progress, checkpoint, checkpoint_every, across_ranks: As for `sample`.
+    """
+    count, start = _checked(sampler, likelihood, prior)
+    if across_ranks:
+        running.check_ranks(sampler.noise.seed, [tuple(p.shape) for p in sampler.all_params()])
+    with contextlib.ExitStack() as cleanup:
+        file = saved = None
+        if checkpoint is not None:
+            both = _summed(likelihood, prior)
+            opened = running.opened(
+                checkpoint, checkpoint_every, sampler, both, start, {"smc": True}
+            )
+            file, saved = cleanup.enter_context(opened)
+        sampler.forget_cache()
+        particles = Particles(sampler, likelihood, prior, count)
+        cleanup.callback(particles.close)
+        params = named_params(sampler)
+        live = [name for name, p in params.items() if any(p is q for q in particles.params)]
+        recorders = dict(zip(live, map(_Forgetful, particles.states()), strict=True))
+        driver = Driver(
+            particles, params, dict(recorders), particles.round_length(), checkpoint=file
+        )
+        driver.progress, driver.advice = progress, "check that the prior has a finite integral"
+        driver.stage = lambda: f"power {particles.progress.power:.2g}"
+        driver.extend = lambda: (
+            particles.next_round() if particles.progress.stages < _MOST_STAGES else 0
+        )
+        if saved is not None:
+            driver.load_state_dict(saved)
+        driver.run()
+    if particles.progress.power < 1:
+        raise RuntimeError(
+            f"after {_MOST_STAGES} stages the power is only {particles.progress.power:.2g}; "
+            "check that the posterior has a finite integral, or narrow the prior"
+        )
+    with contextlib.nullcontext() if across_ranks else _distributed.alone():
+        run = _result(particles, params, live)
+    if run.warnings:
+        warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=2)
+    return run
+
+
+class _Forgetful(Recorder):
+    """Only the last state of the particles matters, and the parameters hold that."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__(like, 1, keep=True)
+
+    def add(self, draws: Tensor) -> None:
+        pass
+
+
+def _summed(
+    likelihood: Callable[..., Tensor], prior: Callable[..., Tensor] | None
+) -> Callable[..., Tensor]:
+    return likelihood if prior is None else lambda *params: likelihood(*params) + prior(*params)
+
+
+def _checked(
+    sampler: Metropolis, likelihood: Callable[..., Tensor], prior: Callable[..., Tensor] | None
+) -> tuple[int, Tensor]:
+    """The number of particles, and their potential."""
+    if not isinstance(sampler, Metropolis):
+        raise TypeError(
+            f"smc needs a Metropolis sampler, such as MALA or HMC, not {type(sampler).__name__}"
+        )
+    if (torch.as_tensor(temperature := sampler.shared_setting("temperature")) != 1).any():
+        raise ValueError(f"smc does the tempering, so temperature must be 1, not {temperature}")
+    start, live = first_value(sampler, _summed(likelihood, prior), False), sampler.live_params()
+    for name, potential in (("likelihood", likelihood), ("prior", prior)):
+        value = start if potential is None else potential(*sampler.all_params())
+        if (count := count_chains(value, live) or 1) < _LEAST_PARTICLES:
+            raise ValueError(
+                f"the {name} gives {count} value(s), and smc needs one for each of at least "
+                f"{_LEAST_PARTICLES} particles, which lie on the parameters' first axis; try 4000"
+            )
+    if prior is not None and not value.isfinite().all():
+        raise ValueError("the prior's potential is not finite at some particle; draw them from it")
+    if all((p == p[:1]).all() for p in live):
+        raise ValueError("the particles are all the same; start them at draws from the prior")
+    return count, start
+
+
+def _result(particles: Particles, params: dict[str, Tensor], live: list[str]) -> Run:
+    """That of all ranks, whose islands count as those of one run."""
+    progress = particles.progress
+    logs = torch.stack(running.tensors_from_all(particles.log_evidences + particles.sizes.log()))
+    sizes = torch.cat(running.tensors_from_all(particles.sizes)).double()
+    states = [torch.cat(running.tensors_from_all(state)) for state in particles.states()]
+    if len(logs) > 1:  # each rank's particles count by its evidence
+        weights = logs.logsumexp(1).repeat_interleave(len(states[0]) // len(logs))
+        chosen = systematic(weights, len(weights), 0.5)
+        states = [state[chosen.to(state.device)] for state in states]
+    marginals = (Marginal(x.shape[1:], x.reshape(len(x), 1, -1)) for x in states)
+    run, shares = Run(params, dict(zip(live, marginals, strict=True))), logs.flatten().softmax(0)
+    run.log_evidence = float(logs.flatten().logsumexp(0) - sizes.sum().log())
+    variance = (shares - sizes / sizes.sum()).square().sum() * len(sizes) / (len(sizes) - 1)
+    run.log_evidence_error = math.sqrt(variance)
+    run.gradient_evaluations = sum(_distributed.from_all(progress.calls * particles.chains))  # type: ignore[operator]
+    stages, unmixed = (max(_distributed.from_all(n)) for n in (progress.stages, progress.unmixed))
+    run.notes = [f"{len(states[0])} particles went through {stages} temperatures."]
+    found, evenness = [], float(1 / shares.square().sum()) / len(shares)
+    if evenness < _LEAST_EVENNESS or run.log_evidence_error > _MOST_ERROR:
+        found.append(
+            f"The particles have collapsed: of {len(shares)} independent groups, about "
+            f"{evenness * len(shares):.0f} carry the weight. The evidence is probably too low by "
+            "more than its error, and modes may be lost or misweighed. Use more particles."
+        )
+    if unmixed:
+        found.append(
+            f"At {unmixed} of {stages + 1} temperatures the particles had not mixed when the moves "
+            "reached their cap. Check that the prior has a finite integral; else use HMC, or "
+            "reparameterise."
+        )
+    run.warnings = found
+    return run

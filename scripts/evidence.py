@@ -8,8 +8,9 @@ import torchlmc
 
 PRIOR_STD = 5.0
 MIXTURES = {  # dimensions, and the weight and the width of each mode
-    "Two modes in 10-D": (10, (0.25, 0.75), (0.5, 1.0)),
-    "Three modes in 16-D": (16, (0.5, 0.2, 0.3), (0.6, 1.0, 0.8)),
+    "10-D, widths 0.8 and 1": (10, (0.25, 0.75), (0.8, 1.0)),
+    "16-D, widths 0.9, 1 and 1": (16, (0.5, 0.2, 0.3), (0.9, 1.0, 1.0)),
+    "10-D, widths 0.5 and 1": (10, (0.25, 0.75), (0.5, 1.0)),
 }
 
 

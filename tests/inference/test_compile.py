@@ -85,7 +85,7 @@ class Staged:
 
     def __call__(self, x):
         self.calls += 1
-        return skewed(x - (self.calls > 10**6))
+        return skewed(x - self.calls // 10**6)
 
 
 @pytest.mark.parametrize(

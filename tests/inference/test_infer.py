@@ -61,7 +61,6 @@ LAWS = {
     "positive": distributions.Gamma(2.0, 3.0),
     "interval": distributions.Beta(2.0, 5.0),
     "simplex": distributions.Dirichlet(torch.tensor([1.0, 2, 6])),
-    "correlation": distributions.LKJCholesky(3, 2.0, validate_args=False),
     "covariance": distributions.Wishart(torch.tensor(6.0), SCALE, validate_args=False),
 }
 
@@ -74,6 +73,13 @@ def test_a_constraint_brings_its_jacobian(name):
     )
     assert ((run["x"].mean - exact.mean(0)).abs() <= 0.12 * exact.std(0) + 1e-6).all()
     assert ((run["x"].std - exact.std(0)).abs() <= 0.12 * exact.std(0) + 1e-6).all()
+
+
+def test_correlations_have_the_spread_that_lkjs_law_gives_each():
+    law, limits = distributions.LKJCholesky(3, 2.0), {"x": constraints.corr_cholesky}
+    run = infer(lambda x: -law.log_prob(x), {"x": torch.eye(3)}, constraints=limits, batched=True)
+    spreads = (run["x"].draws @ run["x"].draws.mT).std((0, 1))[[1, 2, 2], [0, 0, 1]]
+    assert spreads.tolist() == pytest.approx([6**-0.5] * 3, rel=0.08)
 
 
 def test_many_values_with_a_few_long_directions_need_no_dense_metric():
@@ -104,7 +110,7 @@ def test_chains_in_a_negligible_mode_are_restarted_even_if_most_begin_there():
     assert "stranded" in run.summary()
 
 
-@pytest.mark.parametrize("width", [0.1, 0.02, 0.25])
+@pytest.mark.parametrize("width", [0.1, 0.25, pytest.param(0.02, marks=pytest.mark.slow)])
 def test_a_mode_that_matters_is_kept_whatever_its_height(width):
     centre = (1 * width - 1.5 * 0.1) / (width + 0.1)
     assert "different modes" in (
@@ -153,7 +159,7 @@ def test_a_bad_model_is_named(potential, init, options, message):
         infer(potential, init, **options)
 
 
-@pytest.mark.parametrize("call", [30, 120, 220])
+@pytest.mark.parametrize("call", [30, 100, 170])
 def test_an_interrupted_run_resumes_to_the_same_draws(call, tmp_path):
     calls, init, path = [], {"x": torch.zeros(2)}, tmp_path / "run.pt"
 

@@ -23,17 +23,22 @@ def assert_evidence(run, exact):
     assert abs(run.log_evidence - exact) < 4.5 * run.log_evidence_error < 0.5
 
 
-def test_distant_unequal_modes_get_their_weights_and_the_evidence():
-    means = torch.stack((torch.full((10,), -4.0), torch.arange(10.0) - 3))
-    widths, weights = torch.tensor([0.5, 1.0]), torch.tensor([0.7, 0.3])
-    eye = torch.eye(10)
+def on_two_modes(narrow, particles):
+    """The run, the exact log evidence, and the exact weight of the narrow mode."""
+    means = torch.stack((torch.full((10,), -4.0), torch.arange(10.0) - 2))
+    widths, weights, eye = torch.tensor([narrow, 1.0]), torch.tensor([0.7, 0.3]), torch.eye(10)
     target = lmc.targets.GaussianMixture(means, widths[:, None, None] ** 2 * eye, weights).float()
-    x = (5 * torch.randn(4000, 10)).requires_grad_()
+    x = (5 * torch.randn(particles, 10)).requires_grad_()
     run = smc(lmc.MALA([x], 1.0), target, lambda x: standard(x / 5))
     laws = MultivariateNormal(0 * means, (25 + widths**2)[:, None, None] * eye)
     logs = weights.log() + laws.log_prob(means)
-    assert run.log_evidence == pytest.approx(float(logs.logsumexp(0)), abs=0.2)
-    assert (run[x].draws.sum(2) < -12).float().mean() == pytest.approx(logs.softmax(0)[0], abs=0.06)
+    return run, float(logs.logsumexp(0)), float(logs.softmax(0)[0])
+
+
+def test_distant_unequal_modes_get_their_weights_and_the_evidence():
+    run, log_evidence, weight = on_two_modes(0.8, 4000)
+    assert run.log_evidence == pytest.approx(log_evidence, abs=0.2)
+    assert (run[0].draws.sum(2) < -8).float().mean() == pytest.approx(weight, abs=0.06)
     assert f"log evidence {run.log_evidence:.3f}" in run.summary()
     assert "nan" not in run.summary()
 
@@ -101,11 +106,8 @@ def test_data_that_are_impossible_for_most_particles():
 
 
 def test_a_collapse_is_named():
-    def likelihood(x):  # a needle that holds most of the evidence, which few particles find
-        return -torch.logaddexp(0 * x[:, 0], 12 - standard((x - 1) / 0.05))
-
     with pytest.warns(lmc.ConvergenceWarning, match="collapsed.*more particles"):
-        smc(lmc.MALA([torch.randn(500, 2, requires_grad=True)], 0.1), likelihood, standard)
+        on_two_modes(0.5, 2000)
 
 
 @pytest.mark.parametrize(

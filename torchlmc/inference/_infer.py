@@ -29,7 +29,8 @@ _REMEDIES = _verdict.Remedies(
     stuck="check that U is smooth, and that its gradient is right",
     modes="use torchlmc.smc, which weighs them, or rule out mirror images by a constraint",
     stranded="give an init that is nearer the main mode",
-    divergent="give its scales a prior that keeps them from 0",
+    divergent=f"give its scales a prior that keeps them from 0; and {_IMPROPER}",
+    infinite=_IMPROPER,
     wall="declare the bound in constraints",
 )
 

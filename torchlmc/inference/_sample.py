@@ -157,6 +157,7 @@ def _complaints(
         modes="raise replicas, to 10 say, or use smc",
         stranded="start them where the others are, or use infer, which does so",
         divergent="lower lr, without adapt",
+        infinite="see diverged_at for the chains at fault",
         wall="sample a transform that has no bounds, as infer does with its constraints",
     )
 

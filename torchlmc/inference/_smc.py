@@ -20,6 +20,7 @@ from .tuning import Particles, systematic
 
 _LEAST_PARTICLES = 16
 _MOST_ERROR, _LEAST_EVENNESS = 0.5, 0.3
+_LARGE_FAMILY, _TIMES_THE_USUAL = 0.02, 14  # of the particles, and of the mean family
 _MOST_STAGES = 2000
 
 
@@ -153,6 +154,15 @@ def _result(particles: Particles, params: dict[str, Tensor], live: list[str]) ->
             f"The particles have collapsed: of {len(shares)} independent groups, about "
             f"{evenness * len(shares):.0f} carry the weight. The evidence is probably too low by "
             "more than its error, and modes may be lost or misweighed. Use more particles."
+        )
+    families = [
+        own.unique(return_counts=True)[1] for own in running.tensors_from_all(particles.ancestors)
+    ]
+    largest, usual = int(torch.cat(families).max()), float(torch.cat(families).double().mean())
+    if not found and largest > max(_LARGE_FAMILY * len(states[0]), _TIMES_THE_USUAL * usual):
+        found.append(
+            f"The particles have partly collapsed: {largest} of them descend from one, as when few "
+            "find a narrow mode. Its weight and the evidence may be far off. Use more particles."
         )
     if unmixed:
         found.append(

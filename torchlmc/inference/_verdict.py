@@ -28,6 +28,7 @@ class Remedies(NamedTuple):
     stranded: str
     divergent: str
     wall: str
+    infinite: str
 
 
 class Worst(NamedTuple):
@@ -89,7 +90,7 @@ def complaints(
     found = list(_divergences(run, remedies))
     is_stuck = torch.stack([(rows == rows[:, :1]).flatten(1).all(1) for rows in stored]).all(0)
     if not all(rows.isfinite().all() for rows in stored):
-        found.append("Some chains diverged, so R-hat and ESS mean nothing: see diverged_at.")
+        found.append(f"Some draws are not finite, so no statistic holds: {remedies.infinite}.")
     elif is_stuck.any():
         found.append(
             f"{int(is_stuck.sum())} of {len(is_stuck)} chains never moved, so R-hat and ESS mean "

@@ -1,6 +1,7 @@
 """Evaluating the closure at proposals, which it may refuse and which may be rejected."""
 
 import re
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+_BASE = "torch.distributions.distribution"
 _DOMAIN = re.compile(
     r"(?i)domain|support|constraint|positive|negative|finite|\bnans?\b|out of (range|bounds)|"
     r"must (be|lie) (in|within|between|above|below|greater|less|[<>])"
@@ -32,7 +34,10 @@ def is_domain_error(error: Exception) -> bool:
     """Whether a potential is refusing a value, and has not met a bug."""
     if isinstance(error, torch.linalg.LinAlgError | OverflowError | FloatingPointError):
         return True
-    text = str(error)
+    text, frames = str(error), traceback.walk_tb(error.__traceback__)
+    if text.startswith("vmap"):  # a distribution refused a value, and failed to print it
+        places = ((frame.f_globals.get("__name__"), frame.f_code.co_name) for frame, _ in frames)
+        return not {(_BASE, "__init__"), (_BASE, "_validate_sample")}.isdisjoint(places)
     return "between 0 and 1" in text or (
         isinstance(error, ValueError) and bool(_DOMAIN.search(text))
     )

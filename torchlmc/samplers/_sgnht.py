@@ -62,6 +62,6 @@ class SGNHT(Sampler):
                 heats = _multi.times(velocities, 1 / (4 * temperature + 1e-30))
                 torch._foreach_clamp_max_(heats, _MOST_HEAT)
                 torch._foreach_sub_(heats, 1.0)
-                _multi.add(frictions, heats, block["rate"] * (temperature > 0))
+                _multi.add(frictions, heats, block["rate"] * temperature / (temperature + 1e-30))
                 torch._foreach_clamp_max_(frictions, _MOST_FRICTION)
             _multi.copy(velocities, new)

@@ -168,7 +168,7 @@ class _Recorder(TorchDispatchMode):
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if function.namespace == "profiler":
+        if function.namespace == "profiler" or function is aten.promote_types.default:
             return function(*args, **kwargs)
         if function is aten.lift_fresh.default:  # a literal, which the step may go on to edit
             function = aten.clone.default

@@ -1,5 +1,7 @@
 """Named, constrained parameters as one unconstrained vector."""
 
+import bisect
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -80,6 +82,10 @@ class Space:
             return False
         far = self.start.new_full(self._shapes[list(self.init).index(name)], 12.0)
         return all(bijection.log_abs_det_jacobian(x, bijection(x)).sum() < 0 for x in (far, -far))
+
+    def name_at(self, index: int) -> str:
+        """That of the parameter to which an entry of the vector belongs."""
+        return list(self.init)[bisect.bisect(list(itertools.accumulate(self._sizes)), index)]
 
     def constrain(self, x: Tensor, wide: bool = False) -> tuple[dict[str, Tensor], Tensor | float]:
         """The parameters of each row of x, and the log of the Jacobian.

@@ -43,6 +43,7 @@ class Particles(Chain):
 
     Attributes:
         log_evidences: Of each island.
+        ancestors: The first particle from which each one descends.
     """
 
     sampler: Metropolis
@@ -58,6 +59,7 @@ class Particles(Chain):
         flat, islands = self._flat(), min(max(count // _LEAST_ON_AN_ISLAND, 4), _MOST_ISLANDS)
         x = self._origin = flat.position().detach()
         self._island = torch.arange(count, device="cpu") * islands // count
+        self.ancestors = torch.arange(count, device="cpu")
         self.sizes = self._island.bincount()
         self.log_evidences = torch.zeros(islands, dtype=torch.float64, device="cpu")
         self._metric = MetricEstimate(flat.size, count, flat.size <= _MAX_DENSE, x.device)
@@ -197,7 +199,7 @@ class Particles(Chain):
             chosen = systematic(log_weights if is_dead else group, len(group), offset)
             sources.append(chosen + (0 if is_dead else starts))
             starts += len(group)
-        flat = self._flat()
+        flat, self.ancestors = self._flat(), self.ancestors[torch.cat(sources)]
         flat.write(flat.position()[torch.cat(sources).to(self._origin.device)])
         self.sampler.forget_cache()
 
@@ -217,7 +219,7 @@ class Particles(Chain):
         self._metric.load_state_dict(state["metric"])
 
 
-_SAVED = ("_origin", "_reach", "_has_moved", "_ratios", "log_evidences")
+_SAVED = ("_origin", "_reach", "_has_moved", "_ratios", "log_evidences", "ancestors")
 
 
 def systematic(log_weights: Tensor, count: int, offset: float) -> Tensor:

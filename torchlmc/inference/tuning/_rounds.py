@@ -25,6 +25,7 @@ _SCATTER = 2.0  # of the starts, about the user's
 _ACCEPTANCES = (0.8, 0.9, 0.96, 0.99)
 _JITTER, _MOST_LEAPS, _WINDOW = 0.4, 128, 48
 _MOST_ROUNDS = {SETTLING: 40, TUNING: 8}
+_RUNAWAY = 1e18  # times the size of the start
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -182,6 +183,17 @@ class SelfTuning(Chain):
             if (self._whiten(window, 4.0) < 2 and change < 1.5) or is_last:
                 progress.stage = SAMPLING
         self._recent, progress.steps_in_round = [], 0
+        self._refuse_to_run_away()
+
+    def _refuse_to_run_away(self) -> None:
+        space = self.density.space
+        distances = (self.positions(self._z.detach()) - space.start).abs().median(0).values
+        if (excess := distances / (1 + space.start.abs())).max() > _RUNAWAY:
+            raise DivergenceError(
+                f"{space.name_at(int(excess.argmax()))} has run off to {distances.max():.0e}; "
+                "check that exp(-U) has a finite integral, and give every parameter a proper prior",
+                self.progress.steps,
+            )
 
     @torch.no_grad()
     def retune(self, is_too_bold: bool) -> None:

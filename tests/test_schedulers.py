@@ -61,6 +61,7 @@ def test_a_schedule_starts_at_its_milestone_in_a_sequence_and_resumes_there():
         return sampler, ready.SequentialLR(sampler, parts, milestones=[3])
 
     pair, found = build(), []
+    assert not pair[1]._schedulers[1].sampling
     for _ in range(6):
         found += [pair[0].param_groups[0][key] for key in ("lr", "temperature")]
         states, pair = [part.state_dict() for part in pair], build()

@@ -98,7 +98,8 @@ def run(name: str, work: int, *args: Any) -> None:
 @contextlib.contextmanager
 def recording() -> Iterator[list[functools.partial[None]]]:
     """Yield a list that gets each kernel that runs, with its arguments."""
-    token = _tape.set(calls := [])
+    calls: list[functools.partial[None]] = []
+    token = _tape.set(calls)
     try:
         yield calls
     finally:

@@ -149,7 +149,7 @@ class Cyclical(_Schedule):
     @property
     def sampling(self) -> bool:
         """Whether the current step belongs to the sampling phase."""
-        return self._phase() >= self.exploration
+        return self.last_epoch >= 0 and self._phase() >= self.exploration
 
     def _phase(self) -> float:
         return self.last_epoch % self.cycle_length / self.cycle_length

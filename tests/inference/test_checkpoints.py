@@ -96,3 +96,18 @@ def test_a_checkpoint_of_format_1_still_continues(tmp_path):
     assert steps[0] > 1
     expected = torch.load(FIXTURES / "checkpoint-format-1-draws.pt", weights_only=True)
     torch.testing.assert_close(found, expected, atol=1e-2, rtol=0)
+
+
+def test_other_data_are_noticed_where_the_start_has_the_same_value(tmp_path):
+    def ways(shift):
+        def potential(x):
+            return (x - shift).square().sum(-1)
+
+        yield lambda: run(tmp_path / "sample.pt", potential=potential)
+        start = {"x": torch.zeros(2)}
+        yield lambda: lmc.infer(potential, start, ess=50, checkpoint=tmp_path / "infer.pt")
+
+    for first, second in zip(ways(1), ways(-1), strict=True):
+        first()
+        with pytest.raises(lmc.CheckpointError, match="different data"):
+            second()

@@ -82,6 +82,15 @@ def test_correlations_have_the_spread_that_lkjs_law_gives_each():
     assert spreads.tolist() == pytest.approx([6**-0.5] * 3, rel=0.08)
 
 
+def test_one_chain_a_joined_constraint_and_a_potential_that_differentiates():
+    def potential(x):
+        return torch.func.grad(lambda y: y**3 / 6)(x[1]) + x[0]
+
+    limits = {"x": constraints.cat([POSITIVE, constraints.real], 0, [1, 1])}
+    found = infer(potential, {"x": torch.ones(2)}, constraints=limits, chains=1, ess=100)["x"]
+    assert ((found.mean - torch.tensor([1, 0])).abs() < 4.5 * found.mcse).all()
+
+
 def test_many_values_with_a_few_long_directions_need_no_dense_metric():
     scales, ways = torch.logspace(-2, 2, 400), torch.linalg.qr(torch.randn(400, 3)).Q
 
@@ -151,6 +160,7 @@ def test_an_improper_target_is_named():
         (lambda x, y: skewed(x), {"x": torch.zeros(2), "y": 0.0}, {}, "no gradient in y"),
         (lambda x: skewed(x).mean(), {"x": torch.zeros(2)}, {"batched": True}, "for each chain"),
         (lambda x: skewed(x) + x.square().sum(), {"x": torch.ones(2)}, {"batched": True}, "alone"),
+        (lambda x: skewed(x - x.mean()), {"x": torch.ones(2)}, {"batched": True}, "alone"),
         (lambda x: (x - 50).log().sum(), {"x": torch.zeros(2)}, {}, "not finite at init"),
     ],
 )

@@ -89,6 +89,20 @@ def test_any_metropolis_sampler_serves_even_from_a_start_that_is_not_the_prior(
     exact.assert_matches(run[x].draws)
 
 
+@pytest.mark.parametrize(
+    ("kind", "settings"), [(lmc.MMALA, {}), (lmc.PCNL, {"covariance": [1e3] * 2})]
+)
+def test_a_uniform_prior_keeps_its_walls(kind, settings):
+    def box(x):
+        return torch.zeros(len(x)).where(((x > 0) & (x < 3)).all(1), math.inf)
+
+    x = (3 * torch.rand(400, 2)).requires_grad_()
+    assert_evidence(
+        smc(kind([x], 0.1, **settings), skewed, box), math.log(Quadrature(skewed, 0, 3).mass / 9)
+    )
+    assert x.min() > 0
+
+
 def test_binary_particles_have_the_evidence_by_enumeration():
     def likelihood(x):
         return (x @ torch.arange(8.0).sin() - 2).square() * 2
@@ -117,7 +131,7 @@ def test_a_collapse_is_named():
         (lambda x: lmc.MALA(x, 0.1, temperature=2), sharp, standard, "temperature must be 1"),
         (lambda x: lmc.MALA(x, 0.1), lambda x: sharp(x).sum(), standard, "likelihood gives 1"),
         (lambda x: lmc.MALA(x, 0.1), lambda x: x[:, 0].log(), standard, "NaN"),
-        (lambda x: lmc.PCNL(x, 0.1, covariance=[4.0, 4.0]), sharp, standard, "prior=None"),
+        (lambda x: lmc.PCNL(x, 0.1, covariance=[1.0, 1.1]), sharp, standard, "prior=None"),
     ],
 )
 def test_a_bad_call_is_named(build, likelihood, prior, message):

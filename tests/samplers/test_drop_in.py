@@ -47,7 +47,7 @@ def test_frozen_and_unused_parameters_stay(name):
 @over()
 def test_hooks_run_once_and_the_closure_may_call_backward(name):
     a, b, calls = model(), model(), []
-    sampler = build(name, a.parameters())
+    sampler, other = build(name, a.parameters()), build(name, b.parameters())
     sampler.register_step_pre_hook(lambda *_: calls.append("before"))
     sampler.register_step_post_hook(lambda *_: calls.append("after"))
 
@@ -58,7 +58,7 @@ def test_hooks_run_once_and_the_closure_may_call_backward(name):
 
     assert sampler.step(closure) == loss(b)
     assert calls == ["before", "after"]
-    close(zoo.weights(a), advance(build(name, b.parameters()), b, 1))
+    close(zoo.weights(a), advance(other, b, 1))
 
 
 @over(BARE)

@@ -147,3 +147,23 @@ def test_a_users_sampler_is_tuned_checkpointed_and_copied(clone, tmp_path):
     Quadrature(skewed).assert_matches(draws)
     assert torch.equal(draws, again)
     assert torch.equal(*(sample(s, skewed, 3)[0].draws for s in (first, clone(resumed))))
+
+
+def test_an_l1_potential_is_not_taken_for_clipping():
+    x = torch.randn(100, requires_grad=True)
+    sampler = lmc.ULA([x], 0.01)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for _ in range(20):
+            sampler.zero_grad(set_to_none=False)
+            x.abs().sum().backward()
+            sampler.step()
+
+
+def test_a_thermostat_that_is_switched_off_leaves_sgd_with_momentum():
+    x = torch.randn(2000, requires_grad=True)
+    sampler = lmc.SGNHT([x], 0.01, num_data=1, momentum=0.97, rate=0.01)
+    for step in range(1000):
+        sampler.param_groups[0]["temperature"] = float(step < 400)
+        sampler.step(lambda: x.square().sum() / 2)
+    assert x.abs().max() < 0.01

@@ -9,7 +9,7 @@ import torchlmc as lmc
 from torchlmc import geometry, linops, prox
 
 
-class Binary(lmc.DMALA):
+class DMALA(lmc.DMALA):
     """It rounds its parameters to 0 or 1, and takes a step that is long enough to flip them."""
 
     def __init__(self, params, lr, **settings):
@@ -46,7 +46,7 @@ SAMPLERS = {
     "NUTS": partial(lmc.NUTS, max_depth=3),
     "MMALA": lmc.MMALA,
     "PCNL": partial(lmc.PCNL, covariance=[0.7]),
-    "DMALA": Binary,
+    "DMALA": DMALA,
     "SGNHT": partial(lmc.SGNHT, num_data=10, rate=0.05),
     "ContourSGLD": partial(lmc.ContourSGLD, num_data=10, weight_decay=0.01),
     "SGLD": partial(lmc.SGLD, num_data=10, weight_decay=0.01),

@@ -32,7 +32,7 @@ def psf(out: Path, force: bool, beads: bool = False, **options: Any) -> None:
     if out.suffix.lower() not in (".tif", ".tiff"):
         raise ValueError(f"{out} will be a TIFF file; end its name with .tif")
     _claim_file(out, force)
-    found = (imaging.bead_psf if beads else imaging.microscope_psf)(**options)  # type: ignore[operator]
+    found = (imaging.bead_psf if beads else imaging.microscope_psf)(**options)
     write_image(out, found.values, found.metadata)
     say("\n".join([*(f"{key}: {value}" for key, value in found.header.items()), repr(found)]))
     say(f"The PSF is in {out}; give that to restore as --psf")

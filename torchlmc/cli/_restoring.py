@@ -87,7 +87,7 @@ class _Job:
         if earlier is not None:
             message = f"It was finished before, and is left as it is.\n{earlier['verdict']}"
             return Outcome(str(path), str(out), _status(earlier["trusted"]), message)
-        keywords = {"checkpoint": work} | self.keywords
+        keywords: dict[str, Any] = {"checkpoint": work} | self.keywords
         if "checkpoint" in self.keywords:
             keywords["checkpoint"] /= mark
         post = imaging.restore(image, self.psf, **keywords)

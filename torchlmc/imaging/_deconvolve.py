@@ -118,8 +118,9 @@ def deconvolve(
         file = Checkpoint(checkpoint, settings | described, checkpoint_every)
 
     def as_posterior(found: Sampled) -> Posterior:
+        arrays: dict[str, Any] = found.arrays
         return Posterior(
-            **found.arrays,
+            **arrays,
             sigma=model.likelihood.sigma,
             tau=found.tau,
             block_std=found.block_std,

@@ -129,7 +129,7 @@ def _within(name: str, value: Any, limits: tuple[float, float], unit: str) -> li
         raise ValueError(f"{name} is not known from the image; give it (--{flag})")
     values = np.atleast_1d(value).tolist()
     if not values or not all(
-        isinstance(v, numbers.Real) and limits[0] <= v <= limits[1] for v in values
+        isinstance(v, numbers.Real) and limits[0] <= float(v) <= limits[1] for v in values
     ):
         raise ValueError(f"{name}={value} must be from {limits[0]} to {limits[1]} {unit}".rstrip())
     return [float(v) for v in values]

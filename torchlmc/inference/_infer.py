@@ -104,13 +104,22 @@ def infer(
 
 def _resume(driver: Driver, file: Checkpoint, density: Density) -> None:
     driver.checkpoint = file
-    file.extras = {"start": density.space.start, "value": density(density.space.start[None])[0]}
+    file.extras = {
+        "start": density.space.start,
+        "values": _fingerprint(density, density.space.start),
+    }
     if (saved := file.load()) is not None:
-        now = density(file.extras["start"].to(density.space.start)[None])[0].cpu()
-        tolerance = 100 * density.eps
-        if not torch.allclose(now, file.extras["value"], tolerance, tolerance, equal_nan=True):
+        now = _fingerprint(density, file.extras["start"].to(density.space.start))
+        then, tolerance = file.extras["values"], 1000 * density.eps
+        if not (now - then).abs().le(tolerance * then.abs() + tolerance * then[1:].norm()).all():
             raise file.refusal("was made with a different potential or different data")
         driver.load_state_dict(saved)
+
+
+def _fingerprint(density: Density, x: Tensor) -> Tensor:
+    """U and its gradient. At a start of zeros, U alone is often the same for any data."""
+    value, grad = density(x[None])
+    return torch.cat((value, grad[0])).cpu().nan_to_num(0.0, 0.0, 0.0)
 
 
 class _Rounds:

@@ -58,7 +58,9 @@ def worst_entries(run: Run, is_thorough: bool) -> list[Worst]:
                 (rhat - limit).nan_to_num(-math.inf).argmax(),
                 ess.nan_to_num(math.inf).min(),
             )
-            worst.append(Worst(name, *map(float, (least, rhat[at], limit[at])), draws[:, :, at]))
+            worst.append(
+                Worst(name, float(least), float(rhat[at]), float(limit[at]), draws[:, :, at])
+            )
     return worst
 
 

@@ -311,7 +311,7 @@ class Sampler(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """All that continues the chain bit for bit, except the parameters and any modules."""
-        with self.register_state_dict_post_hook(_saving.pack, prepend=True):  # type: ignore[arg-type]
+        with self.register_state_dict_post_hook(_saving.pack, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -205,7 +205,7 @@ def _overdamped(
     moves = _multi.times(noises, scale)
     if isinstance(pull, Tensor) or pull != 0:
         _multi.add(moves, xs if anchors[0] is None else torch._foreach_sub(xs, anchors), -pull)
-    _multi.add(moves, grads, -lr)
+    _multi.add(moves, grads, lr, -1.0)
     _multi.add(xs, moves)
 
 

@@ -27,7 +27,7 @@ class ClippingWatch:
         self._steps = self._readings = 0
         self._seen: collections.Counter[tuple[str, float]] = collections.Counter()
         self._pending: tuple[Tensor, Any, torch.dtype] | None = None
-        self._has_warned = False
+        self._has_warned, self._last = False, [0.0] * len(_NORMS)
 
     def look(self, sampler: str, groups: Sequence[dict[str, Any]]) -> None:
         """Call after each step."""
@@ -54,7 +54,10 @@ class ClippingWatch:
     def _read(self, sampler: str, sizes: list[float], dtype: torch.dtype) -> None:
         self._pending, self._readings = None, self._readings + 1
         digits, tolerance = (2, 2e-5) if dtype.itemsize >= 4 else (1, torch.finfo(dtype).eps / 2)
-        for name, size in zip(_NORMS, sizes, strict=True):
+        # An L1 potential pins both sizes, and clipping only one.
+        is_moving = any(abs(a - b) > tolerance * a for a, b in zip(sizes, self._last, strict=True))
+        self._last = sizes
+        for name, size in zip(_NORMS, sizes, strict=True) if is_moving else ():
             limit = float(f"{size:.{digits}g}")
             self._seen[name, limit] += abs(size - limit) < tolerance * limit
             if self._seen[name, limit] >= max(_LEAST_COUNT, _LEAST_SHARE * self._readings):

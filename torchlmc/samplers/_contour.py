@@ -78,7 +78,7 @@ class ContourSGLD(Sampler):
         for block in (block for block in blocks if block["weight_decay"]):
             if chains is None:
                 norms = torch.stack(torch._foreach_norm(block.offsets()))
-                squares = norms @ norms
+                squares: Any = norms @ norms
             else:
                 squares = sum(x.reshape(chains, -1).square().sum(1) for x in block.offsets())
             loss = loss.add(squares, alpha=block["weight_decay"] / 2)

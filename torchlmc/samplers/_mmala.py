@@ -62,7 +62,11 @@ class MMALA(Metropolis):
     def _own_metric(self, flat: Flat) -> Tensor:
         found: Any = self.metric(*self.all_params())  # type: ignore[misc]
         found = found.detach().to(flat.xs[0])
-        found = found[None] if flat.chains is None and found.shape[:1] == (flat.size,) else found
+        found = (
+            found[None]
+            if flat.chains is None and found.ndim < 3 and found.shape[:1] == (flat.size,)
+            else found
+        )
         if found.shape not in ((flat.rows, flat.size), (flat.rows, flat.size, flat.size)):
             raise ValueError(
                 f"metric must return the shape {(flat.rows, flat.size, flat.size)}, or "

@@ -30,8 +30,10 @@ def times(xs: Sequence[Tensor], factor: Setting) -> list[Tensor]:
     return list(torch._foreach_mul(list(xs), per_chain(factor, xs[0])))
 
 
-def add(xs: Sequence[Tensor], ys: Sequence[Tensor | None], factor: Setting = 1.0) -> None:
-    """x += factor * y for each, except where y is None."""
+def add(
+    xs: Sequence[Tensor], ys: Sequence[Tensor | None], factor: Setting = 1.0, sign: float = 1.0
+) -> None:
+    """x += sign * factor * y for each, except where y is None."""
     pairs = [(x, y) for x, y in zip(xs, ys, strict=True) if y is not None]
     if not pairs:
         return
@@ -39,9 +41,9 @@ def add(xs: Sequence[Tensor], ys: Sequence[Tensor | None], factor: Setting = 1.0
     if isinstance(factor, Tensor):
         terms, factor = times(terms, factor), 1.0
     if len(targets) == 1:
-        targets[0].add_(terms[0], alpha=factor)
+        targets[0].add_(terms[0], alpha=sign * factor)
     else:
-        torch._foreach_add_(targets, terms, alpha=factor)
+        torch._foreach_add_(targets, terms, alpha=sign * factor)
 
 
 def copy(xs: Sequence[Tensor], ys: Sequence[Tensor]) -> None:

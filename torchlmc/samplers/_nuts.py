@@ -95,7 +95,9 @@ class NUTS(Hamiltonian):
                 )
                 slowing = kinetic - momentum.square().sum(1) / 2
                 gain = (current.value - point.value + slowing) / heat
-                gain = gain.nan_to_num(-torch.inf, None, -torch.inf)
+                gain = gain.where(point.value.isfinite() & ~gain.isnan(), -torch.inf).clamp_max(
+                    1e30
+                )
                 steps, chances = steps + growing, chances + growing * gain.clamp_max(0).exp()
                 diverged = diverged | (growing & self._diverges(gain, point.value, slowing))
                 walled = walled | (growing & ~point.value.isfinite())

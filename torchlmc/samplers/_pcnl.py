@@ -54,8 +54,10 @@ class PCNL(Metropolis):
         return self.covariance.sqrt(v)
 
     def holds_prior(self, flat: Flat, point: Point) -> bool:
-        pull = self._root(flat, self._root(flat, point.grad))
-        if point.grad.any() and (pull - point.x).norm() > 0.05 * point.x.norm():
+        if not point.grad.any():  # it is flat, but may have walls
+            return False
+        misfit = (self._root(flat, self._root(flat, point.grad)) - point.x).norm(dim=0)
+        if (misfit > 0.02 * point.x.norm(dim=0)).any() or not point.value.isfinite().all():
             raise ValueError(
                 "PCNL's covariance is the prior, and the prior potential is another; pass "
                 "prior=None, and put any other term into the likelihood"

@@ -48,9 +48,10 @@ class SGNHT(Sampler):
 
     def move_block(self, block: Block) -> None:
         lr, temperature, momentum = block["lr"], block["temperature"], block["momentum"]
+        is_on = temperature / (temperature + 1e-30)  # with no heat to hold, it must not act
         for piece in block.pieces():
             velocities, frictions = piece.buffers("velocity"), piece.buffers("thermostat")
-            new = _multi.times(frictions, -1.0)
+            new = _multi.times(frictions, -is_on)
             torch._foreach_exp_(new)
             torch._foreach_mul_(new, _multi.times(velocities, momentum))
             force, heat = (lr * block["num_data"]) ** 0.5, 2 * (1 - momentum) * temperature
@@ -62,6 +63,6 @@ class SGNHT(Sampler):
                 heats = _multi.times(velocities, 1 / (4 * temperature + 1e-30))
                 torch._foreach_clamp_max_(heats, _MOST_HEAT)
                 torch._foreach_sub_(heats, 1.0)
-                _multi.add(frictions, heats, block["rate"] * temperature / (temperature + 1e-30))
+                _multi.add(frictions, heats, block["rate"] * is_on)
                 torch._foreach_clamp_max_(frictions, _MOST_FRICTION)
             _multi.copy(velocities, new)

@@ -113,7 +113,7 @@ def upright(pixels: NDArray[Any], axes: str, orientation: Any) -> NDArray[Any]:
     """Pixels as an EXIF orientation says to show them."""
     transpose, reverse = _UPRIGHT.get(orientation, (False, ""))
     pixels = pixels.swapaxes(axes.index("Y"), axes.index("X")) if transpose else pixels
-    return np.flip(pixels, [axes.index(axis) for axis in reverse])
+    return np.flip(pixels, tuple(axes.index(axis) for axis in reverse))
 
 
 def is_turned(orientation: Any) -> bool:

@@ -34,8 +34,8 @@ class ImageJ(PlainTiff):
         metadata.native["resolution"] = [1 / spacing.get(axis, 1.0) for axis in "XY"]
         for axis, size in spacing.items():
             own = header.get(f"{axis.lower()}unit", unit)
-            if size := size if own == unit else converted(size, own, unit):
-                metadata.spacing[axis] = size
+            if length := size if own == unit else converted(size, own, unit):
+                metadata.spacing[axis] = length
 
     def lay_out(self, values: NDArray[Any], metadata: Metadata) -> tuple[Any, dict[str, Any]]:
         left_out = (*_LAYOUT, *_FOR_THE_INPUT)

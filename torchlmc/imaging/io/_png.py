@@ -46,7 +46,7 @@ class Png(Format):
             shape, info = (image.height, image.width, 3)[: 2 if grey else 3], image.info
             check_size(shape)
             metadata = Metadata("YXS"[: len(shape)], srgb=_why_srgb(info, not grey and bits <= 8))
-            metadata.header = {k: str(v) for k, v in info.items() if isinstance(v, str)}
+            metadata.header = {str(k): v for k, v in info.items() if isinstance(v, str)}
             if all(info.get("dpi", (0,))):
                 metadata.spacing = {a: 1 / dpi for a, dpi in zip("XY", info["dpi"], strict=True)}
                 metadata.unit = "inch"

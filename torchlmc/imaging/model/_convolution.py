@@ -102,10 +102,12 @@ class FourierBlur(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         for axis, index in zip(self._axes, self._sources, strict=False):
             x = x.index_select(axis, index.to(x.device))
-        return self._filtered(x, self._spectrum(x)[0])[..., *map(slice, self._frame)]
+        frame: Any = (..., *map(slice, self._frame))
+        return self._filtered(x, self._spectrum(x)[0])[frame]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        x = self._filtered(y, self._spectrum(y)[1])[..., *self._window]
+        window: Any = (..., *self._window)
+        x = self._filtered(y, self._spectrum(y)[1])[window]
         for axis, index in zip(self._axes, self._sources, strict=False):
             shape = list(x.shape)
             shape[axis] = self._scene[axis]

@@ -52,7 +52,7 @@ class Observation:
             self._margins = reaches(operator.kernel.shape)
         self.shape = self._scene_shape(y)
         sides = zip(self.shape[-dims:], self._margins, strict=True)
-        self.frame = (..., *(slice(before, size - after) for size, (before, after) in sides))
+        self.frame: Any = (..., *(slice(before, size - after) for size, (before, after) in sides))
         self.y = y if keep is None else filled(y, keep)
         self.norm = operator.norm_bound(y.new_empty(1, *self.shape))
         if not 0 < self.norm < math.inf:

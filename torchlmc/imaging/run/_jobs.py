@@ -148,11 +148,11 @@ class Jobs:
         (number, tile), choices = self._jobs[job], self._choices
         plan, tiles = self.plans[number], self.tiles[number]
         values = choices.read(plan.index, tile.window)
-        sums = self.labels and self.labels.sums(plan.index, tile, tiles, choices.device)
+        sums = self.labels.sums(plan.index, tile, tiles, choices.device) if self.labels else None
         if plan.noise is None or values.isnan().all():
             return _unsampled(values, tile, sums, plan.level if plan.noise is None else math.nan)
         title = f"{job + 1}/{len(self._jobs)} " * (len(self._jobs) > 1)
-        options = {"progress": self.progress, "title": title, "advice": _ADVICE}
+        options: dict[str, Any] = {"progress": self.progress, "title": title, "advice": _ADVICE}
         if plan.scale is None and (len(tiles) > 1 or not plan.is_surveyed_whole):
             shared = plan.model(plan.survey().sample)
             _running.calibrate(shared, None, _seed(self.seed, -1 - number), **options)

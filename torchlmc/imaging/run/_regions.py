@@ -21,7 +21,7 @@ class RegionSums:
     def __init__(self, image: Tensor, weights: Tensor, device: torch.device) -> None:
         places = ((image > 0) & (weights > 0)).nonzero(as_tuple=True)
         self.labels, owners = image[places].unique(return_inverse=True)
-        self._places = [place.to(device) for place in places]
+        self._places: Any = (..., *(place.to(device) for place in places))
         self._owners, self._weights = owners.to(device), weights[places].to(device, torch.float64)
         self._area = self._summed(self._weights[None])[0].cpu()
         self._most = max(min(_MOST_DRAWS, _MOST_VALUES // max(len(self.labels), 1)), 256)
@@ -38,7 +38,7 @@ class RegionSums:
 
     def add(self, draws: Tensor) -> None:
         """Take (draws, chains, *frame)."""
-        for sums in self._summed(draws[:, :, *self._places] * self._weights).cpu():
+        for sums in self._summed(draws[self._places] * self._weights).cpu():
             self._total = self._total + sums.mean(0)
             if self._count % self._stride == 0:
                 self._kept.append(sums)
@@ -58,7 +58,7 @@ class RegionSums:
 
     def state_dict(self) -> dict[str, Any]:
         """What `load_state_dict` needs."""
-        kept = torch.stack(self._kept) if self._kept else []
+        kept: Any = torch.stack(self._kept) if self._kept else []
         return {"count": self._count, "stride": self._stride, "total": self._total, "kept": kept}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -87,9 +87,11 @@ def tiles_for(size: Sequence[int], kernel: Tensor | None, most_values: float) ->
         work = math.prod(sum(w.stop - w.start + more for w, _ in axis) for axis, more in sides)
         return max(largest, most_values), work
 
-    whole = [axis[0] for axis in options]
-    best = whole if cost(whole)[0] <= most_values else min(itertools.product(*options), key=cost)
-    return [Tile(*zip(*parts, strict=True), overlaps) for parts in itertools.product(*best)]
+    best: Sequence[list[tuple[slice, slice]]] = [axis[0] for axis in options]
+    if cost(best)[0] > most_values:
+        best = min(itertools.product(*options), key=cost)
+    pairs = (zip(*parts, strict=True) for parts in itertools.product(*best))
+    return [Tile(window, core, overlaps) for window, core in pairs]
 
 
 def _cuts(size: int, overlap: int, grid: int) -> list[list[tuple[slice, slice]]]:

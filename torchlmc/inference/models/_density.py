@@ -60,7 +60,12 @@ class Density:
             return tensor.detach()
 
         leaves = [x.requires_grad_() for x in start.values()]
-        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        try:
+            with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+                value = self._one(start)
+        except RuntimeError as error:
+            if "saved tensor hooks" not in str(error):  # which `torch.func` does not take
+                raise
             value = self._one(start)
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
@@ -79,14 +84,14 @@ class Density:
             )
         return value.detach().reshape(())
 
-    def _trial(self) -> Tensor:
-        """Rows about the start, of which no axis of a parameter is likely to have as many."""
-        start = self.space.start
-        return start + 1e-6 * torch.arange(7).to(start)[:, None] * (1 + start.abs())
-
+    @torch.enable_grad()
     def _check_batching(self) -> None:
+        start = self.space.start  # no axis of a parameter is likely to be 7 long
+        x = (
+            start + 1e-3 * torch.arange(1, 8).to(start)[:, None] * (1 + start.abs())
+        ).requires_grad_()
         try:
-            together = self._each(self.space.constrain(self._trial())[0])
+            together = self._each(self.space.constrain(x)[0])
         except Exception as error:
             if is_domain_error(error):
                 return
@@ -96,11 +101,11 @@ class Density:
                 f"with batched=True, U needs one value for each chain, but 7 chains gave the "
                 f"shape {tuple(together.shape)}; sum over all axes but the first"
             )
-        alone = self.first_value.to(together)
-        if alone.isfinite() and not together[0].isclose(alone, 1e-2, 1e-2):
+        grads = torch.autograd.grad(together[0], x)[0] if together.requires_grad else 0 * x
+        if grads[1:].nan_to_num(0.0, 0.0, 0.0).norm() > 1e-4 * grads[0].norm():
             raise ValueError(
-                f"with batched=True, a chain's U is {alone:.6g} alone and {together[0]:.6g} among "
-                "others; look for a sum or a mean that runs over the first axis"
+                "with batched=True, a chain's U must depend on that chain alone, and here it does "
+                "not; look for a sum or a mean that runs over the first axis"
             )
 
     def _vectorise(self) -> None:

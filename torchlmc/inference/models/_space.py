@@ -1,6 +1,7 @@
 """Named, constrained parameters as one unconstrained vector."""
 
 import bisect
+import copy
 import itertools
 import math
 from collections.abc import Mapping
@@ -32,7 +33,7 @@ class _Cholesky(Transform):
 
     def _inverse(self, y: Tensor) -> Tensor:
         lower = torch.linalg.cholesky(y) if self._is_squared else y
-        rows, columns = torch.tril_indices(*y.shape[-2:], -1, device=y.device)
+        rows, columns = torch.tril_indices(y.shape[-1], y.shape[-1], -1, device=y.device)
         return torch.cat((lower.diagonal(0, -2, -1).log(), lower[..., rows, columns]), -1)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
@@ -125,6 +126,9 @@ def _bijection(name: str, limit: Any, value: Tensor) -> Transform:
             f"constraints[{name!r}] must be one of torch.distributions.constraints, such as "
             f"positive, or a Transform; not {limit!r:.80}"
         )
+    if getattr(limit, "dim", -1) >= 0:  # of `cat` or `stack`; from the end, it skips the chains
+        limit = copy.copy(limit)
+        limit.dim -= value.ndim
     try:
         bijection = _WITHOUT_A_JACOBIAN_IN_TORCH.get(type(limit)) or biject_to(limit)
     except NotImplementedError:

@@ -37,6 +37,10 @@ def opened(
     saved, params = checkpoint.load(), sampler.all_params()
     if saved is None:
         checkpoint.extras = {"start": [p.detach().clone() for p in params], "value": start}
+        with torch.random.fork_rng([]):
+            checkpoint.extras["slope"] = (
+                None if potential is None else _evaluate(potential, params)[1]
+            )
     elif potential is not None and not _same_potential(potential, params, checkpoint.extras):
         raise checkpoint.refusal("was made with a different potential or different data")
     try:
@@ -64,6 +68,18 @@ def _settings(sampler: Sampler) -> dict[str, Any]:
     return settings
 
 
+@torch.enable_grad()
+def _evaluate(potential: Callable[..., Tensor], params: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """U and some of its gradient. At a start of zeros, U alone is often the same for any data."""
+    live = [p for p in params if p.requires_grad]
+    value = potential(*params)
+    grads: Any = [value.new_zeros(1)]
+    if value.requires_grad and live:
+        grads = torch.autograd.grad(value.sum(), live, materialize_grads=True)
+    parts = (grad.flatten()[:: grad.numel() // 1024 + 1].cpu().double() for grad in grads)
+    return value.detach().cpu(), torch.cat(list(parts)).nan_to_num(0.0, 0.0, 0.0)
+
+
 @torch.no_grad()
 def _same_potential(
     potential: Callable[..., Tensor], params: list[Tensor], extras: dict[str, Any]
@@ -72,8 +88,7 @@ def _same_potential(
     current = [p.clone() for p in params]
     try:
         assign(params, extras["start"])
-        with torch.enable_grad():
-            first, second = (potential(*params).detach().cpu() for _ in range(2))
+        (first, slope), (second, _) = (_evaluate(potential, params) for _ in range(2))
     finally:
         assign(params, current)
     if first.shape != extras["value"].shape:
@@ -83,4 +98,6 @@ def _same_potential(
         torch.allclose(first, other.to(first), tolerance, tolerance, equal_nan=True)
         for other in (extras["value"], second)
     ]
+    if (saved := extras.get("slope")) is not None:
+        agree[0] &= bool((slope - saved).norm() <= 10 * tolerance * saved.norm())
     return agree[0] or not agree[1]  # a potential on random batches cannot be compared

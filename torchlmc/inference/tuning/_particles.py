@@ -79,6 +79,8 @@ class Particles(Chain):
     def _potential(self, *params: Tensor) -> Tensor:
         self.progress.calls += 1
         value = self.params[0].new_zeros(len(self.params[0]))
+        if self.sampler.needs_graph:  # even where the prior is flat
+            value = value + sum(0 * p.reshape(len(p), -1).sum(1) for p in self.params)
         if self._prior is not None:
             value = value + self._prior(*params)
         return (

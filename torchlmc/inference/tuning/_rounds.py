@@ -88,7 +88,7 @@ class SelfTuning(Chain):
         )
         self._recent: list[tuple[Tensor, ...]] = []
         slopes = self._scatter()
-        self._log_steps = (2 / slopes.norm(dim=1).clamp(8, 1e300)).log() / 2
+        self._log_steps = (2 / slopes.norm(dim=1).nan_to_num().clamp_min(8)).log() / 2
         self._reversals, self._last_error = (torch.zeros_like(self._log_steps) for _ in range(2))
         self._was_stalled = self._reversals > 0
         if compile:
@@ -151,9 +151,9 @@ class SelfTuning(Chain):
         elif progress.stage == TUNING:
             # Rejections rise about as the square of the step.
             rejected, allowed = 1 - float(chance.mean()), 1 - _ACCEPTANCES[progress.caution]
-            error = min(max(1 - rejected / allowed, -2.0), 1.0)
+            slack = min(max(1 - rejected / allowed, -2.0), 1.0)
             progress.step *= math.exp(
-                0.4 * error / (progress.steps_in_round + progress.rounds) ** 0.6
+                0.4 * slack / (progress.steps_in_round + progress.rounds) ** 0.6
             )
 
     def round_length(self) -> int:
@@ -174,7 +174,8 @@ class SelfTuning(Chain):
         is_last = progress.rounds >= _MOST_ROUNDS[progress.stage]
         if progress.stage == SETTLING:
             is_steady = self._restart_stranded(window, is_last)
-            is_steady &= self._whiten(window, 1e3) < 4 and not self._widen(window)
+            spread = self.positions(window.z.flatten(0, 1)).std(0)
+            is_steady &= self._whiten(window, 1e3) < 4 and not self._widen(window, spread)
             if is_steady or is_last:
                 progress.step = float(self._log_steps.median().exp())
                 progress.stage, progress.rounds = TUNING, 0
@@ -222,21 +223,23 @@ class SelfTuning(Chain):
         """Return the most by which a variance has changed, beyond what chance would do."""
         if (samples := window.samples()) is None:
             return math.inf
+        moves, slopes = samples
         try:
-            better, z, changes = self._rows.whitening.refined(self._z.detach(), *samples, growth)
+            better, z, changes = self._rows.whitening.refined(
+                self._z.detach(), moves, slopes, growth
+            )
         except torch.linalg.LinAlgError:
             return math.inf
         if not all(part.isfinite().all() for part in (*better, z, changes.log())):
             return math.inf
-        steepness = samples[1].square().mean(0).sum().sqrt() / math.sqrt(z.shape[1])
         self._rows.whitening = better
         self._move_to(z)
         if self.progress.stage == SETTLING:  # keep each chain's step in step with its gradients
-            sizes = (g.norm(dim=1).clamp_min(1e-300) for g in (self._recent[-1][1], self._slopes()))
-            shift = torch.div(*sizes).log().nan_to_num(0.0).median() if steepness > 0 else 0.0
+            sizes = (g.norm(dim=1) for g in (self._recent[-1][1], self._slopes()))
+            shift = torch.div(*sizes).log().nan_to_num(0.0, 0.0, 0.0).median()
             self._log_steps = (self._log_steps + shift).clamp(-300, 0.5)
             self._reversals.zero_()
-        by_chance = 1 + 3 * (min(z.shape[1], MOST_DENSE) / len(samples[0])) ** 0.5
+        by_chance = 1 + 3 * (min(z.shape[1], MOST_DENSE) / len(moves)) ** 0.5
         return float(changes.log().abs().max().exp()) / by_chance
 
     def _slopes(self) -> Tensor:
@@ -246,10 +249,10 @@ class SelfTuning(Chain):
         assign([self._z], [z])
         self.sampler.forget_cache()  # type: ignore[attr-defined]
 
-    def _widen(self, window: Window) -> bool:
+    def _widen(self, window: Window, spread: Tensor) -> bool:
         """Go over to float64 if U or a parameter is being rounded by a part of its spread."""
         x, density = self.positions(self._z.detach()), self.density
-        rounding = max(window.value[-1].abs().median(), (x.mean(0).abs() / x.std(0)).max())
+        rounding = max(window.value[-1].abs().median(), (x.mean(0).abs() / spread).max())
         if not (density.eps * rounding > 0.02 and not density.is_wide and density.widen(x)):
             return False
         self._log_steps = self._log_steps.clamp_min(-3)

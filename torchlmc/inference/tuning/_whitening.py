@@ -99,6 +99,6 @@ def _root(moves: Tensor, slopes: Tensor, growth: float) -> tuple[Tensor, Tensor]
     spread, steepness = (matrix + shrinkage * matrix.diagonal().diag() for matrix in products)
     factor = torch.linalg.cholesky(spread)
     values, vectors = torch.linalg.eigh(factor.T @ steepness @ factor)
-    half = factor @ vectors * values.clamp_min(1e-300).rsqrt().clamp_max(growth).sqrt()
+    half = factor @ vectors * values.clamp_min(1e-30).rsqrt().clamp_max(growth).sqrt()
     _, widths, right = torch.linalg.svd(half.T * scale)
     return right.T * widths @ right, widths**2  # the symmetric root turns the axes least

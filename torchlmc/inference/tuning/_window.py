@@ -50,7 +50,7 @@ class Window(NamedTuple):
         """
         moves = self.deviations()[0]
         features = torch.cat((moves, moves.abs()), 2)
-        variances = features.flatten(0, 1).var(0).clamp_min(1e-300)
+        variances = features.flatten(0, 1).var(0).clamp_min(1e-30)
         jumps, leaps = features.diff(dim=0).square().mean(1) / (2 * variances), self.leaps[1:]
         scores = {}
         for share in (1.0, 0.7, 0.5):

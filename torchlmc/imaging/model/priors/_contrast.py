@@ -31,7 +31,7 @@ def contrast(planes: Array, known: Array, kernel: Array, noise: float, depth: fl
 
     def detail(images: Array) -> Array:
         smooth = ndimage.gaussian_filter(images, (0, band, band))
-        return sum(ndimage.correlate1d(smooth, [1, -2, 1], axis) for axis in (1, 2))
+        return np.add(*(ndimage.correlate1d(smooth, [1, -2, 1], axis) for axis in (1, 2)))
 
     point = np.zeros((1, size, size))
     point[0, size // 2, size // 2] = 1

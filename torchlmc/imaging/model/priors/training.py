@@ -115,7 +115,7 @@ def train(
 
 def turned(patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """In one of its eight orientations."""
-    return np.rot90(patch[:: random.choice((1, -1))], random.integers(4))
+    return np.rot90(patch[:: random.choice((1, -1))], int(random.integers(4)))
 
 
 def cut_from(image: np.ndarray, random: np.random.Generator) -> np.ndarray:

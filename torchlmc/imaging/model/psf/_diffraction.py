@@ -60,7 +60,7 @@ class Objective(NamedTuple):
             across - along * cos_inside,
         )
         phases = wave * outer * sin[:, None] * radii
-        return sum(abs((pupil * part) @ jv(n, phases)) ** 2 for n, part in enumerate(parts))
+        return np.sum([abs((pupil * p) @ jv(n, phases)) ** 2 for n, p in enumerate(parts)], 0)
 
     def focus(self, wavelength: float) -> float:
         """The height at which the emitter is brightest."""

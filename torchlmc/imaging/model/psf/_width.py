@@ -99,7 +99,7 @@ def _transfer(taps: Array, shape: tuple[int, ...], width: float) -> Array:
 def _scene_spectra(frequencies: list[Array]) -> list[Array]:
     """Falling spectra to mix: round ones, and ridges along each axis, as straight edges give."""
     squares = [f**2 for f in frequencies]
-    lateral, whole = squares[-2] + squares[-1], sum(squares)
+    lateral, whole = squares[-2] + squares[-1], functools.reduce(np.add, squares)
     spectra = [np.ones_like(whole)]
     spectra += [1 / (1 + whole / corner**2) ** 2 for corner in (0.01, 0.03, 0.07, 0.15)]
     spectra += [np.exp(-whole / corner**2) for corner in (0.05, 0.1, 0.2)]

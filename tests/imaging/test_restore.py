@@ -95,6 +95,16 @@ def test_the_learned_posterior_matches_an_exact_sampler(random):
     assert_agrees(post, exact_draws(potential, post.mean, 0.5, chains=16))
 
 
+@pytest.mark.parametrize(
+    ("shape", "flatness"), [((2, 9, 11), 0), ((2, 9, 11), 0.5), ((1, 6, 7, 8), 0)]
+)
+def test_the_learned_gradient_is_that_of_its_energy(shape, flatness, device):
+    prior = imaging.LearnedPrior(imaging.LearnedPrior.load().experts, len(shape) - 1, 2.0, flatness)
+    x = 4 * torch.randn(shape, device=device)
+    expected = imaging.Prior.add_gradient(prior, torch.zeros_like(x), x, 0.7)
+    torch.testing.assert_close(prior.add_gradient(0 * x, x, 0.7), expected, atol=1e-4, rtol=1e-3)
+
+
 def test_the_learned_prior_beats_tv_in_any_units(device):
     y = torch.tensor(noisy(PHOTO), device=device)
     posts = {unit: restore(y * unit, PSF, draws=400) for unit in (1, 1 / 255, 257)}

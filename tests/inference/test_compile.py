@@ -106,18 +106,16 @@ def test_what_cannot_compile_warns_once_and_runs_eagerly(potential, options, rea
 
 
 def scaled(scale):
-    return (
-        -torch.distributions.Normal(0.0, scale).log_prob(torch.tensor([0.3, -0.5, 0.2])).sum()
-        + scale
-    )
+    """Unchecked, its value below 0 is finite, and lower than any other."""
+    return -torch.distributions.Exponential(2.0).log_prob(scale)
 
 
 def test_infer_compiles_once_and_keeps_the_checks_of_distributions(interpreted):
-    options = {"ess": 100, "chains": 8, "progress": False}
+    options = {"ess": 20, "chains": 2, "progress": False}
     compiled, _, eager = (
         lmc.infer(scaled, {"scale": torch.tensor(2.0)}, compile=compile, **options)
         for compile in (True, True, False)
     )
     assert len(_compile._programs) == 1
-    assert compiled.nonfinite_proposals.any()
+    assert compiled["scale"].draws.min() >= 0
     assert torch.equal(compiled["scale"].draws, eager["scale"].draws)

@@ -25,7 +25,7 @@ class Model:
     def __init__(
         self, seen: Observation, likelihood: Likelihood, prior: Prior, scale: float | None = None
     ) -> None:
-        self.seen, self.likelihood, self.prior = seen, likelihood, prior.suited_to(seen)
+        self.seen, self.likelihood, self.prior = seen, likelihood, prior.suited_to(seen, likelihood)
         self.coordinates = self.prior.coordinates(seen, likelihood)
         self.steps = Steps(seen, likelihood)
         self.tunes_scale = scale is None and self.prior.tunes_scale

@@ -96,8 +96,8 @@ class Prior:
         plain = (Tensor, torch.nn.Module, int, float, str)
         return " ".join(f"{k}={describe(v)}" for k, v in public if isinstance(v, plain))
 
-    def suited_to(self, seen: Observation) -> "Prior":
-        """The prior for one observation, if that depends on its voxels."""
+    def suited_to(self, seen: Observation, likelihood: Likelihood) -> "Prior":
+        """The prior for one observation, if that depends on its voxels or its noise."""
         return self
 
     def coordinates(self, seen: Observation, likelihood: Likelihood) -> Coordinates:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .... import _files
 from ....inference import describe
@@ -26,6 +27,9 @@ _STEP = 1.5
 # In a stack, experts of full weight would draw a fibre's light together into beads. So each
 # orientation has a small one, and a weak quadratic term makes uneven light costly.
 _STACK_WEIGHT, _EVENNESS = 0.675, 0.0014
+# On the root of the photons, experts alone draw a small disc's light to its centre. A little total
+# variation, smoothed over this width, holds it back.
+_FLATNESS, _FLATNESS_WIDTH = 0.02, 3.0
 _RATES = {2: 0.15, 3: 0.1}
 _NO_KINK = 1e6  # a width under which Huber's function is a square
 
@@ -40,8 +44,10 @@ class LearnedPrior(Prior):
     name = "learned"
     tunes_scale = False
 
-    def __init__(self, experts: Experts, dims: int = 2, depth: float = 1.0) -> None:
-        self.experts, self._dims, self._depth = experts, dims, depth
+    def __init__(
+        self, experts: Experts, dims: int = 2, depth: float = 1.0, flatness: float = 0.0
+    ) -> None:
+        self.experts, self._dims, self._depth, self._flatness = experts, dims, depth, flatness
         self._curvature = float(f"{experts.curvature():.4g}")
 
     def _orientations(self, x: Tensor) -> list[tuple[float, tuple[int, ...]]]:
@@ -64,6 +70,12 @@ class LearnedPrior(Prior):
         if x.ndim == 4:
             slopes = Gradient(3)(x) * x.new_tensor([1 / self._depth, 1, 1]).view(3, 1, 1, 1)
             total = total + _EVENNESS / 2 * slopes.square().sum(1)
+        if self._flatness:
+            lengths = (Gradient(2)(x).square().sum(1) + 1e-20).sqrt()
+            huber = functional.smooth_l1_loss(
+                lengths, 0 * lengths, reduction="none", beta=_FLATNESS_WIDTH
+            )
+            total = total + self._flatness * huber
         return total
 
     def add_gradient(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
@@ -82,6 +94,8 @@ class LearnedPrior(Prior):
         if x.ndim == 4:
             weight = _EVENNESS * _NO_KINK * scale
             add_huber_gradient(out, x, weight, _NO_KINK / scale, True, 1 / self._depth)
+        if self._flatness:
+            add_huber_gradient(out, x, self._flatness * scale, _FLATNESS_WIDTH / scale)
         return out
 
     def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
@@ -123,8 +137,9 @@ class LearnedPrior(Prior):
     def describe(self) -> str:
         return " ".join(map(describe, self.experts))
 
-    def suited_to(self, seen: Observation) -> Prior:
-        return LearnedPrior(self.experts, seen.dims, max(seen.aspect[0], 1))
+    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
+        flatness = _FLATNESS * (seen.dims == 2 and not likelihood.coordinates().is_scene)
+        return LearnedPrior(self.experts, seen.dims, max(seen.aspect[0], 1), flatness)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to an NPZ file."""

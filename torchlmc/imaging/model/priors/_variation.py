@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ....linops import Gradient
 from ....prox import L1, L21, TV, add_huber_gradient
+from .._likelihood import Likelihood
 from .._observation import Observation
 from ._base import Prior, Split
 
@@ -29,7 +30,7 @@ class TotalVariation(Prior):
     def __init__(self, isotropic: bool = True, depth: float = 1.0) -> None:
         self.isotropic, self.depth = isotropic, depth
 
-    def suited_to(self, seen: Observation) -> Prior:
+    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
         return (
             self if seen.dims == 2 else TotalVariation(self.isotropic, 1 / max(seen.aspect[0], 1))
         )

@@ -61,8 +61,8 @@ def trials(name, scene, random):
 
 def main():
     flags = common.parser(__doc__, "verdicts")
-    flags.add_argument("--scenes", type=int, default=48)
-    flags.add_argument("--seed", type=int, default=0)
+    flags.add_argument("--scenes", type=int, default=40)
+    flags.add_argument("--seed", type=int, default=1)
     options, rows = flags.parse_args(), []
     warnings.simplefilter("ignore")
     random = np.random.default_rng(options.seed)

@@ -36,7 +36,7 @@ def smc(
 ) -> Run:
     """Carry particles from the prior to the posterior, and find the log evidence on the way.
 
-    It raises the likelihood to powers from 0 to 1, each as far as leaves the weights an ESS of 80%.
+    It raises the likelihood to powers from 0 to 1, each as far as leaves the weights an ESS of 90%.
     After each it resamples, tunes the sampler's step and preconditioner, and moves the particles
     until they have mixed. The result has one draw of each particle, all of the same weight, and
     `log_evidence` with its standard error, `log_evidence_error`.

@@ -14,7 +14,7 @@ from .._chain import Chain, bind
 from ._metric import MetricEstimate
 
 Potential = Callable[..., Tensor]
-_KEPT_ESS = 0.8  # the share of the particles that one rise of the likelihood's power leaves
+_KEPT_ESS = 0.9  # the share of the particles that one rise of the likelihood's power leaves
 _MOST_ISLANDS, _LEAST_ON_AN_ISLAND = 25, 20
 _FIRST_MOVES, _MOST_MOVES = 3, 400
 _SETTLED = 1.3  # the growth of squared displacements, while the moves double

@@ -29,7 +29,7 @@ _STEP = 1.5
 _STACK_WEIGHT, _EVENNESS = 0.675, 0.0014
 # On the root of the photons, experts alone draw a small disc's light to its centre. A little total
 # variation, smoothed over this width, holds it back.
-_FLATNESS, _FLATNESS_WIDTH = 0.02, 3.0
+_FLATNESS, _FLATNESS_WIDTH = 0.016, 3.0
 _RATES = {2: 0.15, 3: 0.1}
 _NO_KINK = 1e6  # a width under which Huber's function is a square
 

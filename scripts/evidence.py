@@ -1,5 +1,7 @@
 """`smc` on mixtures of distant, unequal Gaussians, whose evidence and weights are known."""
 
+import warnings
+
 import common
 import torch
 from torch.distributions import Normal
@@ -58,6 +60,7 @@ def measure(name, seeds, particles):
 
 def main():
     options = common.parser(__doc__, "evidence").parse_args()
+    warnings.simplefilter("ignore", torchlmc.ConvergenceWarning)  # the table counts them
     rows = [measure(name, *((2, 300) if options.quick else (30, 4000))) for name in MIXTURES]
     common.write_csv(options.out / "evidence.csv", rows)
     common.print_table(rows)

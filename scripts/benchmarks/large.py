@@ -17,14 +17,14 @@ DEPTH, SIDES, CELL = 64, (324, 1024), 128
 PEAK = "\nprint(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
 OURS = """
 from torchlmc.cli import main
-flags = "--psf psf.npy --out out --force --draws 20 --gain 1 --offset 0 --read-noise 0"
+flags = "--psf psf.npy --out out --force --draws 10 --gain 1 --offset 0 --read-noise 0"
 assert main(["restore", "in.tif", *flags.split(), "--no-progress"]) == 0
 """
 PEER = """
 import numpy, tifffile
 from skimage.restoration import richardson_lucy
 image, psf = tifffile.imread("in.tif").astype("f4"), numpy.load("psf.npy").astype("f4")
-tifffile.imwrite("out/mean.tif", richardson_lucy(image, psf, 20, clip=False))
+tifffile.imwrite("out/mean.tif", richardson_lucy(image, psf, 10, clip=False))
 """
 
 
@@ -51,5 +51,5 @@ def rows() -> Iterator[str]:
             np.save(folder / "psf.npy", psf)
             (ours, own), (peer, theirs) = run(OURS, folder, truth), run(PEER, folder, truth)
         note = f"ours: {own}; theirs: {theirs}; the input's error {phantoms.rms(image - truth):.1f}"
-        work = f"20 draws on {DEPTH}x{side}x{side}"
-        yield row(work, "scikit-image's Richardson-Lucy, 20 steps", peer, ours, note)
+        work = f"10 draws on {DEPTH}x{side}x{side}"
+        yield row(work, "scikit-image's Richardson-Lucy, 10 steps", peer, ours, note)

@@ -155,7 +155,7 @@ class Jobs:
         options: dict[str, Any] = {"progress": self.progress, "title": title, "advice": _ADVICE}
         if plan.scale is None and (len(tiles) > 1 or not plan.is_surveyed_whole):
             shared = plan.model(plan.survey().sample)
-            _running.calibrate(shared, None, _seed(self.seed, -1 - number), **options)
+            _running.calibrate(shared, None, _seed(self.seed, -1 - number), self.draws, **options)
             plan.scale = rounded(shared.scale)
         model = plan.model(values)
         _running.require_memory(model.seen, self.chains, Kinetic.name, is_simple=False)
@@ -163,7 +163,7 @@ class Jobs:
         sampled = _running.run_chain(
             chain,
             self.draws,
-            warmup := default_warmup(chain),
+            warmup := default_warmup(chain, self.draws),
             file=file,
             regions=sums,
             inspect=lambda scene: _psf_numbers(model, scene, plan.numbers["is_white"]),

@@ -87,11 +87,13 @@ def last_scene(
     return chain.states()[0][0]
 
 
-def calibrate(model: Model, start: Tensor | None, seed: int, **options: Any) -> None:
+def calibrate(
+    model: Model, start: Tensor | None, seed: int, draws: int | None = None, **options: Any
+) -> None:
     """Estimate the model's scale in a warm-up of its own, if that is to be done."""
     if model.tunes_scale:
         chain = ImageChain(model, start, 1, seed)
-        warmup = default_warmup(chain)
+        warmup = default_warmup(chain, draws)
         last_scene(chain, warmup + 1, [ScaleTuner(chain, warmup)], **options)
 
 

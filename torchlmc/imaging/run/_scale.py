@@ -13,11 +13,16 @@ _SHARE = 0.85  # of the warm-up; the rest lets the chain settle at the final tau
 _MAX_RISE = 30.0  # over the first guess: an image of pure noise would drive tau up for ever
 
 
-def default_warmup(chain: ImageChain) -> int:
-    """Enough steps to forget the start."""
+def default_warmup(chain: ImageChain, draws: int | None = None) -> int:
+    """Enough steps to forget the start.
+
+    A short run of `draws` gets a short one: if that is too little, so are the draws, and the
+    verdict says so.
+    """
     relaxation = chain.relaxation()
     steps = max(1000, 30 * relaxation) if chain.calibrating else max(500, 15 * relaxation)
-    return min(100 * math.ceil(steps / 100), 10_000)
+    most = 10_000 if draws is None else min(max(4 * draws, MIN_WARMUP), 10_000)
+    return min(100 * math.ceil(steps / 100), most)
 
 
 class ScaleTuner:

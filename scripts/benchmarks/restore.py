@@ -1,10 +1,11 @@
 """The learned prior: a whole default run, and its kernel against the processor's own rate."""
 
+import warnings
 from collections.abc import Iterator
 
 import torch
 
-from torchlmc import imaging
+from torchlmc import ConvergenceWarning, imaging
 
 from .timing import Timing, race, row, seconds
 
@@ -14,6 +15,7 @@ SIDE = 512
 def rows() -> Iterator[str]:
     y, truth = imaging.paper_observation()
     found = []
+    warnings.simplefilter("ignore", ConvergenceWarning)
 
     def restore():
         found.append(imaging.restore(y, "box:5", boundary="zero", progress=False))
@@ -30,6 +32,7 @@ def rows() -> Iterator[str]:
     ours, peer = (Timing(0, time) for time in times)
     note = (
         f"{ours.median / peer.median:.1f} of them; {found[0].settings['draws']} draws, "
+        f"error bars good to {found[0].parts[0]['precision']:.1%}, "
         f"{imaging.psnr(found[0].mean, truth):.2f} dB"
     )
     yield row("Default `restore`, 512x512", "default `deconvolve`", peer, ours, note)

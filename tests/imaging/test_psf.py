@@ -69,6 +69,11 @@ def test_a_clean_or_lopsided_kernel_is_left_alone(kernel):
     assert misplaced(prepared(kernel)[0], kernel) < 1e-3
 
 
+def test_the_haze_that_fills_a_computed_psfs_outer_planes_is_no_pedestal():
+    psf = imaging.microscope_psf(**OIL, voxel=(0.4, 0.25, 0.25), shape=(31, 15, 15)).values.numpy()
+    assert misplaced(prepared(psf)[0], psf) < 1e-3
+
+
 def test_a_low_aperture_gives_the_airy_pattern_and_the_known_depth():
     lens = {"aperture": 0.2, "wavelength": 500, "immersion_index": 1.0}
     psf = imaging.microscope_psf(**lens, voxel=(1.0, 0.05, 0.05), shape=(61, 121, 121)).values

@@ -63,7 +63,7 @@ def restore(
         prepare_psf: Remove a pedestal and noise, centre, match the pixel size, and trim.
         boundary: As for `linops.Blur`. `"valid"` lets the scene run past the frame.
         draws: Of each chain. `None` runs until the error bars are good to about 5%, or to a cap of
-            20,000 draws, which falls to 3,000 for the largest tiles.
+            20,000 draws, which falls to 3,000 for 512 by 512 pixels or more.
         chains, seed: Independent chains, and the seed of their noise.
         device: Where to compute, and where the results are; that of the image if `None`.
         checkpoint: A folder to save in as the run goes, and to continue from.

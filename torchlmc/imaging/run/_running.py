@@ -120,7 +120,7 @@ def run_chain(
     most, probes = None, 64 if inspect is None else 256
     if draws is None:
         chain.stride = stride = _stopping.STRIDE
-        most = _stopping.most_draws(like[0].numel()) // stride
+        most = _stopping.most_draws(like[0].numel(), model.seen.dims) // stride
         draws, warmup = _stopping.FIRST_DRAWS // stride, warmup // stride
     recorder = ImageRecorder(like, draws, model.seen.frame, most, probes, regions)
     driver = _driver(chain, recorder, draws, warmup, callback, tuners=tuners, **options)

@@ -10,12 +10,13 @@ FIRST_DRAWS = 1000
 STRIDE = 5  # neighbouring draws are so alike that one in five tells as much as all
 _ROUND = 20
 _GOOD, _AIM = 0.05, 0.048
-_MOST_DRAWS, _FEWEST_AT_THE_CAP, _MOST_VALUES = 20_000, 3000, 2e9
+_MOST_DRAWS, _FEWEST_AT_THE_CAP = 20_000, 3000
+_MOST_VALUES = {2: 8e8, 3: 2e9}  # of all draws, by the number of axes; stacks mix more slowly
 
 
-def most_draws(values: int) -> int:
+def most_draws(values: int, dims: int) -> int:
     """The cap for a scene of this size."""
-    return min(max(100 * int(_MOST_VALUES / values / 100), _FEWEST_AT_THE_CAP), _MOST_DRAWS)
+    return min(max(100 * int(_MOST_VALUES[dims] / values / 100), _FEWEST_AT_THE_CAP), _MOST_DRAWS)
 
 
 def more_draws(recorder: ImageRecorder, room: int, by_ranks: bool) -> int:

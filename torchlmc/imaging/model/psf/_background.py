@@ -55,6 +55,9 @@ def pedestal(kernel: Array, noise: float) -> Array | None:
     is_flat = rise <= min(0.25 * abs(level), 0.03 * height) + 3 * overall
     if not (is_flat and height > 6 * noise + 1e-9 * abs(level)):
         return None
+    in_focus = levels[planes.max((1, 2)).argmax()]
+    if not noise and abs(in_focus) < 0.05 * np.abs(levels).max():
+        return None  # a computed cone, whose light fills the planes far from the focus
     # In the planes that the light's cone fills, the corners hold light too.
     clear = np.abs(inner - levels) <= 3 * error + 0.01 * abs(level)
     places = np.arange(len(planes))

@@ -35,6 +35,7 @@ def prepared(kernel: Tensor, zoom: Sequence[float]) -> tuple[Tensor, list[str]]:
         values, low, high = values - levels, float(levels.min()), float(levels.max())
         size = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}, plane by plane,"
         changes.append(f"A pedestal of {size} was subtracted.")
+        values = values if noise else values.clip(0)
     is_dark_around = np.median(values) < 0.02 * values.max() + 2 * noise
     if noise > 0 and is_dark_around and values.max() > 6 * noise:
         values = without_noise(values, noise)

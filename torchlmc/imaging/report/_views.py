@@ -125,7 +125,8 @@ class StackView(View):
             _scale_bar(axis, width, height, metadata["unit"] if is_known else "pixels")
             axis.set(xlim=(0, across), ylim=(down, 0), title=title)
             axis.set_axis_off()
-            figure.colorbar(shown, axis.inset_axes((0, -0.06, 1, 0.03)), orientation="horizontal")
+            bar = axis.inset_axes((0, -0.06, 1, 0.03))
+            figure.colorbar(shown, bar, orientation="horizontal").ax.locator_params(nbins=4)
         return figure
 
 

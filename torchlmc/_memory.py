@@ -1,10 +1,12 @@
 """Refusing work that would not fit in memory, and keeping large results out of it."""
 
 import contextlib
+import ctypes
 import math
 import mmap
 import os
 import shutil
+import sys
 import tempfile
 import weakref
 from collections.abc import Sequence
@@ -99,3 +101,6 @@ def release() -> None:
     """Let go of the pages of `zeros` that have been touched. Their values stay in the files."""
     for mapping in list(_on_disk) if hasattr(mmap, "MADV_DONTNEED") else ():
         mapping.madvise(mmap.MADV_DONTNEED)
+    if _on_disk and sys.platform == "linux":  # and of the gaps in the heap, which glibc would keep
+        with contextlib.suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)

@@ -17,7 +17,7 @@ DEPTH, SIDES, CELL = 64, (324, 1024), 128
 PEAK = "\nprint(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
 OURS = """
 from torchlmc.cli import main
-flags = "--psf psf.npy --out out --force --draws 10 --gain 1 --offset 0 --read-noise 0"
+flags = "--psf psf.npy --out out --force --draws 5 --gain 1 --offset 0 --read-noise 0"
 assert main(["restore", "in.tif", *flags.split(), "--no-progress"]) == 0
 """
 PEER = """
@@ -51,5 +51,5 @@ def rows() -> Iterator[str]:
             np.save(folder / "psf.npy", psf)
             (ours, own), (peer, theirs) = run(OURS, folder, truth), run(PEER, folder, truth)
         note = f"ours: {own}; theirs: {theirs}; the input's error {phantoms.rms(image - truth):.1f}"
-        work = f"10 draws on {DEPTH}x{side}x{side}"
+        work = f"5 draws on {DEPTH}x{side}x{side}"
         yield row(work, "scikit-image's Richardson-Lucy, 10 steps", peer, ours, note)

@@ -109,7 +109,7 @@ def test_one_bad_file_does_not_stop_the_rest_and_nothing_is_overwritten(capsys):
     assert Path("out/y/mean.tif").stat().st_mtime_ns == written
 
 
-TILED = ["restore", "big.tif", "--psf", "box:3", "--memory", "7e-4", "--draws", "40"]
+TILED = ["restore", "big.tif", "--psf", "box:3", "--memory", "14e-4", "--draws", "40"]
 KILLED = """
 import signal, sys
 from torchlmc import cli, inference

@@ -55,7 +55,7 @@ def test_tiles_agree_with_the_whole_image_at_the_seams_too():
     labels[8:88, 20:80], labels[44:52, 2:10] = 1, 2
     whole, again, tiled = (
         restore(y, psf, regions=labels, draws=2000, **options)
-        for options in ({}, {"seed": 1}, {"seed": 2, "memory": 8e-4})
+        for options in ({}, {"seed": 1}, {"seed": 2, "memory": 16e-4})
     )
     assert tiled.settings["tiles"] == 4
     seams = torch.zeros(y.shape, dtype=torch.bool)

@@ -24,6 +24,7 @@ from ._tiles import BLOCKS, Tile, tiles_for
 
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual")
 _PLACES = ("worst_pixel", "worst_patch", "misfit_place")
+_SLACK = 2  # the allocator holds on to about as much again as the arrays need
 _CHECKPOINT_SECONDS = 30.0
 _ADVICE = "check the PSF, and any noise model or prior of your own"
 
@@ -75,7 +76,7 @@ class Jobs:
     def _tiles(self, plan: Plan) -> list[Tile]:
         arrays = _running.SHARED_ARRAYS + self.chains * (Kinetic.arrays + _running.TEMPORARY_ARRAYS)
         kernel = plan.optics.kernel if self._choices.boundary == "valid" else None
-        most = self.memory / (arrays * self._dtype.itemsize)
+        most = self.memory / (_SLACK * arrays * self._dtype.itemsize)
         return tiles_for(self._choices.layout.size, kernel, most)
 
     def run(self) -> Restored:

@@ -21,7 +21,7 @@ def default_warmup(chain: ImageChain, draws: int | None = None) -> int:
     """
     relaxation = chain.relaxation()
     steps = max(1000, 30 * relaxation) if chain.calibrating else max(500, 15 * relaxation)
-    most = 10_000 if draws is None else min(max(4 * draws, MIN_WARMUP), 10_000)
+    most = 10_000 if draws is None else min(max(4 * draws, MIN_WARMUP * chain.calibrating), 10_000)
     return min(100 * math.ceil(steps / 100), most)
 
 

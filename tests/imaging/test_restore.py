@@ -1,5 +1,7 @@
 """`restore` against the truth of simulated measurements, and against an exact sampler."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -216,6 +218,11 @@ def test_bad_input_is_named_before_any_sampling(options, message, monkeypatch):
     monkeypatch.setattr("torchlmc.inference.Driver.run", None)
     with pytest.raises(ValueError, match=message):
         restore(**{"image": noisy(PHOTO), "psf": PSF} | options)
+
+
+def test_a_measured_offset_lies_below_thin_dark_lines():
+    post = restore(phantoms.photograph("brick")[:140, :140], "gaussian:1", draws=2)
+    assert float(re.search(r"offset=([\d.]+)", post.settings["noise"])[1]) < 85
 
 
 def test_a_negative_gain_is_named():

@@ -77,9 +77,13 @@ class Camera(Noise):
         return None in (self.gain, self.offset, self.read_noise)
 
     def fitted(self, patches: Patches) -> Noise:
-        return (self._measured(patches) if self.is_open else self)._checked(patches)
+        found = self._measured(patches, patches.darkest()) if self.is_open else self
+        if self.offset is None and found._share_below(patches) > _MOST_BELOW:
+            # Thin dark lines lie below the level of any whole patch.
+            found = self._measured(patches, float(np.quantile(patches.values, _MOST_BELOW / 4)))
+        return found._checked(patches)
 
-    def _measured(self, patches: Patches) -> "Camera":
+    def _measured(self, patches: Patches, dark: float) -> "Camera":
         """The variance is gain * (counts - zero), where zero = offset - gain * read_noise^2."""
         gain, offset, read = self.gain, self.offset, self.read_noise
         if gain is None:
@@ -91,7 +95,6 @@ class Camera(Noise):
                 )
         else:
             zero = patches.zero_at(gain)
-        dark = patches.darkest()
         zero = min(zero, dark)
         if offset is None and read is not None:
             offset = zero + gain * read**2
@@ -102,10 +105,12 @@ class Camera(Noise):
         digits = 4 + max(int(math.log10(abs(offset) / gain + 1)), 0)
         return Camera(rounded(gain), rounded(offset, digits), rounded(read), self.saturation)
 
+    def _share_below(self, patches: Patches) -> float:
+        return float(np.mean(patches.values < self.offset - self.gain * (1 + 5 * self.read_noise)))
+
     def _checked(self, patches: Patches) -> "Camera":
         counts = patches.values
-        least = self.offset - self.gain * (1 + 5 * self.read_noise)
-        if (share := float(np.mean(counts < least))) > _MOST_BELOW:
+        if (share := self._share_below(patches)) > _MOST_BELOW:
             raise ValueError(
                 f"{share:.0%} of the counts lie far below offset={self.offset:g}, down to "
                 f"{counts.min():g}, which read_noise={self.read_noise:g} cannot explain; check "

@@ -88,7 +88,7 @@ def overview(run: Any, max_entries: int = 4) -> Any:
         )
         line[0].set_yticks([])
         line[0].set_ylabel(f"{name}[{index}]" if index else name, parse_math=False)
-        if "diverging" in run.stats:
+        if "diverging" in run.stats and run.stats["diverging"].any():
             marked = draws[run.stats["diverging"].cpu()]
             line[0].plot(marked, torch.zeros_like(marked), "|", color="firebrick", clip_on=False)
         for ax in line[1:]:

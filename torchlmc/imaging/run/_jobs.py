@@ -1,5 +1,6 @@
 """Sampling every tile of every image, and putting the results together."""
 
+import gc
 import hashlib
 import math
 from dataclasses import dataclass, field
@@ -25,6 +26,7 @@ from ._tiles import BLOCKS, Tile, tiles_for
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual")
 _PLACES = ("worst_pixel", "worst_patch", "misfit_place")
 _SLACK = 2  # the allocator holds on to about as much again as the arrays need
+_WORTH_COLLECTING = 2**20  # values
 _CHECKPOINT_SECONDS = 30.0
 _ADVICE = "check the PSF, and any noise model or prior of your own"
 
@@ -99,6 +101,8 @@ class Jobs:
                     self._place(part, job, restored)
                     shares[self._jobs[job][0]].append(part["regions"])
             own = part = None
+            if math.prod(self._choices.layout.shape) > _WORTH_COLLECTING:
+                gc.collect()  # a chain refers to itself, and would outlive its tile
             _memory.release()
         if self.labels is not None:
             tables = [*map(self.labels.table, (plan.index for plan in self.plans), shares)]

@@ -66,7 +66,7 @@ def main():
         )
 
     for name, method in (("smc", tempered), ("infer", inferred)):
-        runs = [method(seed) for seed in range(chains)]
+        runs = [method(seed) for seed in range(1 if options.quick else chains)]
         cost = statistics.median_low(run.gradient_evaluations for run in runs)
         report(name, "adapted", [run["x"].draws.flatten(0, 1) for run in runs], cost)
     exact = target.sample(chains * compared, seed=2).view(chains, compared, 2)

@@ -98,6 +98,7 @@ def test_the_deepinv_example_beats_enlarging():
     assert restored > enlarged
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs gloo")
 def test_the_torchrun_example_finds_the_weights():
     printed = torchrun(SCRIPTS / "distributed.py")

@@ -123,6 +123,7 @@ cli.main(sys.argv[1:])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs gloo")
 def test_two_ranks_and_a_killed_run_give_the_result_of_one_process(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

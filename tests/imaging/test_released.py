@@ -39,9 +39,12 @@ def test_a_run_ends_where_the_release_ended_it(name, resumed, inputs, tmp_path):
     found = deconvolve(*inputs, checkpoint=path, **options, **RUNS[name])
     saved = imaging.Posterior.load(STORED / f"{name}.npz")
     assert (steps[0] > 1) == resumed
-    # Rounding grows along a path, to a tenth of this. Other noise would give ten times as much.
-    for field in ("mean", "std", "lower", "upper", "residual", "traces", "block_std", "sigma"):
-        torch.testing.assert_close(getattr(found, field), getattr(saved, field), atol=0.3, rtol=0)
+    # Rounding, which differs between machines, may flip a streamed quantile at a pixel or two.
+    # Other noise would give at least three times this bound, and mostly thirty.
+    for field in ("mean", "std", "lower", "upper", "residual", "traces"):
+        assert (getattr(found, field) - getattr(saved, field)).abs().mean() < 0.04
+    torch.testing.assert_close(found.block_std, saved.block_std, atol=0.3, rtol=0)
+    assert found.sigma == pytest.approx(saved.sigma, rel=1e-3)
     assert found.tau == pytest.approx(saved.tau, rel=1e-3)
     assert found.settings == saved.settings
 

@@ -106,14 +106,14 @@ def test_what_cannot_compile_warns_once_and_runs_eagerly(potential, options, rea
 
 
 def scaled(scale):
-    """Unchecked, its value below 0 is finite, and lower than any other."""
-    return -torch.distributions.Exponential(2.0).log_prob(scale)
+    """Unchecked, the first term is finite below 0, where a few of the starts lie."""
+    return (scale - 3).square() - torch.distributions.Exponential(0.1).log_prob(scale)
 
 
 def test_infer_compiles_once_and_keeps_the_checks_of_distributions(interpreted):
-    options = {"ess": 20, "chains": 2, "progress": False}
+    options = {"ess": 50, "chains": 8, "progress": False}
     compiled, _, eager = (
-        lmc.infer(scaled, {"scale": torch.tensor(2.0)}, compile=compile, **options)
+        lmc.infer(scaled, {"scale": torch.tensor(0.5)}, compile=compile, **options)
         for compile in (True, True, False)
     )
     assert len(_compile._programs) == 1

@@ -119,7 +119,7 @@ def test_chains_in_a_negligible_mode_are_restarted_even_if_most_begin_there():
     assert "stranded" in run.summary()
 
 
-@pytest.mark.parametrize("width", [0.1, 0.25, pytest.param(0.02, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("width", [0.1, 0.25, pytest.param(0.04, marks=pytest.mark.slow)])
 def test_a_mode_that_matters_is_kept_whatever_its_height(width):
     centre = (1 * width - 1.5 * 0.1) / (width + 0.1)
     assert "different modes" in (

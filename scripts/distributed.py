@@ -3,6 +3,7 @@
 import os
 
 import torch
+import torch.distributed.nn  # any later, and it would keep the group alive until Python exits
 from torch import distributed, nn
 
 import torchlmc

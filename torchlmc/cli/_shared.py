@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import importlib
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -35,6 +36,9 @@ def process_group() -> Iterator[None]:
     if not launched or torch.distributed.is_initialized():
         yield
         return
+    # Optimizers import this, and it holds on to any group that exists by then. The group's threads
+    # would outlive it, and could abort the process as Python exits.
+    importlib.import_module("torch.distributed.nn")
     torch.distributed.init_process_group("gloo", timeout=_PATIENCE)  # only results are exchanged
     try:
         yield

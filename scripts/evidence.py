@@ -13,6 +13,7 @@ MIXTURES = {  # dimensions, and the weight and the width of each mode
     "10-D, widths 0.8 and 1": (10, (0.25, 0.75), (0.8, 1.0)),
     "16-D, widths 0.9, 1 and 1": (16, (0.5, 0.2, 0.3), (0.9, 1.0, 1.0)),
     "10-D, widths 0.5 and 1": (10, (0.25, 0.75), (0.5, 1.0)),
+    "10-D, widths 0.3 and 1": (10, (0.25, 0.75), (0.3, 1.0)),
 }
 
 
@@ -53,6 +54,7 @@ def measure(name, seeds, particles):
         "Stated error": float(stated.mean()),
         "Worst error": float(errors.abs().max()),
         "Worst error in a weight": float(misses.max()),
+        "Runs that miss a mode": int((misses > 0.9 * exact.softmax(0).min()).sum()),
         "Warned": int(warned.count_nonzero()),
         "Gradients a particle": round(float(costs.mean()) / particles),
     }

@@ -72,7 +72,7 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
         ("laplacian_priors", "distances", 2 * 7 * 8, 2),
         ("deconvolution", "table", 27, 4),
         ("replica_exchange", "distances", 11, 0),
-        ("evidence", "evidence", 3, 0),
+        ("evidence", "evidence", 4, 0),
         ("specialists", "figures", 8, 0),
         ("hard_models", "errors", 1, 0),
         ("accuracy", "distances", 4, 0),

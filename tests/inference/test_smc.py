@@ -23,22 +23,25 @@ def assert_evidence(run, exact):
     assert abs(run.log_evidence - exact) < 4.5 * run.log_evidence_error < 0.5
 
 
-def on_two_modes(narrow, particles):
+def on_two_modes(narrow, particles, kind=lmc.MALA):
     """The run, the exact log evidence, and the exact weight of the narrow mode."""
     means = torch.stack((torch.full((10,), -4.0), torch.arange(10.0) - 2))
     widths, weights, eye = torch.tensor([narrow, 1.0]), torch.tensor([0.7, 0.3]), torch.eye(10)
     target = lmc.targets.GaussianMixture(means, widths[:, None, None] ** 2 * eye, weights).float()
     x = (5 * torch.randn(particles, 10)).requires_grad_()
-    run = smc(lmc.MALA([x], 1.0), target, lambda x: standard(x / 5))
+    run = smc(kind([x], 1.0), target, lambda x: standard(x / 5))
     laws = MultivariateNormal(0 * means, (25 + widths**2)[:, None, None] * eye)
     logs = weights.log() + laws.log_prob(means)
     return run, float(logs.logsumexp(0)), float(logs.softmax(0)[0])
 
 
-def test_distant_unequal_modes_get_their_weights_and_the_evidence():
-    run, log_evidence, weight = on_two_modes(0.8, 4000)
-    assert run.log_evidence == pytest.approx(log_evidence, abs=0.2)
-    assert (run[0].draws.sum(2) < -8).float().mean() == pytest.approx(weight, abs=0.06)
+@pytest.mark.parametrize("narrow", [0.8, 0.5])
+def test_distant_unequal_modes_get_their_weights_and_the_evidence(narrow):
+    run, log_evidence, weight = on_two_modes(narrow, 4000)
+    assert_evidence(run, log_evidence)
+    assert run.log_evidence_error < 0.05
+    error = math.sqrt(weight * (1 - weight) / 4000)
+    assert (run[0].draws.sum(2) < -8).float().mean() == pytest.approx(weight, abs=4.5 * error)
     assert f"log evidence {run.log_evidence:.3f}" in run.summary()
     assert "nan" not in run.summary()
 
@@ -119,9 +122,32 @@ def test_data_that_are_impossible_for_most_particles():
     assert x.min() > 2
 
 
-def test_a_collapse_is_named():
+def test_a_collapse_is_named_where_no_jumps_can_mend_it():
+    class Confined(lmc.MALA):
+        has_density = False
+
     with pytest.warns(lmc.ConvergenceWarning, match="collapsed.*more particles"):
-        on_two_modes(0.5, 2000)
+        on_two_modes(0.5, 2000, Confined)
+
+
+def two_skewed_modes(x):
+    return -torch.logaddexp(-skewed(8 * (x - 2)) + 3, -skewed(2 * (x + 2)))
+
+
+def test_jumps_keep_the_law_of_skewed_modes_under_a_prox(device):
+    x = torch.randn(3000, 2, device=device, requires_grad=True)
+    sampler = lmc.MYMALA([x], 0.1, prox=lmc.prox.ElasticNet(0, 0.1), smoothing=0.01)
+    run = smc(sampler, two_skewed_modes, None)
+    exact = Quadrature(lambda x: two_skewed_modes(x) + 0.1 * standard(x))
+    assert "Jumps" in run.notes[-1]
+    assert_evidence(run, math.log(exact.mass * 0.1 / (2 * math.pi)))
+    exact.assert_matches(run[x].draws.cpu())
+
+
+def test_jumps_that_do_not_settle_say_how_far_a_weight_moved(monkeypatch):
+    monkeypatch.setattr("torchlmc.inference.tuning._jumps._ROUNDS", (2,))
+    with pytest.warns(lmc.ConvergenceWarning, match="weight is off by 0.[1-9]"):
+        on_two_modes(0.4, 4000)
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from .tuning import Particles, systematic
 _LEAST_PARTICLES = 16
 _MOST_ERROR, _LEAST_EVENNESS = 0.5, 0.3
 _LARGE_FAMILY, _TIMES_THE_USUAL = 0.02, 14  # of the particles, and of the mean family
+_MOST_SHIFT = 0.02
 _MOST_STAGES = 2000
 
 
@@ -144,10 +145,14 @@ def _result(particles: Particles, params: dict[str, Tensor], live: list[str]) ->
     run, shares = Run(params, dict(zip(live, marginals, strict=True))), logs.flatten().softmax(0)
     run.log_evidence = float(logs.flatten().logsumexp(0) - sizes.sum().log())
     variance = (shares - sizes / sizes.sum()).square().sum() * len(sizes) / (len(sizes) - 1)
+    ranks = _distributed.from_all(progress)
+    variance += sum(own.weight_variance for own in ranks) / len(ranks) ** 2
     run.log_evidence_error = math.sqrt(variance)
-    run.gradient_evaluations = sum(_distributed.from_all(progress.calls * particles.chains))  # type: ignore[operator]
-    stages, unmixed = (max(_distributed.from_all(n)) for n in (progress.stages, progress.unmixed))
+    run.gradient_evaluations = sum(own.calls for own in ranks) * len(particles.ancestors)
+    stages, unmixed = max(own.stages for own in ranks), max(own.unmixed for own in ranks)
     run.notes = [f"{len(states[0])} particles went through {stages} temperatures."]
+    if is_weighed := min(own.weighed_modes for own in ranks):
+        run.notes.append("Jumps between the modes then settled their weights.")
     found, evenness = [], float(1 / shares.square().sum()) / len(shares)
     if evenness < _LEAST_EVENNESS or run.log_evidence_error > _MOST_ERROR:
         found.append(
@@ -159,7 +164,14 @@ def _result(particles: Particles, params: dict[str, Tensor], live: list[str]) ->
         own.unique(return_counts=True)[1] for own in running.tensors_from_all(particles.ancestors)
     ]
     largest, usual = int(torch.cat(families).max()), float(torch.cat(families).double().mean())
-    if not found and largest > max(_LARGE_FAMILY * len(states[0]), _TIMES_THE_USUAL * usual):
+    is_large = largest > max(_LARGE_FAMILY * len(states[0]), _TIMES_THE_USUAL * usual)
+    if (shift := max(own.unsettled_shift for own in ranks)) > _MOST_SHIFT:
+        found.append(
+            f"A mode's weight is off by {shift:.2f} or more, and so is the evidence: jumps between "
+            "the modes moved it that far, but were too rare to settle it. Use more particles, or "
+            "reparameterise so that each mode is nearer a Gaussian."
+        )
+    if is_large and not (found or is_weighed):
         found.append(
             f"The particles have partly collapsed: {largest} of them descend from one, as when few "
             "find a narrow mode. Its weight and the evidence may be far off. Use more particles."

@@ -19,6 +19,7 @@ class Hamiltonian(Metropolis):
 
     target_acceptance = 0.8
     step_power = 2
+    has_density = True
 
     @property
     def divergences(self) -> Tensor:

@@ -15,6 +15,8 @@ from ._proposals import Point
 
 
 class _LangevinProposal(Metropolis):
+    has_density = True
+
     def propose(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
         # In coordinates where lr M is the identity, the densities of both moves are plain sums.
         scale, matrix = flat.setting("lr") ** 0.5, self.preconditioner

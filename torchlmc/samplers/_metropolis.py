@@ -33,6 +33,8 @@ class Metropolis(Sampler):
         step_power: The power of lr in the variance of a short move.
         largest_lr: Tuning stops there.
         takes_preconditioner: Whether tuning should set `preconditioner`.
+        has_density: Whether any real values may be its state, with U and `extra_energy` the
+            whole of their law. `smc` then adds jumps between modes.
     """
 
     can_temper = True
@@ -41,6 +43,7 @@ class Metropolis(Sampler):
     step_power: ClassVar[int] = 1
     largest_lr: ClassVar[float] = math.inf
     takes_preconditioner: ClassVar[bool] = True
+    has_density: ClassVar[bool] = False
     _compares_values = True
     _UNCOPIED = (*Sampler._UNCOPIED, "_versions", "_statistics")
     _versions: list[int] | None = None  # of the parameters when the cache was filled

@@ -32,6 +32,7 @@ class MMALA(Metropolis):
     """
 
     takes_preconditioner = False
+    has_density = True
 
     def __init__(
         self,

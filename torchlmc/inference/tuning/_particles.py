@@ -11,6 +11,7 @@ from torch import Tensor
 from ...geometry import Dense, Diagonal
 from ...samplers import Flat, Metropolis, Point
 from .._chain import Chain, bind
+from . import _jumps, _modes
 from ._metric import MetricEstimate
 
 Potential = Callable[..., Tensor]
@@ -33,6 +34,9 @@ class _Progress:
     log_step: float = 0.0
     reversals: int = 0
     error: float = 0.0  # in the last acceptance rate
+    weighed_modes: int = 0  # among which jumps have settled the particles
+    weight_variance: float = 0.0  # that their weights add to the log evidence
+    unsettled_shift: float = 0.0  # in a mode's weight, by jumps that did not settle
 
 
 class Particles(Chain):
@@ -57,7 +61,7 @@ class Particles(Chain):
         self._ratios = [float(torch.as_tensor(g["lr"]).median()) / lr for g in sampler.param_groups]
         super().__init__(sampler, bind(sampler, self._potential), count)
         flat, islands = self._flat(), min(max(count // _LEAST_ON_AN_ISLAND, 4), _MOST_ISLANDS)
-        x = self._origin = flat.position().detach()
+        x = self._origin = self._start = flat.position().detach()
         self._island = torch.arange(count, device="cpu") * islands // count
         self.ancestors = torch.arange(count, device="cpu")
         self.sizes = self._island.bincount()
@@ -134,6 +138,7 @@ class Particles(Chain):
                 return self.round_length()
             progress.unmixed += 1
         if progress.power == 1:
+            self._weigh_modes()
             return 0
         self._learn_metric()
         self._resample(self._raise_power())
@@ -205,6 +210,31 @@ class Particles(Chain):
         flat.write(flat.position()[torch.cat(sources).to(self._origin.device)])
         self.sampler.forget_cache()
 
+    def _weigh_modes(self) -> None:
+        """Tempering weighs a mode by the few particles that it held when the modes parted."""
+        flat, noise, progress = self._flat(), self.sampler.noise, self.progress
+        x = flat.position()
+        if not (self.sampler.has_density and flat.size <= _MAX_DENSE and (x.std(0) > 0).all()):
+            return
+        at = _modes.landscape(self.sampler, flat, self.closure)
+        try:
+            particles = at(x)
+            modes = _modes.find(at, self._start, particles, noise)
+            found = _jumps.weigh(at, particles, modes, noise)
+            if found is not None and found.is_settled:
+                ratios, progress.weight_variance = _jumps.corrected(
+                    found, self.ancestors, self._island
+                )
+                whole = (self.log_evidences + (self.sizes / len(x)).log()).logsumexp(0)
+                x, self.log_evidences = found.x, whole + ratios.log()
+                progress.weighed_modes = len(found.after.unique())
+            elif found is not None:
+                progress.unsettled_shift = found.shift()
+        finally:
+            flat.write(x)
+            self.sampler.zero_grad()
+            self.sampler.forget_cache()
+
     def state_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in _SAVED} | dataclasses.asdict(self.progress)
         return super().state_dict() | {"particles": own, "metric": self._metric.state_dict()}
@@ -217,7 +247,7 @@ class Particles(Chain):
             setattr(
                 self, name, own[name].to(like.device) if isinstance(like, Tensor) else own[name]
             )
-        vars(self.progress).update({name: own[name] for name in vars(self.progress)})
+        vars(self.progress).update({name: own[name] for name in vars(self.progress).keys() & own})
         self._metric.load_state_dict(state["metric"])
 
 

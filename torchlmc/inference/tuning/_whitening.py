@@ -55,7 +55,7 @@ class Whitening(NamedTuple):
         centre = z.median(0).values
         shift, z = self.position(centre[None])[0], z - centre
         if not self.scale.numel():
-            root, changes = _root(moves, slopes, growth)
+            root, changes = fisher_root(moves, slopes, growth)
             better = self._replace(shift=shift, factor=(root @ self.factor).contiguous())
             return better, torch.linalg.solve(root.T, z.T).T, changes
         old = self._replace(shift=torch.zeros_like(shift))
@@ -64,7 +64,7 @@ class Whitening(NamedTuple):
         scale = _diagonal(moves, slopes, growth)
         moves, slopes = moves[::stride] / scale, slopes[::stride] * scale
         basis = torch.linalg.qr(torch.cat((_leading(moves), _leading(slopes)), 1)).Q
-        root = _root(moves @ basis, slopes @ basis, growth)[0]
+        root = fisher_root(moves @ basis, slopes @ basis, growth)[0]
         _, widths, turns = torch.linalg.svd(root)
         widths = widths.where(widths.log().abs().exp() ** 2 > _WORTH_A_COLUMN, 1.0)
         axes = torch.zeros_like(self.axes)
@@ -89,7 +89,7 @@ def _leading(rows: Tensor) -> Tensor:
     return rows.T @ torch.linalg.eigh(rows @ rows.T).eigenvectors[:, -_RANK:]
 
 
-def _root(moves: Tensor, slopes: Tensor, growth: float) -> tuple[Tensor, Tensor]:
+def fisher_root(moves: Tensor, slopes: Tensor, growth: float) -> tuple[Tensor, Tensor]:
     """R, with R'R the metric, and the metric's eigenvalues."""
     count, size = moves.shape
     scale = _diagonal(moves, slopes, growth)

@@ -178,6 +178,9 @@ class Jobs:
         numbers |= {"tau": sampled.tau, "draws": sampled.draws, "warmup": warmup}
         traces = sampled.arrays["traces"]
         numbers["precision"] = _measures.measure_precision(traces, model.prior.has_heavy_tails)
+        if (kernel := model.seen.kernel) is not None:
+            residual, count = sampled.arrays["residual"], numbers["observed_values"]
+            numbers |= _measures.measure_lost_detail(residual, kernel, count)
         numbers |= self._located(numbers, plan, tile if len(tiles) > 1 else None)
         inner = tile.inner if len(tiles) > 1 else (slice(None),) * 2
         arrays = {name: sampled.arrays[name][inner].cpu().contiguous() for name in _ARRAYS}

@@ -15,6 +15,7 @@ _PATCH = 8
 _WINDOWS = (1, 3, 7, 15)
 # A patch may misfit by this factor in power, as a prior that is not quite right makes it.
 _TOLERATED_POWER = 1.3
+_BANDS, _BAND_WIDTH = (0.6, 0.3, 0.15, 0.07, 0.03, 0.012), 6  # by the amplitude that a PSF passes
 
 
 def measure_mixing(traces: Tensor) -> dict[str, float]:
@@ -102,3 +103,21 @@ def measure_misfit(residual: Tensor) -> dict[str, Any]:
         found.append((score, math.sqrt(power), _middle(place, sides, stride)))
     score, size, place = max(found)
     return {"misfit_score": score, "misfit_size": size, "misfit_place": place}
+
+
+def measure_lost_detail(residual: Tensor, kernel: Tensor, count: int) -> dict[str, float]:
+    """The power of the mean's residual over the noise's, where the PSF begins to cut detail off.
+
+    Under the right model it is at most 1 at every frequency. This is the most in any band, less
+    three standard errors.
+    """
+    shape = [max(sizes) for sizes in zip(residual.shape[-kernel.ndim :], kernel.shape, strict=True)]
+    power = torch.fft.rfftn(residual.cpu().float(), shape).abs().square_().flatten() / count
+    passed = torch.fft.rfftn((kernel / kernel.sum()).cpu().float(), shape).abs().flatten()
+    noise, most = max(float(power[passed <= passed.median()].mean()), 1.0), 0.0
+    for top in _BANDS:
+        band = power[(passed < top) & (passed > top / _BAND_WIDTH)]
+        if len(band):
+            independent = len(band) * count / math.prod(shape)
+            most = max(most, float(band.mean()) / noise * math.exp(-3 / math.sqrt(independent)))
+    return {"lost_detail": most}

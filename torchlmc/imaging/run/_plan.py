@@ -169,6 +169,7 @@ def _patches(sample: Tensor, clipping: Clipping, plan: Plan) -> Patches:
 def _noise_numbers(noise: Noise, patches: Patches, choices: Choices) -> dict[str, Any]:
     """The part of the range of brightness in which the model is surest to be off."""
     is_white = not choices.image.metadata.quantisation
+    kind_was_open = choices.noise is None and choices.white is None and is_white
     ratios = patches.ratios(lambda at: noise.spread(torch.from_numpy(at)).square().numpy())
     if patches.lets_detail_through:  # texture can only add to what is measured
         ratios = [(level, min(ratio, 1.0), error) for level, ratio, error in ratios]
@@ -180,6 +181,7 @@ def _noise_numbers(noise: Noise, patches: Patches, choices: Choices) -> dict[str
     return {
         "noise": repr(noise),
         "noise_was_measured": choices.noise is None or choices.noise.is_open,
+        "noise_is_unknown_above": patches.blind_above() if kind_was_open else None,
         "noise_level": level,
         "noise_ratio": ratio,
         "noise_ratio_error": error,

@@ -15,6 +15,7 @@ MIN_ESS = 20
 MAX_PIXEL_RHAT, MAX_PATCH_RHAT = 2.6, 1.4
 _MAX_MISFIT = 6.0
 _MAX_NOISE_RATIO = 1.5
+_LEAST_LOST_DETAIL, _MOST_LOST_DETAIL = 0.7, 1.15
 _MAX_WIDTH, _MIN_WIDTH_GAIN = 0.9, 0.15
 # A prior that is not quite the scene's leaves this much in the residual, by the number of axes.
 _MAX_CORRELATION = {2: 0.08, 3: 0.15}
@@ -123,13 +124,21 @@ _UNEXPLAINED = (
 )
 
 
+def _leaves_detail(numbers: Numbers) -> bool:
+    """Whether the residual holds detail, and not merely because the noise model is wrong."""
+    if (noise := judge_noise(numbers)) and not noise.passed:
+        return False
+    is_lost = numbers["is_white"] and numbers.get("lost_detail", 0) > _MOST_LOST_DETAIL
+    return is_lost or _is_correlated(numbers)
+
+
 def judge_psf(numbers: Numbers) -> Judgement | None:
     """Whether the image is as soft as the PSF says."""
     if "psf_width" not in numbers:
         return None
     if numbers["psf_width"] <= _MAX_WIDTH and numbers["psf_gain"] >= _MIN_WIDTH_GAIN:
         sign = f"detail that only one at most {numbers['psf_width']:g} times as wide lets through"
-    elif numbers["is_white"] and numbers["residual_correlation"] > _most_correlation(numbers):
+    elif _leaves_detail(numbers):
         sign = "detail that no blurred scene matched, as a wide or misshapen PSF leaves"
     else:
         text = "The blur fits: the image has no detail that it could not have let through."
@@ -142,11 +151,37 @@ def judge_psf(numbers: Numbers) -> Judgement | None:
     return Judgement("PSF", False, text)
 
 
+_GIVE_NOISE = "Give the camera's gain, or sigma if the noise is the same everywhere."
+
+
+def _is_correlated(numbers: Numbers) -> bool:
+    return numbers["is_white"] and numbers["residual_correlation"] > _most_correlation(numbers)
+
+
+def _took_detail_for_noise(numbers: Numbers) -> bool:
+    """A wide PSF leaves more than the noise in some band. This leaves far less in all."""
+    is_small = numbers.get("lost_detail", 1) < _LEAST_LOST_DETAIL
+    return numbers["noise_was_measured"] and is_small and _is_correlated(numbers)
+
+
 def judge_noise(numbers: Numbers) -> Judgement | None:
     """Whether the noise model agrees with the noise that the image shows."""
     if "noise_ratio" not in numbers:
         return None
     ratio, model = numbers["noise_ratio"], numbers["noise"]
+    if (level := numbers.get("noise_is_unknown_above")) is not None:
+        text = (
+            f"The noise could not be measured above values of {level:.4g}, where the PSF is too "
+            f"sharp to tell it from detail, so {model} may be far too small there. {_GIVE_NOISE} "
+            "If those values are hot pixels or cosmic rays, mask them."
+        )
+        return Judgement("noise model", False, text)
+    if _took_detail_for_noise(numbers):
+        text = (
+            f"The noise is smaller than {model}: the PSF is so sharp that fine detail passed for "
+            f"noise, and is smoothed away. {_GIVE_NOISE}"
+        )
+        return Judgement("noise model", False, text)
     if max(ratio, 1 / ratio) <= _MAX_NOISE_RATIO * math.exp(3 * numbers["noise_ratio_error"]):
         return Judgement("noise model", True, f"The model of the image's scatter is {model}.")
     remedy = "Correct it, or leave the noise unset to have it measured."

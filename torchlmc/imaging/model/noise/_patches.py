@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ._leaks import leaked_shares
 from ._level import grey_step
 
 _SIDES = (6, 4, 3, 2)  # the first that fits often enough
@@ -16,6 +17,8 @@ _MOST_PATCHES, _BRIGHT_PATCHES = 60_000, 6_000
 _OUTLIER = 30.0  # in a chi-square of one patch; such a patch holds an edge or a cosmic ray
 _CLEAR_RISE, _CLEAR_SCORE = 1.5, 5.0
 _MODEL_SHARE = 0.3
+_MOST_LEAK, _LEAST_KEPT = 0.3, 0.1
+_FEW_PATCHES = 100  # too few, as they overlap, to show how the noise rises
 
 Array = NDArray[Any]
 
@@ -40,6 +43,7 @@ class Patches:
         self.rounding = grey_step(planes, low, high) ** 2 / 12 if low < high else 0.0
         self.levels = self.variances = np.zeros(0)
         self._range, self._freedom, self._independent = high - low, 1, 0.0
+        self._unseen: float | None = None  # the level of bright parts that are all detail
         self.lets_detail_through = kernel is None or _spectrum(kernel).min() > 0.02
         for side in _SIDES:
             if min(self.planes.shape[1:]) >= side and self._measure(side, kernel):
@@ -68,14 +72,31 @@ class Patches:
         guide = basis.T @ _blurred_covariance(kernel, side) @ basis
         self._freedom = max(side * side // 6, 1)
         self.levels, self.variances = np.empty((2, len(patches)))
+        textures = np.empty((2, len(patches)))
         for own in (half, ~half):
             other = detail[~own].T @ detail[~own]
             other += _MODEL_SHARE * np.trace(other) / np.trace(guide) * guide
-            quiet = np.linalg.eigh(other)[1][:, : self._freedom]
-            self.variances[own] = np.mean((detail[own] @ quiet) ** 2, 1)
+            axes = np.linalg.eigh(other)[1]
+            squares, quiet = (detail[own] @ axes) ** 2, axes[:, : self._freedom]
+            self.variances[own] = squares[:, : self._freedom].mean(1)
             self.levels[own] = patches[own] @ np.mean((basis @ quiet) ** 2, 1)
+            textures[:, own] = [
+                squares[:, self._freedom : end].mean(1) for end in (side**2 // 2, None)
+            ]
+        self._leave_out_detail(textures)
         self._independent = min(1.0, 2 * places / len(chosen) / side**2) * self._freedom
         return True
+
+    def _leave_out_detail(self, textures: Array) -> None:
+        """Where the PSF is sharp, some of a patch's detail reaches even the quiet directions."""
+        rises = np.maximum(self.levels - self.darkest(), 0)
+        shares = leaked_shares(rises, self.variances, textures)
+        is_kept = shares <= max(_MOST_LEAK, np.quantile(shares, _LEAST_KEPT))
+        if (highest := _top(self.levels)) - _top(self.levels[is_kept]) > _top(rises) / 3:
+            self._unseen = highest
+        # A small share is as likely to be the photon noise of what is bright and textured.
+        self.variances *= np.where(shares > _MOST_LEAK / 2, 1 - shares, 1)
+        self.levels, self.variances = self.levels[is_kept], self.variances[is_kept]
 
     def _require(self) -> None:
         if not len(self.levels) and not self.rounding > (1e-6 * self._range) ** 2:
@@ -152,11 +173,22 @@ class Patches:
         levels = self.groups()[0]
         if len(levels) < 2:
             return 0.0, 0.0, False
-        (gain, first), covariance = self.regress(lambda x: np.stack((x - x[0], x * 0 + 1), 1))
+        (gain, first), covariance = self.regress(_straight)
         rises = gain * (levels[-1] - levels[0]) > (_CLEAR_RISE - 1) * first
         if not (rises and gain > _CLEAR_SCORE * math.sqrt(covariance[0, 0])):
             return 0.0, 0.0, False
         return float(gain), float(levels[0] - max(first, 0) / gain), True
+
+    def blind_above(self) -> float | None:
+        """The level above which the noise may be far larger for all that the image shows."""
+        if self._unseen is None or self.line()[2]:
+            return None
+        if len(levels := self.groups()[0]) > 2:
+            (gain, first), covariance = self.regress(_straight)
+            most = (gain + 2 * math.sqrt(covariance[0, 0])) * (self._unseen - levels[0])
+            if most < first:
+                return None
+        return _top(self.levels)
 
     def zero_at(self, gain: float) -> float:
         """The zero of that line, if its gain is known."""
@@ -182,6 +214,15 @@ class Patches:
                 level = float(np.average(levels[part], weights=weights))
                 found.append((level, ratio, 0.5 / math.sqrt(weights.sum())))
         return found
+
+
+def _straight(levels: Array) -> Array:
+    return np.stack((levels - levels[0], np.ones_like(levels)), 1)
+
+
+def _top(levels: Array) -> float:
+    """The highest that more than a few patches reach."""
+    return float(np.sort(levels)[-1 - min(_FEW_PATCHES, len(levels) // 20)])
 
 
 def _brightest(bright: Array, windows: Array) -> Array:

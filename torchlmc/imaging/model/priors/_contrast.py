@@ -11,6 +11,8 @@ _BAND, _WINDOW = 0.6, 9  # pixels, for a narrow PSF; both grow with a wider one
 _BAND_PER_WIDTH = 0.375
 _LEAST_SIGNAL = 0.02  # of the noise's power
 _GRID = 64
+# A wider PSF hides coarser detail, of which filters of 5 by 5 pixels expect too little.
+_WIDE = 2.0
 
 
 def contrast(planes: Array, known: Array, kernel: Array, noise: float, depth: float = 1.0) -> float:
@@ -43,7 +45,8 @@ def contrast(planes: Array, known: Array, kernel: Array, noise: float, depth: fl
     # Where there is far less than the noise, the image is clipped or filled, and tells nothing.
     usable = (ndimage.minimum_filter(known, (1, 5, 5))) & (power > 0.2 * floor)
     signal = np.maximum((power[usable] if usable.any() else power) - floor, _LEAST_SIGNAL * floor)
-    return float(np.mean((signal / gain) ** -0.25) ** -2)
+    hidden = max(_width(kernel) / _WIDE, 1) ** 1.5
+    return float(np.mean((signal / gain) ** -0.25) ** -2) * hidden
 
 
 def _width(kernel: Array) -> float:

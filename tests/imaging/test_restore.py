@@ -204,7 +204,7 @@ def test_a_wide_psf_is_named_by_the_band_of_detail_that_is_lost():
 
 def test_intervals_hold_a_texture_under_a_wide_psf():
     truth, psf = phantoms.photograph("gravel", 96), phantoms.bell(4.0, 4.0)
-    assert 0.85 < phantoms.inside(restore(noisy(truth, 2.0, psf), psf, draws=1000), truth).mean()
+    assert phantoms.inside(restore(noisy(truth, 2.0, psf), psf, draws=1000), truth).mean() > 0.85
 
 
 def test_detail_under_a_sharp_psf_does_not_pass_for_noise(random):
@@ -228,6 +228,20 @@ def test_stars_too_sharp_to_show_their_noise_ask_for_the_gain(random):
     assert phantoms.flux_errors(told, 100 + 2 * truth, labels)[1] >= 0.7
 
 
+def test_spots_too_few_to_show_their_photon_noise_ask_for_the_gain(random):
+    scene = np.zeros((8, 24, 24))
+    scene[4, 12, 12], scene[3, 6, 17] = 5000, 4000
+    y = random.poisson(ndimage.gaussian_filter(scene, 1.2) + 10).astype("float32")
+    post = restore(y, "gaussian:1.2,1.2,1.2", axes="ZYX", draws=100)
+    assert not post.trusted
+    assert "give its gain" in post.verdict
+
+
+def test_a_photograph_does_not_ask_for_a_gain(random):
+    y = random.normal(phantoms.blurred(PHOTO, PSF), 2)
+    assert not any("gain" in check.text for check in restore(y, PSF, draws=20).checks)
+
+
 def test_deconvolve_sees_one_star_that_it_gets_wrong(random):
     truth = np.full((48, 48), 100.0)
     truth[20, 30] += 300_000
@@ -243,6 +257,7 @@ def test_deconvolve_sees_one_star_that_it_gets_wrong(random):
         ({"regions": np.ones((10, 64))}, "regions.*shape"),
         ({"noise": imaging.Camera(offset=1000)}, "far below offset=1000"),
         ({"prior": "sharp"}, "prior must be one of"),
+        ({"prior": "own.npz"}, "there is no file 'own.npz'"),
         ({"axes": "ZYX"}, "does not fit the shape"),
         ({"image": np.full((32, 32), 7)}, "constant"),
         ({"image": np.where(np.eye(32), np.inf, 1)}, "infinite value at"),

@@ -156,6 +156,7 @@ def test_an_improper_target_is_named():
         (skewed, {"x": torch.zeros(2)}, {"constraints": {"y": POSITIVE}}, r"names \['y'\]"),
         (skewed, {"x": -torch.ones(2)}, {"constraints": {"x": POSITIVE}}, "does not meet"),
         (skewed, {"x": torch.ones(2)}, {"constraints": {"x": constraints.boolean}}, "DMALA"),
+        (skewed, {"x": torch.eye(2)}, {"constraints": {"x": constraints.symmetric}}, "free entr"),
         (lambda x: x, {"x": torch.zeros(2)}, {}, "sum its terms"),
         (lambda x, y: skewed(x), {"x": torch.zeros(2), "y": 0.0}, {}, "no gradient in y"),
         (lambda x: skewed(x).mean(), {"x": torch.zeros(2)}, {"batched": True}, "for each chain"),

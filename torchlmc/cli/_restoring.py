@@ -51,7 +51,8 @@ def restore(inputs: list[Path], out: Path, force: bool, **options: Any) -> int:
     say(f"{', '.join(f'{n} {status}' for status, n in counts.items())}; see {out / 'summary.csv'}")
     for outcome in outcomes:
         if outcome.status == "failed":
-            say(f"torchlmc: error: {outcome.input}: {outcome.message}", sys.stderr)
+            name = "" if str(outcome.input) in outcome.message else f"{outcome.input}: "
+            say(f"torchlmc: error: {name}{outcome.message}", sys.stderr)
     return 1 if counts["failed"] else 0
 
 

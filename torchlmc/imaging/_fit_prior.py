@@ -42,8 +42,8 @@ def fit_prior(
     areas = np.array([math.prod(size // training.PATCH for size in p.shape) for p in planes])
     if areas.sum() < _LEAST_PATCHES:
         raise ValueError(
-            f"too few images: they hold {areas.sum():.0f} patches of {training.PATCH} by "
-            f"{training.PATCH} pixels, and at least {_LEAST_PATCHES} are needed; give more"
+            f"too few images: at least {_LEAST_PATCHES} patches of {training.PATCH} by "
+            f"{training.PATCH} pixels are needed, and they hold {areas.sum():.0f}; give more"
         )
 
     def patch(random: np.random.Generator) -> np.ndarray:

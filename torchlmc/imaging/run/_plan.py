@@ -182,6 +182,7 @@ def _noise_numbers(noise: Noise, patches: Patches, choices: Choices) -> dict[str
         "noise": repr(noise),
         "noise_was_measured": choices.noise is None or choices.noise.is_open,
         "noise_is_unknown_above": patches.blind_above() if kind_was_open else None,
+        "noise_may_be_photons": kind_was_open and patches.may_hide_photon_noise(),
         "noise_level": level,
         "noise_ratio": ratio,
         "noise_ratio_error": error,

@@ -66,7 +66,7 @@ def judge_mixing(numbers: Numbers) -> Judgement:
     elif worst := worst_part(numbers):
         fault = (
             f"{worst}, so it was still moving, and its value and error bar may both be wrong. "
-            f"{remedy} If it is a bright point, restore it with prior='points'."
+            f"{remedy} A bright point needs prior='points', if that is not the prior."
         )
     elif "noise_ratio" not in numbers and _misses_one_place(numbers):  # else the residual says so
         fault = (
@@ -114,6 +114,7 @@ def judge_fit(numbers: Numbers) -> Judgement:
     if is_measured:
         causes = [c.check for c in (judge_noise(numbers), judge_psf(numbers)) if c and not c.passed]
         remedy = f"Mend the {' and the '.join(causes)} first." if causes else _UNEXPLAINED
+        remedy += "" if "noise model" in causes else _photon_doubt(numbers)
     text = f"The residual does not look like noise: {', and '.join(faults)}. {remedy}"
     return Judgement("residual", False, text)
 
@@ -122,6 +123,15 @@ _UNEXPLAINED = (
     "No scene explains the image there. Mask any hot pixels or cosmic rays; otherwise the PSF is "
     "too wide or of the wrong shape, or the scene is bright points, which need prior='points'."
 )
+
+
+def _photon_doubt(numbers: Numbers) -> str:
+    if not numbers.get("noise_may_be_photons"):
+        return ""
+    return (
+        " If these are a camera's counts, give its gain: the bright parts are too few to show "
+        "how their noise grows."
+    )
 
 
 def _leaves_detail(numbers: Numbers) -> bool:
@@ -183,10 +193,12 @@ def judge_noise(numbers: Numbers) -> Judgement | None:
         )
         return Judgement("noise model", False, text)
     if max(ratio, 1 / ratio) <= _MAX_NOISE_RATIO * math.exp(3 * numbers["noise_ratio_error"]):
-        return Judgement("noise model", True, f"The model of the image's scatter is {model}.")
+        text = f"The model of the image's scatter is {model}.{_photon_doubt(numbers)}"
+        return Judgement("noise model", True, text)
     remedy = "Correct it, or leave the noise unset to have it measured."
     if numbers["noise_was_measured"]:
         remedy = "The image may have been processed; use the raw data, or give a Noise of your own."
+        remedy = _photon_doubt(numbers).strip() or remedy
     text = (
         f"The noise level is wrong: at values near {numbers['noise_level']:.4g} the image has "
         f"{ratio:.2g} times the noise of {model}, so the error bars are wrong. {remedy}"

@@ -132,9 +132,11 @@ def _bijection(name: str, limit: Any, value: Tensor) -> Transform:
     try:
         bijection = _WITHOUT_A_JACOBIAN_IN_TORCH.get(type(limit)) or biject_to(limit)
     except NotImplementedError:
+        remedy = "make its free entries the parameter, and build it in the potential"
+        if limit.is_discrete:
+            remedy = "sum a discrete parameter out of the potential, or sample it with DMALA"
         raise ValueError(
-            f"no smooth map reaches {limit}, the constraint of {name!r}; sum a discrete parameter "
-            "out of the potential, or sample it with DMALA"
+            f"torch has no smooth map onto {limit}, the constraint of {name!r}; {remedy}"
         ) from None
     if value.ndim < limit.event_dim or not limit.check(value).all():
         raise ValueError(f"init[{name!r}] is {value!s:.80}, which does not meet {limit}")

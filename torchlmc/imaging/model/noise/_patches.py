@@ -181,14 +181,20 @@ class Patches:
 
     def blind_above(self) -> float | None:
         """The level above which the noise may be far larger for all that the image shows."""
-        if self._unseen is None or self.line()[2]:
-            return None
-        if len(levels := self.groups()[0]) > 2:
-            (gain, first), covariance = self.regress(_straight)
-            most = (gain + 2 * math.sqrt(covariance[0, 0])) * (self._unseen - levels[0])
-            if most < first:
-                return None
-        return _top(self.levels)
+        is_blind = self._unseen is not None and self._may_double_by(self._unseen)
+        return _top(self.levels) if is_blind else None
+
+    def may_hide_photon_noise(self) -> bool:
+        """Whether the bright parts are too few to show that their noise is larger."""
+        return bool(len(self.levels)) and self._may_double_by(float(self.values.max()))
+
+    def _may_double_by(self, level: float) -> bool:
+        if self.line()[2]:
+            return False
+        if len(levels := self.groups()[0]) <= 2:
+            return True
+        (gain, first), covariance = self.regress(_straight)
+        return bool((gain + 2 * math.sqrt(covariance[0, 0])) * (level - levels[0]) >= first)
 
     def zero_at(self, gain: float) -> float:
         """The zero of that line, if its gain is known."""

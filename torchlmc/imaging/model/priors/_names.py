@@ -32,7 +32,12 @@ def named_prior(prior: Any) -> Prior:
         return LearnedPrior.load(prior)
     if not isinstance(prior, str):
         raise TypeError(f"prior must be one of {list(PRIORS)} or a Prior, not {prior!r:.80}")
-    return PRIORS[_checks.choice("prior", prior, PRIORS)]()
+    if prior not in PRIORS:
+        raise ValueError(
+            f"prior must be one of {', '.join(map(repr, PRIORS))} or a file from fit-prior, and "
+            f"there is no file {prior!r}"
+        )
+    return PRIORS[prior]()
 
 
 def paper_prior(

@@ -128,6 +128,7 @@ def test_the_demo_runs_as_a_process():
         assert figure.width > 2 * figure.height
 
 
+@pytest.mark.slow
 def test_ranks_pool_their_chains():
     assert torchrun("-m", "torchlmc", *COMMAND).count("Results are in") == 1
     alone = [deconvolve(*observed()[:2], draws=100, seed=seed).mean for seed in (0, 1)]

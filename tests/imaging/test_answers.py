@@ -54,6 +54,7 @@ def test_the_gibbs_sampler_matches_quadrature():
     law.assert_matches(torch.tensor(draws).view(60, 50, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_default_error_bars_match_the_exact_posterior(name, device):
     std, mean, tails = errors(name, draws=5000, device=device)
@@ -62,6 +63,7 @@ def test_default_error_bars_match_the_exact_posterior(name, device):
     assert tails < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "draws", "bias"),
     [("skrock", 400, 0.06), ("myula", 4000, 0.12), ("ulpda", 1500, 0.25), ("ula", 12_000, 0.06)],
@@ -72,6 +74,7 @@ def test_other_samplers_come_near_the_exact_posterior(sampler, draws, bias):
     assert mean < 0.15
 
 
+@pytest.mark.slow
 def test_with_nothing_given_the_papers_best_is_beaten():
     y, truth = imaging.paper_observation()
     post = deconvolve(y, linops.box_kernel(5), boundary="zero")
@@ -81,6 +84,7 @@ def test_with_nothing_given_the_papers_best_is_beaten():
     assert post.residual_is_noise
 
 
+@pytest.mark.slow
 def test_a_scene_past_the_frame_is_restored_to_its_border_in_any_units():
     scene, psf = torch.tensor(data.coins()).float(), linops.box_kernel(7)
     truth = scene[3:-3, 3:-3]
@@ -121,6 +125,7 @@ def test_poisson_posterior_matches_quadrature(counts, tau, high, device):
     assert post.lower.min() >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "bias"), [("ula", 0.06), ("myula", 0.06), ("klmc", 0.01)])
 def test_plug_and_play_with_a_gaussian_denoiser_has_the_closed_form(sampler, bias, device):
     class Shrink(torch.nn.Module):

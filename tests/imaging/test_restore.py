@@ -107,6 +107,7 @@ def test_the_learned_gradient_is_that_of_its_energy(shape, flatness, device):
     torch.testing.assert_close(prior.add_gradient(0 * x, x, 0.7), expected, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_learned_prior_beats_tv_in_any_units(device):
     y = torch.tensor(noisy(PHOTO), device=device)
     posts = {unit: restore(y * unit, PSF, draws=400) for unit in (1, 1 / 255, 257)}
@@ -115,6 +116,7 @@ def test_the_learned_prior_beats_tv_in_any_units(device):
     assert scores[0] > psnr(restore(y, PSF, prior="tv", draws=400).mean.cpu(), PHOTO) + 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["learned", "tv"])
 @pytest.mark.parametrize("camera", [(0.46, 100, 1.6), (2.1, 500, 1.2), (16.0, 2000, 0.5)])
 def test_raw_counts_and_a_bead_give_the_fluxes_with_nothing_told(camera, prior, random):

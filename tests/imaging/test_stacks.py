@@ -22,6 +22,7 @@ def test_a_stack_comes_near_richardson_lucy_at_its_best_step(scene):
     assert phantoms.inside(post, truth).mean() > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["learned", "tv", "points"])
 @pytest.mark.parametrize("noise", [imaging.Camera(), imaging.Gaussian(6.0)], ids=repr)
 def test_every_prior_and_noise_sharpens_a_stack_of_long_voxels(prior, noise, device):
@@ -47,6 +48,7 @@ def test_each_channel_has_its_psf_whatever_the_order_of_the_axes():
     assert [torch.equal(a, b) for a, b in zip(first.mean, same.mean, strict=True)] == [True, False]
 
 
+@pytest.mark.slow
 def test_tiles_agree_with_the_whole_image_at_the_seams_too():
     random, psf = np.random.default_rng(0), phantoms.bell(1.2, 1.2)
     truth = phantoms.photograph("coins")[100:196, 100:196]

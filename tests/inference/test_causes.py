@@ -57,6 +57,7 @@ def test_one_chain_of_many_that_lies_apart_is_noticed():
     assert "R-hat" in adapted(two_modes(0.0), torch.cat((APART[:1].repeat(63, 1), APART[-1:])))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [lmc.MALA, lmc.NUTS])
 def test_a_domain_error_rejects_only_the_chain_that_caused_it(kind):
     def potential(x):

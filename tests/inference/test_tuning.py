@@ -62,6 +62,7 @@ WIDTHS = torch.tensor([0.5, 1.0, 0.7])
 DISTANT = lmc.targets.GaussianMixture(MEANS, WIDTHS[:, None, None] ** 2 * torch.eye(2), WEIGHTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adapt", [True, False])
 def test_replicas_recover_the_weights_of_distant_modes(adapt):
     x = MEANS[0].repeat(64, 1).requires_grad_()

@@ -166,6 +166,7 @@ def test_dmala_matches_enumeration(values, device):
     assert (errors < 0.025 * (exact * (1 - exact)).sqrt()).all()
 
 
+@pytest.mark.slow
 def test_sgnht_holds_its_temperature_under_noise_that_heats_sghmc(device):
     def noisy(kind):
         x = law("f").draw(1024).to(device, torch.float32).requires_grad_()
@@ -182,6 +183,7 @@ def test_sgnht_holds_its_temperature_under_noise_that_heats_sghmc(device):
     assert law("f").errors(noisy(lmc.SGHMC))[0].max() > 0.5
 
 
+@pytest.mark.slow
 def test_contour_sgld_weighs_two_modes_of_which_sgld_sees_one():
     target = lmc.targets.GaussianMixture([[-5.0], [4.0]], [[[1.0]], [[0.64]]], [0.3, 0.7]).float()
 
@@ -197,6 +199,7 @@ def test_contour_sgld_weighs_two_modes_of_which_sgld_sees_one():
     assert run(lmc.SGLD).mean < -4.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BIASED)
 def test_bias_shrinks_with_the_step(name, device):
     """At an eighth of the step, at most a third of the bias is left."""
@@ -208,6 +211,7 @@ def test_bias_shrinks_with_the_step(name, device):
     law(target).assert_matches(fine, bias=float(coarse.abs().max()) / 3)
 
 
+@pytest.mark.slow
 def test_plain_ihpula_misses_the_target_however_small_the_step():
     errors, standard = law("bumpy").errors(draws(lmc.IHPULA, 0.05, "bumpy", "cpu", 700))
     assert (errors.abs() > 8 * standard).any()
@@ -272,6 +276,7 @@ def test_minibatch_regression_has_the_closed_form_posterior(kind, lr, device):
     Quadrature(lambda z: z.square().sum(1) / 2).assert_matches(whitened, bias=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [lmc.SPGLD, lmc.SSGLD])
 def test_minibatch_lasso_matches_quadrature(kind, device):
     def potential(z):

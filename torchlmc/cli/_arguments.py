@@ -91,7 +91,8 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(PRIORS)}, or a file from fit-prior; default: {next(iter(PRIORS))}",
     )
     add("--boundary", choices=BOUNDARIES, help="default: valid, a scene past the frame")
-    add("--draws", type=int, help="default: until the error bars are good to about 5%%")
+    add("--precision", type=float, help="the Monte Carlo error, in error bars; default: 0.15")
+    add("--draws", type=int, help="a fixed number, in place of a precision")
     add("--chains", type=int, help="default: 1")
     add("--seed", type=int, help="default: 0")
     add("--device", help="such as cuda; default: cpu")

@@ -9,19 +9,29 @@ from typing import Any
 
 import torch
 
-from .. import _checks, _files
-from .._errors import ConvergenceWarning
-from ..inference import describe
+from .. import _checks, _distributed, _files
+from .._errors import CheckpointError, ConvergenceWarning
+from ..inference import Checkpoint, describe
 from ..linops import BOUNDARIES
 from ._optics import psfs_from
 from ._posterior import Posterior
 from .io import Image, as_image
 from .model import chosen_device
 from .model.noise import Noise
-from .model.priors import Prior, named_prior
-from .run import Aligned, Choices, Jobs, Labels, Layout, plan_images
+from .model.priors import DefaultPrior, LearnedPrior, Prior, named_prior
+from .run import (
+    DEFAULT_PRECISION,
+    FINE_PRECISION,
+    Aligned,
+    Choices,
+    Jobs,
+    Labels,
+    Layout,
+    plan_images,
+)
 
 TRANSFERS = ("linear", "srgb")
+FOLDER_FORMAT = 2  # of a checkpoint; the first had no precision, and one prior for all stacks
 
 
 @torch.no_grad()
@@ -44,6 +54,7 @@ def restore(
     progress: bool = True,
     axes: str | None = None,
     memory: float = 1.0,
+    precision: float = DEFAULT_PRECISION,
 ) -> Posterior:
     """Sample the scenes that explain a measurement, and return their statistics with a verdict.
 
@@ -62,14 +73,16 @@ def restore(
         transfer: `"linear"`, or `"srgb"` for a photograph's codes. `None` goes by the file.
         prepare_psf: Remove a pedestal and noise, centre, match the pixel size, and trim.
         boundary: As for `linops.Blur`. `"valid"` lets the scene run past the frame.
-        draws: Of each chain. `None` runs until the error bars are good to about 5%, or to a cap of
-            20,000 draws, which falls to 3,000 for 512 by 512 pixels or more.
+        draws: Of each chain. `None` runs until `precision` is reached, or to a cap of 20,000
+            draws, which falls to 3,000 for 512 by 512 pixels or more.
         chains, seed: Independent chains, and the seed of their noise.
         device: Where to compute, and where the results are; that of the image if `None`.
         checkpoint: A folder to save in as the run goes, and to continue from.
         progress: Show a progress bar.
         axes: A letter for each axis, such as `"ZCYX"`, if the image's own are missing or wrong.
         memory: The gigabytes that sampling may take. A larger image is cut into tiles.
+        precision: The run ends when the mean's Monte Carlo error is this share of a posterior
+            standard deviation. At 0.15 that adds 1% to the rms error; 0.05 takes 9 times as long.
     """
     settings: dict[str, Any] = {
         "draws": None if draws is None else _checks.count("draws", draws, minimum=2),
@@ -79,11 +92,21 @@ def restore(
         "memory": _checks.positive("memory", memory),
         "prepare_psf": bool(prepare_psf),
     }
+    precision = _checked_precision(precision, draws)
     if not (noise is None or isinstance(noise, Noise)):
         raise TypeError(f"noise must be Gaussian(...), Camera(...), a Noise or None, not {noise!r}")
     prior, image, psfs = named_prior(prior), as_image(image), psfs_from(psf)
     layout, notes = Layout.of(image, psfs[0].dims, axes)
     white = _white(image, transfer, noise, notes)
+    folder = None if checkpoint is None else Path(checkpoint)
+    if is_first_format := _is_first_format(folder):
+        precision = FINE_PRECISION
+        prior = LearnedPrior(prior.experts) if isinstance(prior, DefaultPrior) else prior
+        if draws is None or layout.dims == 3:
+            notes.append(
+                "The checkpoint is of an earlier release, so the run kept that release's prior "
+                "and its precision of 0.05. Remove the checkpoint to start afresh."
+            )
     optics = [psf.optics(image, layout, prepare_psf, boundary) for psf in psfs]
     ignored = None if mask is None else Aligned("mask", as_image(mask), layout, by_plane=True)
     labels = (
@@ -96,6 +119,7 @@ def restore(
     )
     settings |= {"prior": prior.name, "transfer": TRANSFERS[white is not None], "axes": layout.axes}
     settings |= {} if white is None else {"white": white}
+    settings |= {"precision": precision} if draws is None and not is_first_format else {}
     identity = settings | {
         "psf": [[describe(psf.kernel), describe(psf.operator)] for psf in psfs],
         "aspect": list(aspect),
@@ -103,14 +127,27 @@ def restore(
         "weights": prior.describe(),
         "regions": labels and labels.digest,
     }
-    folder = None if checkpoint is None else Path(checkpoint)
+    identity |= {} if is_first_format else {"folder_format": FOLDER_FORMAT}
     if folder is not None:
         _files.prepare_folder(folder)
-    jobs = Jobs(plans, labels, draws, chains, seed, memory * 1e9, folder, identity, progress)
+    jobs = Jobs(
+        plans,
+        labels,
+        draws,
+        precision,
+        chains,
+        seed,
+        memory * 1e9,
+        folder,
+        identity,
+        progress,
+        is_first_format,
+    )
     found = jobs.run()
     for plan in plans:
         name = layout.name(plan.index)
         notes += [f"In {name}: {note}" if name else note for note in plan.notes]
+    notes += _notes_on(found.parts)
     posterior = Posterior(
         **{name: array.to(device) for name, array in found.arrays.items()},
         sigma=statistics.median(part["sigma"] for part in found.parts),
@@ -132,6 +169,46 @@ def restore(
         faults = (check.text for check in posterior.checks if not check.passed)
         warnings.warn(" ".join(faults), ConvergenceWarning, stacklevel=3)
     return posterior
+
+
+def _checked_precision(precision: float, draws: int | None) -> float:
+    if not _checks.positive("precision", precision) < 1:
+        raise ValueError(
+            f"precision={precision} is a share of an error bar, and must be below 1; try 0.15"
+        )
+    if draws is not None and precision != DEFAULT_PRECISION:
+        raise ValueError(f"draws={draws} and precision={precision} both say when to stop; give one")
+    return float(precision)
+
+
+def _is_first_format(folder: Path | None) -> bool:
+    """Rank 0 looks, before any rank can have written to the folder."""
+    found: Any = False
+    if folder is not None and _distributed.rank() == 0:
+        try:
+            with _distributed.alone():
+                files = [*folder.glob("part-*.pt"), *folder.glob("chain-*.pt")][:1]
+                found = any(
+                    "folder_format" not in Checkpoint(f, {}, 0).saved_settings() for f in files
+                )
+        except CheckpointError:  # the job that owns the file says so, to every rank
+            found = False
+    return _distributed.from_all(found)[0]
+
+
+def _notes_on(parts: list[dict[str, Any]]) -> list[str]:
+    """What the chains chose, once for each image."""
+    notes = []
+    for part in parts:
+        where = f"In {part['image']}: " if part["image"] else ""
+        if "prior" in part:
+            notes.append(f"{where}Trial runs chose {part['prior']}, at tau={part['tau']:.3g}.")
+        if "step_shortening" in part:
+            notes.append(
+                f"{where}The chain was unstable, and was run again with "
+                f"{part['step_shortening']:.2g} times its step."
+            )
+    return list(dict.fromkeys(notes))
 
 
 def _white(

@@ -29,12 +29,16 @@ class Coordinates:
         """The scene of each chain."""
         return state[0]
 
+    def light(self, state: list[Tensor]) -> Tensor:
+        """What the blur acts on, and `Likelihood.gradient` takes."""
+        return self.scene(state)
+
     def under_prior(self, state: list[Tensor]) -> Tensor:
         """What the prior acts on."""
         return state[0]
 
     def pull_back(self, state: list[Tensor], slope: Tensor, add_prior: AddPrior) -> list[Tensor]:
-        """The potential's gradient, from the likelihood's slope in the scene, which is used up."""
+        """The potential's gradient, from the likelihood's slope in the light, which is used up."""
         return [add_prior(slope, state[0])]
 
     def pace(self, state: list[Tensor], step: float, friction: float, allowed: float) -> dict:

@@ -77,12 +77,16 @@ class Likelihood:
         return scale / self.unit
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
-        """The gradient at x, which may be written to `out`."""
+        """The gradient in the coordinates' `light`, x. It may be written to `out`."""
         raise NotImplementedError
 
     def residual(self, x: Tensor) -> Tensor:
         """y minus its prediction from x, in standard deviations of the noise; 0 where missing."""
         raise NotImplementedError
+
+    def deviance(self, x: Tensor) -> Tensor:
+        """-2 log p(y | x), up to a constant."""
+        return self.residual(x).square_().sum()
 
     def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
         """The observation in proportion to light, and the mean variance of its noise.

@@ -18,7 +18,13 @@ _FREQUENCIES = {2: 64, 3: 32}  # along each axis, by the number of axes
 
 
 class Steps:
-    """Knows the data term's curvature at each spatial frequency, as far as that is known."""
+    """Knows the data term's curvature at each spatial frequency, as far as that is known.
+
+    Attributes:
+        shortening: A factor on the step of kinetic Langevin, which a divergence lowers.
+    """
+
+    shortening = 1.0
 
     def __init__(self, seen: Observation, likelihood: Likelihood) -> None:
         # Unless it is known better: as stiff as can be somewhere, and blind somewhere else.
@@ -42,7 +48,7 @@ class Steps:
     def kinetic(self, prior: Prior, scale: float) -> float:
         """The time step. Data and prior stiffen each other only in fine detail."""
         joint = (0.6 * self._fine_curvature + prior.time_step(scale, self._dims) ** -2) ** -0.5
-        return min(self._longest, joint)
+        return min(self._longest, joint) * self.shortening
 
     def friction(self, prior: Prior, scale: float) -> float:
         """The friction under which kinetic Langevin mixes best."""

@@ -8,9 +8,12 @@ from ._plan import Choices, Optics, plan_images
 from ._regions import Labels
 from ._running import Sampled, calibrate, last_scene, require_memory, run_chain
 from ._scale import default_warmup
+from ._stopping import DEFAULT_PRECISION, FINE_PRECISION
 from ._verdict import Judgement, judge, judge_fit, judge_mixing
 
 __all__ = [
+    "DEFAULT_PRECISION",
+    "FINE_PRECISION",
     "METHODS",
     "Aligned",
     "Choices",

@@ -1,5 +1,6 @@
 """Chains of scenes under any model."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ... import _checks, _fast
+from ..._errors import DivergenceError
 from ...inference import Chain
 from ..model import Model
 from ._methods import METHODS, Kinetic, Method
@@ -20,12 +22,8 @@ class ImageChain(Chain):
 
     Args:
         start: A scene in the likelihood's units; the model's own choice if `None`.
-
-    Attributes:
         stride: The sampler's steps in each of the chain's.
     """
-
-    stride = 1
 
     def __init__(
         self,
@@ -36,7 +34,9 @@ class ImageChain(Chain):
         name: str = Kinetic.name,
         lr: float | None = None,
         dual_lr: float | None = None,
+        stride: int = 1,
     ) -> None:
+        self.stride = stride
         self.model, self._seed, self.calibrating = model, seed, model.tunes_scale
         self._chosen = METHODS[_checks.choice("sampler", name, METHODS)](model, lr, dual_lr)
         self._tuning = Kinetic(model).under(model.prior.for_tuning())
@@ -67,6 +67,21 @@ class ImageChain(Chain):
         settings = own if "friction" in own else self._tuning.settings(self.params)
         return 1 / (settings["lr"] * settings["friction"])
 
+    def set_friction(self, friction: float) -> None:
+        """Of kinetic Langevin."""
+        self.sampler.param_groups[0]["friction"] = friction
+        self._move = self._method.stepper(self.sampler, self._set_gradient)
+
+    def largest_kick(self) -> float:
+        """The most by which the last gradient changed a velocity."""
+        grad, lr = self.params[0].grad, self.sampler.param_groups[0]["lr"]
+        return 0.0 if grad is None else lr * max(abs(float(end)) for end in grad.aminmax())
+
+    def require_stable(self) -> None:
+        """Raise if the chain is not finite."""
+        if not math.isfinite(self.largest_kick()):
+            raise DivergenceError("the chain diverged; check the PSF, the noise and the prior")
+
     def set_scale(self, scale: float) -> None:
         """Change the prior's scale while it is being estimated, and the steps with it."""
         self.model.scale, self._scene = scale, None
@@ -89,8 +104,8 @@ class ImageChain(Chain):
             self._scene = None
 
     def _set_gradient(self) -> bool:
-        before = self._slope
-        self._slope = self._data_slope(self.states()[0], before).contiguous()
+        before, light = self._slope, self.model.coordinates.light(self._state)
+        self._slope = self._data_slope(light, before).contiguous()
         if before is not None and self._slope is not before:
             self._add_prior = self._method.add_prior  # a repeated one would miss the new memory
         grads = self.model.coordinates.pull_back(self._state, self._slope, self._add_prior)
@@ -120,9 +135,11 @@ class ImageChain(Chain):
         return _fast.dot(self._method.add_prior(scratch.zero_(), x), x) / x.numel()
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "tau": self.model.scale, "calibrating": self.calibrating}
+        own = {"tau": self.model.scale, "calibrating": self.calibrating}
+        return super().state_dict() | own | {"shortening": self.model.steps.shortening}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.model.steps.shortening = state.get("shortening", 1.0)
         if self.calibrating:
             change: Callable[[float], None] = (
                 self.set_scale if state["calibrating"] else self.settle

@@ -14,6 +14,7 @@ class Drift:
 
     def __init__(self) -> None:
         self.count = 0  # at the end of the last stretch
+        self.stretches = 0
         self._mean: Tensor | None = None
         self._between: Tensor | None = None
 
@@ -32,7 +33,7 @@ class Drift:
         # Three digits are enough for a ratio of variances, and the largest images need the room.
         self._between = None if between is None else between.bfloat16()
         self._mean = mean.clone() if self._mean is None else self._mean.to(mean).copy_(mean)
-        self.count = count
+        self.count, self.stretches = count, self.stretches + 1
 
     def share(self, mean: Tensor, squares: Tensor, count: int, chains: int) -> Tensor:
         """The part of each pixel's variance that lies between stretches. A drift brings it to 1."""
@@ -41,10 +42,19 @@ class Drift:
             return torch.zeros_like(mean)
         return between.mul_(chains).div_(squares).abs_().nan_to_num_(0, 0).clamp_max_(0.999)
 
+    def error_of_mean(self, share: Tensor, weights: Tensor, count: int, chains: int) -> float:
+        """By batch means: the mean's Monte Carlo error, as an rms over the standard deviation's."""
+        batches = self.stretches + (count > self.count)
+        between = float((share * weights).sum() / weights.sum())
+        between /= max(1 - 1.5 * between, 0.25)  # short batches are not quite independent
+        return (between / (batches - 1) / chains) ** 0.5 if batches > 1 else 1.0
+
     def state_dict(self) -> dict[str, Any]:
         """What `load_state_dict` needs."""
-        return {"count": self.count, "mean": self._mean, "between": self._between}
+        counts = {"count": self.count, "stretches": self.stretches}
+        return counts | {"mean": self._mean, "between": self._between}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a saved state."""
         self.count, self._mean, self._between = state["count"], state["mean"], state["between"]
+        self.stretches = state.get("stretches", 4 * bool(self.count))  # not saved at first

@@ -1,5 +1,7 @@
 """Sampling every tile of every image, and putting the results together."""
 
+import contextlib
+import functools
 import gc
 import hashlib
 import math
@@ -17,15 +19,22 @@ from ..model import Model, rounded
 from ..model.psf import spectral_width
 from . import _measures, _running
 from ._chains import ImageChain
+from ._cooling import short_warmup
 from ._methods import Kinetic
 from ._plan import Plan
+from ._progress import Progress
 from ._regions import Labels, RegionSums
 from ._scale import default_warmup
+from ._selection import TRIAL_STEPS, Choice, choose_prior
+from ._stopping import STRIDE, StoppingRule
+from ._survey import busiest_piece
 from ._tiles import BLOCKS, Tile, tiles_for
 
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual")
 _PLACES = ("worst_pixel", "worst_patch", "misfit_place")
 _SLACK = 2  # the allocator holds on to about as much again as the arrays need
+_STACK_SLACK = 1.1  # a stack's arrays are so large that they go back to the system at once
+_TRIAL_SIZES = (24, 48, 48), (32, 64, 64)  # the second where the stack dwarfs it
 _WORTH_COLLECTING = 2**20  # values
 _CHECKPOINT_SECONDS = 30.0
 _ADVICE = "check the PSF, and any noise model or prior of your own"
@@ -51,17 +60,20 @@ class Jobs:
         memory: The bytes that a tile may take.
         folder: Holds each job's checkpoint, and then its result.
         settings: What must be the same for a run to continue from there.
+        is_first_format: Whether that folder is of format 1, whose tiles and prior must be kept.
     """
 
     plans: list[Plan]
     labels: Labels | None
     draws: int | None
+    precision: float
     chains: int
     seed: int
     memory: float
     folder: Path | None
     settings: dict[str, Any]
     progress: bool
+    is_first_format: bool = False
 
     def __post_init__(self) -> None:
         self._choices = self.plans[0].choices
@@ -78,15 +90,23 @@ class Jobs:
     def _tiles(self, plan: Plan) -> list[Tile]:
         arrays = _running.SHARED_ARRAYS + self.chains * (Kinetic.arrays + _running.TEMPORARY_ARRAYS)
         kernel = plan.optics.kernel if self._choices.boundary == "valid" else None
-        most = self.memory / (_SLACK * arrays * self._dtype.itemsize)
+        is_stack = self._choices.layout.dims == 3 and not self.is_first_format
+        most = self.memory / (
+            (_STACK_SLACK if is_stack else _SLACK) * arrays * self._dtype.itemsize
+        )
         return tiles_for(self._choices.layout.size, kernel, most)
 
     def run(self) -> Restored:
         """Every rank gets the whole result."""
-        restored, ranks, rank = Restored(), _distributed.world_size(), _distributed.rank()
-        self._allocate(restored)
+        ranks, rank = _distributed.world_size(), _distributed.rank()
+        self._allocate(restored := Restored())
+        sizes = [math.prod(w.stop - w.start for w in tile.window) for _, tile in self._jobs]
+        self._bar = Progress(sizes[rank::ranks], self.progress and rank == 0)
+        with contextlib.closing(self._bar):
+            return self._run(restored, ranks, rank)
+
+    def _run(self, restored: Restored, ranks: int, rank: int) -> Restored:
         shares: list[list[dict[str, Tensor]]] = [[] for _ in self.plans]
-        self.progress &= rank == 0
         for first in range(0, len(self._jobs), ranks):
             own: Any = None
             try:
@@ -147,6 +167,7 @@ class Jobs:
                 finished.save(part)
         if running is not None:
             running.path.unlink(missing_ok=True)
+        self._bar.end_job()
         return part
 
     def _sample(self, job: int, file: Checkpoint | None) -> Part:
@@ -156,26 +177,15 @@ class Jobs:
         sums = self.labels.sums(plan.index, tile, tiles, choices.device) if self.labels else None
         if plan.noise is None or values.isnan().all():
             return _unsampled(values, tile, sums, plan.level if plan.noise is None else math.nan)
-        title = f"{job + 1}/{len(self._jobs)} " * (len(self._jobs) > 1)
-        options: dict[str, Any] = {"progress": self.progress, "title": title, "advice": _ADVICE}
-        if plan.scale is None and (len(tiles) > 1 or not plan.is_surveyed_whole):
-            shared = plan.model(plan.survey().sample)
-            _running.calibrate(shared, None, _seed(self.seed, -1 - number), self.draws, **options)
-            plan.scale = rounded(shared.scale)
+        self._calibrate(number)
         model = plan.model(values)
         _running.require_memory(model.seen, self.chains, Kinetic.name, is_simple=False)
-        chain = ImageChain(model, None, self.chains, _seed(self.seed, job))
-        sampled = _running.run_chain(
-            chain,
-            self.draws,
-            warmup := default_warmup(chain, self.draws),
-            file=file,
-            regions=sums,
-            inspect=lambda scene: _psf_numbers(model, scene, plan.numbers["is_white"]),
-            **options,
-        )
+        work = functools.partial(self._run_chain, model, job, file, sums)
+        sampled, warmup = _running.recovering(model, work, file)
         numbers = plan.numbers | sampled.numbers
         numbers |= {"tau": sampled.tau, "draws": sampled.draws, "warmup": warmup}
+        if model.steps.shortening < 1:
+            numbers["step_shortening"] = model.steps.shortening
         traces = sampled.arrays["traces"]
         numbers["precision"] = _measures.measure_precision(traces, model.prior.has_heavy_tails)
         if (kernel := model.seen.kernel) is not None:
@@ -192,6 +202,69 @@ class Jobs:
             "regions": sums and sums.results(model.likelihood.offset, model.likelihood.unit),
         }
 
+    def _run_chain(
+        self, model: Model, job: int, file: Checkpoint | None, sums: RegionSums | None
+    ) -> tuple[_running.Sampled, int]:
+        """The results, and the length of the warm-up."""
+        chain = ImageChain(model, None, self.chains, _seed(self.seed, job))
+        rule, warmup = StoppingRule(self.precision), default_warmup(chain, self.draws)
+        rule.guess(chain.relaxation())
+        is_slow_to_settle = chain.calibrating or model.prior.has_heavy_tails
+        if self.draws is None and rule.is_short and not is_slow_to_settle:
+            warmup = short_warmup(chain)
+        if sums is not None:
+            sums.restart()
+        known: dict[str, Any] = self.plans[self._jobs[job][0]].numbers | {"dims": model.seen.dims}
+        sampled = _running.run_chain(
+            chain,
+            self.draws or rule,
+            warmup,
+            file=file,
+            regions=sums,
+            inspect=lambda scene: known | _psf_numbers(model, scene, known["is_white"]),
+            on_steps=self._bar.advance,
+            is_watched=True,
+            progress=False,
+            advice=_ADVICE,
+        )
+        return sampled, warmup
+
+    def _calibrate(self, number: int) -> None:
+        """Settle what an image's tiles share of the prior, on a part of it."""
+        plan, seed = self.plans[number], _seed(self.seed, -1 - number)
+
+        def on_steps(steps: int, model: Model) -> None:
+            left = self.draws or STRIDE * 3 * StoppingRule(self.precision).first_draws
+            self._bar.advance("choosing the prior", steps, left, model.seen.y.numel())
+
+        if plan.scale is None and (len(self.tiles[number]) > 1 or not plan.is_surveyed_whole):
+            model = plan.model(plan.survey().sample)
+            options: dict[str, Any] = {"progress": False, "advice": _ADVICE}
+            options["callback"] = lambda *_: on_steps(1, model)
+            _running.recovering(
+                model, lambda: _running.calibrate(model, None, seed, self.draws, **options)
+            )
+            plan.scale = rounded(model.scale)
+        is_worth_trials = (self.draws or TRIAL_STEPS) >= TRIAL_STEPS and not self.is_first_format
+        if plan.has_forms and plan.prior is None and is_worth_trials:
+            model = plan.model(self._trial_piece(plan))
+            file = self._file("prior", [n for n, _ in self._jobs].index(number))
+            if file is None or (saved := file.load()) is None:
+                work = functools.partial(choose_prior, model, seed, lambda n: on_steps(n, model))
+                saved = _running.recovering(model, work)._asdict()
+                if file is not None:  # a near tie may fall the other way on another machine
+                    file.save(saved)
+            choice = Choice(**saved)
+            plan.prior, plan.scale = model.prior.forms()[choice.form], choice.scale
+            plan.numbers["prior"] = repr(plan.prior)
+
+    def _trial_piece(self, plan: Plan) -> Tensor:
+        size = self._choices.layout.size
+        if plan.optics.kernel is None or self._choices.boundary != "valid":
+            return self._choices.read(plan.index, tuple(slice(0, n) for n in size))
+        is_large = math.prod(size) > 8 * math.prod(_TRIAL_SIZES[1])
+        return busiest_piece(plan.survey().sample, _TRIAL_SIZES[is_large])
+
     def _located(self, numbers: dict[str, Any], plan: Plan, tile: Tile | None) -> dict[str, Any]:
         """A part's name and remedy, and its places as those of the whole image."""
         layout = self._choices.layout
@@ -203,7 +276,9 @@ class Jobs:
             for key in _PLACES:
                 found[key] = [a + w.start for a, w in zip(numbers[key], tile.window, strict=True)]
         found["mixing_remedy"] = "Leave draws unset, or take more."
-        if self.draws is None:
+        if numbers.get("gave_up"):
+            found["mixing_remedy"] = "The run ended early, since the model does not fit; mend that."
+        elif self.draws is None:
             found["mixing_remedy"] = (
                 f"The run reached its cap; ask for draws={4 * numbers['draws']}."
             )

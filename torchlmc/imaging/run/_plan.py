@@ -62,6 +62,7 @@ class Plan:
     Attributes:
         noise: None if the image is blank, and is passed on as it is.
         scale: The prior's; None while it is left to a warm-up.
+        prior: The form of the prior that the data chose; None until then, or if it has but one.
         size: That of the restored image, which an operator may make larger than the input.
         numbers: For the verdict.
     """
@@ -74,6 +75,8 @@ class Plan:
     noise: Noise | None = None
     clipping: Clipping = field(default_factory=Clipping)
     scale: float | None = None
+    prior: Prior | None = None
+    has_forms: bool = False
     size: tuple[int, ...] = ()
     is_surveyed_whole: bool = True
     numbers: dict[str, Any] = field(default_factory=dict)
@@ -89,7 +92,12 @@ class Plan:
             operator = blur_for(kernel, y.shape[-dims:], choices.boundary)
         assert operator is not None
         seen = Observation(y, operator, keep, dims, self.level, choices.aspect)
-        return Model(seen, self.noise.likelihood(seen, self.clipping), choices.prior, self.scale)
+        return Model(
+            seen,
+            self.noise.likelihood(seen, self.clipping),
+            self.prior or choices.prior,
+            self.scale,
+        )
 
     def survey(self) -> Survey:
         """Read the image."""
@@ -156,6 +164,7 @@ def _fill_in(plan: Plan, survey: Survey) -> None:
         model = plan.model(choices.read(plan.index, tuple(slice(0, n) for n in plan.size)))
         plan.size, plan.is_surveyed_whole = tuple(model.seen.framed), True
     plan.numbers["sigma"] = model.likelihood.sigma
+    plan.has_forms = bool(model.prior.forms())
     plan.scale = None if model.tunes_scale else rounded(model.scale)
 
 

@@ -14,6 +14,7 @@ from ._tiles import BLOCKS
 
 LEVELS = (0.05, 0.95)
 _BLOCK_DRAWS = 250  # of block means: enough for a picture, and cheap
+_FEW_DRAWS = 100
 _STRETCHES = 4
 
 
@@ -21,7 +22,7 @@ class ImageRecorder(Recorder):
     """Also streams the means of square blocks of the frame, its drift and any regions' sums.
 
     Args:
-        draws: How many are planned. `goal` may be raised later, up to `most`.
+        draws: How many are planned. `goal` may be raised later, likely to no more than `most`.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class ImageRecorder(Recorder):
         assert self.streaming is not None
         self._stream, self.drift = self.streaming, Drift()
         self._stream.tracking_from = max(draws // 10, 10)
-        self.every = max(draws // _BLOCK_DRAWS, 1) * (1 if most is None else 2)
+        self.every = max(draws // _BLOCK_DRAWS, 1) * (2 if most and draws > _FEW_DRAWS else 1)
         kept = math.ceil((most or draws) / self.every)
         self.coarse = {
             size: Recorder(means, kept, False, probes=chosen[:1] * 0)
@@ -82,11 +83,20 @@ class ImageRecorder(Recorder):
         """Free the running statistics, once they have been read."""
         self.drift, self._stream.state = Drift(), self._stream.state.new_empty(0)
 
+    def traces(self) -> Tensor:
+        """Of the probed pixels, as (chains, draws, pixels)."""
+        return self.stored[: math.ceil(self.count / self.stride)].transpose(0, 1)
+
     def drifting(self) -> Tensor:
         """`Drift.share` in the frame."""
         _, mean, squares, *_ = self._stream.state
         share = self.drift.share(mean, squares, self.count, self._stream.chains)
         return share.view(self.event)[self.frame]
+
+    def error_of_mean(self, share: Tensor) -> float:
+        """That of the whole frame, to which uncertain pixels add most. `share` is `drifting()`."""
+        squares = self._stream.state[2].view(self.event)[self.frame]
+        return self.drift.error_of_mean(share, squares, self.count, self._stream.chains)
 
     def coarse_marginals(self) -> dict[str, Marginal]:
         """The statistics of block means, named by the side of a block."""

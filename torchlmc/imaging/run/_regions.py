@@ -46,6 +46,10 @@ class RegionSums:
                 self._kept, self._stride = self._kept[::2], 2 * self._stride
             self._count += 1
 
+    def traces(self) -> Tensor:
+        """(chains, draws, labels)."""
+        return torch.stack(self._kept, 1)
+
     def results(self, offset: float, unit: float) -> dict[str, Tensor]:
         """The labels, their mean sums, and draws of the sums about those, in the units of y."""
         mean = self._total / self._count

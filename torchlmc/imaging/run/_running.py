@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -12,18 +12,27 @@ from ... import _fast, _memory
 from ..._errors import DivergenceError
 from ...inference import Checkpoint, Driver, Recorder, Run, Tuner, mean_over_ranks, pool
 from ..model import Model, Observation
-from . import _measures, _stopping
+from . import _measures
 from ._chains import ImageChain
+from ._cooling import Cooling
 from ._methods import METHODS
+from ._pooling import pooled_std, quantile_from_moments
 from ._recording import LEVELS, ImageRecorder
 from ._regions import RegionSums
 from ._scale import ScaleTuner, default_warmup
+from ._stopping import STRIDE, StoppingRule
+from ._verdict import misfits
 
 # Arrays the size of the scene, at the peak, beside those that each chain's sampler needs:
 SHARED_ARRAYS = 17  # for the data and the results
 TEMPORARY_ARRAYS = 12  # for each chain's plain torch forms, FFTs and costlier models
 
+_SHORTENING, _SHORTEST = 0.6, 0.1  # factors on the step: at each divergence, and in all
+# A kick is a standard normal times at most 2 in a stable chain, once it has forgotten its start.
+_MOST_KICK, _RELAXATIONS = 30.0, 15
+
 Callback = Callable[[int, Tensor], Any]
+Result = TypeVar("Result")
 
 
 def require_memory(seen: Observation, chains: int, sampler: str, is_simple: bool) -> None:
@@ -52,6 +61,26 @@ class Sampled:
     numbers: dict[str, Any]
     tau: float
     draws: int
+
+
+def recovering(model: Model, work: Callable[[], Result], file: Checkpoint | None = None) -> Result:
+    """Do work with a chain of this model, and again with a shorter step whenever it diverges."""
+    while True:
+        try:
+            return work()
+        except DivergenceError:
+            if model.steps.shortening * _SHORTENING < _SHORTEST:
+                raise
+        model.steps.shortening *= _SHORTENING
+        if file is not None:
+            file.path.unlink(missing_ok=True)
+
+
+def _require_calm(chain: ImageChain) -> None:
+    """A step that is a little too long may not diverge, but keep a few pixels ringing."""
+    can_shorten = chain.model.steps.shortening * _SHORTENING >= _SHORTEST
+    if can_shorten and chain.largest_kick() > _MOST_KICK:
+        raise DivergenceError("the chain's step is unstable")
 
 
 def _driver(
@@ -99,56 +128,91 @@ def calibrate(
 
 def run_chain(
     chain: ImageChain,
-    draws: int | None,
+    draws: int | StoppingRule,
     warmup: int,
     *,
     file: Checkpoint | None = None,
     callback: Callback | None = None,
     regions: RegionSums | None = None,
     inspect: Callable[[Tensor], dict[str, Any]] | None = None,
+    on_steps: Callable[[str, int, int], None] | None = None,
+    is_watched: bool = False,
     **options: Any,
 ) -> Sampled:
     """Warm up, draw and sum up, pooling the ranks' chains. The chain is used up.
 
     Args:
-        draws: `None` runs until the error bars are good to about 5%.
         inspect: Gives more numbers for the verdict, from the last scene of the first chain.
+        on_steps: Is told the stage, the steps just taken, and those likely to follow.
+        is_watched: Raise `DivergenceError` for a chain that rings, too.
         options: For the `Driver`.
     """
     model, like = chain.model, chain.states()[0]
-    tuners = [ScaleTuner(chain, warmup)] if chain.calibrating else []
-    most, probes = None, 64 if inspect is None else 256
-    if draws is None:
-        chain.stride = stride = _stopping.STRIDE
-        most = _stopping.most_draws(like[0].numel(), model.seen.dims) // stride
-        draws, warmup = _stopping.FIRST_DRAWS // stride, warmup // stride
-    recorder = ImageRecorder(like, draws, model.seen.frame, most, probes, regions)
+    rule, most = draws if isinstance(draws, StoppingRule) else None, None
+    is_short = rule is not None and rule.is_short
+    is_watched &= not isinstance(draws, int) or warmup + draws > _RELAXATIONS * chain.relaxation()
+    tuners: list[Tuner] = [ScaleTuner(chain, warmup)] if chain.calibrating else []
+    if isinstance(draws, StoppingRule):
+        chain.stride, most = STRIDE, draws.most_draws(like[0].numel(), model.seen.dims)
+        tuners = tuners or [Cooling(chain, warmup)] * is_short
+        draws, warmup = draws.first_draws, warmup // STRIDE
+    planned, probes = most and min(most, 20 * draws), 64 if inspect is None else 256
+    recorder = ImageRecorder(like, draws, model.seen.frame, planned, probes, regions)
     driver = _driver(chain, recorder, draws, warmup, callback, tuners=tuners, **options)
-    if most is not None:
-        by_ranks = model.prior.has_heavy_tails
-        driver.extend = lambda: _stopping.more_draws(recorder, most - driver.draws, by_ranks)
+
+    def fit_of(scene: Tensor) -> dict[str, Any]:
+        observed = model.seen.y.numel() if model.seen.keep is None else int(model.seen.keep.sum())
+        residual = model.likelihood.residual(scene)[0]
+        numbers = _measures.measure_fit(residual, observed) | _measures.measure_misfit(residual)
+        del residual
+        return numbers | (inspect(scene) if inspect else {})
+
+    def extend() -> int:
+        assert rule is not None
+        assert most is not None
+        _require_calm(chain)
+        room, has_heavy_tails = most - driver.draws, model.prior.has_heavy_tails
+        return rule.more_draws(
+            recorder, room, has_heavy_tails, lambda: misfits(fit_of(chain.states()[0][:1]))
+        )
+
+    def report(step: int) -> None:
+        assert on_steps is not None
+        later = max(rule.expected - recorder.goal, 0) if rule else 0
+        left = warmup + driver.draws - step + later
+        on_steps("warm-up" if step <= warmup else "sampling", chain.stride, left * chain.stride)
+
+    driver.extend = None if rule is None else extend
+    driver.callback = driver.callback if on_steps is None else report
     _resume(driver, file, model.likelihood.unit)
     failure = None
     try:
         driver.run()
     except DivergenceError as error:
-        if error.results is None:
+        if error.results is None or on_steps is not None:
             raise
         failure = error
+    if is_watched:
+        _require_calm(chain)
     last = chain.finish()[:1]
-    numbers = _measures.measure_drift(recorder.drifting())
-    observed = model.seen.y.numel() if model.seen.keep is None else int(model.seen.keep.sum())
-    residual = model.likelihood.residual(last)[0]
-    numbers |= _measures.measure_fit(residual, observed) | _measures.measure_misfit(residual)
-    del residual
-    numbers |= inspect(last) if inspect else {}
+    numbers = _measures.measure_drift(share := recorder.drifting())
+    if rule is not None:
+        numbers |= {"gave_up": True} if rule.gave_up else {}
+        numbers["precision"] = _measures.measure_precision(
+            recorder.traces(), model.prior.has_heavy_tails
+        )
+        if not model.prior.has_heavy_tails:
+            numbers["error_of_mean"] = recorder.error_of_mean(share)
+    del share
+    numbers |= fit_of(last)
     run = Run({}, {"x": recorder.marginal(), **recorder.coarse_marginals()})
     count = recorder.count * chain.stride
     recorder.release()
     if failure is not None:
         failure.results = _summary(run, model, numbers, model.tau, count)
         raise failure
-    return _summary(pool(run), model, numbers, mean_over_ranks(model.tau), count)
+    is_pooled = is_short and not model.prior.has_heavy_tails
+    return _summary(pool(run), model, numbers, mean_over_ranks(model.tau), count, is_pooled)
 
 
 def _resume(driver: Driver, file: Checkpoint | None, unit: float) -> None:
@@ -161,16 +225,22 @@ def _resume(driver: Driver, file: Checkpoint | None, unit: float) -> None:
             driver.load_state_dict(saved)
 
 
-def _summary(run: Run, model: Model, numbers: dict[str, Any], tau: float, draws: int) -> Sampled:
+def _summary(
+    run: Run, model: Model, numbers: dict[str, Any], tau: float, draws: int, is_pooled: bool = False
+) -> Sampled:
     units, pixels, dtype = model.likelihood, run["x"], model.seen.y.dtype
-    # A streamed quantile may step past the edge of the law.
-    lower, upper = (
-        units.to_frame(pixels.quantile(level).clamp_min(model.coordinates.lowest))
-        for level in LEVELS
-    )
+    std, lowest = pixels.std, model.coordinates.lowest
+    if is_pooled:
+        # Draws scatter less about their own mean than about the true one, and the truth more.
+        widening = (1 + numbers["error_of_mean"] ** 2) ** 0.5
+        std = pooled_std(std, numbers["precision"], model.seen.dims).mul_(widening)
+        ends = (quantile_from_moments(pixels.mean, std * widening, lowest, p) for p in LEVELS)
+    else:  # a streamed quantile may step past the edge of the law
+        ends = (pixels.quantile(level).clamp_min(lowest) for level in LEVELS)
+    lower, upper = map(units.to_frame, ends)
     arrays = {
         "mean": units.to_frame(pixels.mean),
-        "std": units.to_frame(pixels.std, is_spread=True),
+        "std": units.to_frame(std, is_spread=True),
         "lower": lower,
         "upper": upper,
         "observation": model.seen.y,

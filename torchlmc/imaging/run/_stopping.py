@@ -1,34 +1,96 @@
-"""Running until the error bars are good enough."""
+"""The stopping rule: a run ends when its Monte Carlo error is small enough."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from ._measures import measure_drift, measure_precision
+from ._measures import measure_drift, measure_mixing, measure_precision
 from ._recording import ImageRecorder
-from ._verdict import worst_part
+from ._verdict import MAX_RHAT, MIN_ESS, worst_part
 
-FIRST_DRAWS = 1000
+DEFAULT_PRECISION, FINE_PRECISION = 0.15, 0.05
 STRIDE = 5  # neighbouring draws are so alike that one in five tells as much as all
-_ROUND = 20
-_GOOD, _AIM = 0.05, 0.048
-_MOST_DRAWS, _FEWEST_AT_THE_CAP = 20_000, 3000
-_MOST_VALUES = {2: 8e8, 3: 2e9}  # of all draws, by the number of axes; stacks mix more slowly
+_SHORT_RUNS = 0.07  # a coarser precision leaves too few draws for a pixel's own quantiles
+_FEWEST_DRAWS, _FINE_DRAWS = 40, 200  # recorded before the first check
+_REGIONS_PRECISION = 0.1  # of their error bars, at most; a 90% interval then holds 89%
+_OVERSHOOT = 1.08
+_PATIENCE = 200  # draws; a longer run must be worth it
+_MOST_STEPS, _FEWEST_AT_THE_CAP = 20_000, 3000
+_MOST_VALUES = {2: 8e8, 3: 2e9}  # of all steps, by the number of axes; stacks mix more slowly
 
 
-def most_draws(values: int, dims: int) -> int:
-    """The cap for a scene of this size."""
-    return min(max(100 * int(_MOST_VALUES[dims] / values / 100), _FEWEST_AT_THE_CAP), _MOST_DRAWS)
+@dataclass
+class StoppingRule:
+    """Draws are counted as they are recorded, one in each `STRIDE` steps.
 
+    Attributes:
+        precision: The Monte Carlo error of the mean and of the error bars, over the error bars.
+        expected: The draws that the run will have taken when it ends, as far as is known.
+        gave_up: Whether it ended early, because the model does not fit.
+    """
 
-def more_draws(recorder: ImageRecorder, room: int, by_ranks: bool) -> int:
-    """How many more to record, of at most `room`."""
-    count = recorder.count
-    if room >= 2 * count and worst_part(measure_drift(recorder.drifting())):
-        recorder.restart()  # what has been drawn so far was warm-up
-        recorder.goal = 2 * count
-        return recorder.goal
-    error = measure_precision(recorder.marginal().stored, by_ranks)
-    if not error > _GOOD:
-        return 0
-    more = min(_ROUND * math.ceil(count * ((error / _AIM) ** 2 - 1) / _ROUND), 4 * count, room)
-    recorder.goal = count + more
-    return more
+    precision: float
+    expected: int = 0
+    gave_up: bool = False
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the run has a short warm-up, and pools its error bars."""
+        return self.precision > _SHORT_RUNS
+
+    @property
+    def first_draws(self) -> int:
+        """Those before the first check."""
+        scaled = round(_FINE_DRAWS * (FINE_PRECISION / self.precision) ** 2)
+        return min(max(scaled, _FEWEST_DRAWS), _FINE_DRAWS)
+
+    def guess(self, relaxation: float) -> None:
+        """Set `expected` for a chain that forgets its velocity in so many steps."""
+        self.expected = round(relaxation / (2 * self.precision**2) / STRIDE)
+
+    def most_draws(self, values: int, dims: int) -> int:
+        """The cap for a scene of this size. It rises for a precision finer than the fine one."""
+        steps = min(
+            max(100 * int(_MOST_VALUES[dims] / values / 100), _FEWEST_AT_THE_CAP), _MOST_STEPS
+        )
+        return round(steps // STRIDE * max(FINE_PRECISION / self.precision, 1) ** 2)
+
+    def more_draws(
+        self, recorder: ImageRecorder, room: int, has_heavy_tails: bool, misfits: Callable[[], bool]
+    ) -> int:
+        """How many more to record, of at most `room`."""
+        count, share = recorder.count, recorder.drifting()
+
+        def gives_up() -> bool:
+            is_long = count >= 2 * self.first_draws and self.expected > _PATIENCE
+            self.gave_up = self.is_short and is_long and misfits()
+            return self.gave_up
+
+        if room >= 2 * count and worst_part(measure_drift(share)):
+            self.expected = max(self.expected, 3 * count)
+            if gives_up():
+                return 0
+            recorder.restart()  # what has been drawn so far was warm-up
+            recorder.goal = 2 * count
+            return recorder.goal
+        traces = recorder.traces()
+        mixing = measure_mixing(traces)
+        shortfalls = [
+            (measure_precision(traces, has_heavy_tails) / self.precision) ** 2,
+            max(MIN_ESS, self.precision**-2) / mixing["ess"],
+            (mixing["rhat"] - 1) / (MAX_RHAT - 1),
+        ]
+        if not has_heavy_tails:  # or a few rare draws would hold all the variance
+            shortfalls.append((recorder.error_of_mean(share) / self.precision) ** 2)
+        if recorder.regions is not None and len(recorder.regions.labels):
+            error = measure_precision(recorder.regions.traces(), has_heavy_tails)
+            shortfalls.append((error / min(self.precision, _REGIONS_PRECISION)) ** 2)
+        shortfall = max(filter(math.isfinite, shortfalls), default=0.0)
+        if shortfall <= 1:
+            return 0
+        self.expected = min(math.ceil(count * shortfall * _OVERSHOOT), count + room)
+        if gives_up():
+            return 0
+        more = min(max(self.expected - count, _FEWEST_DRAWS // 4), 2 * count, room)
+        recorder.goal = count + more
+        return more

@@ -58,6 +58,19 @@ class Survey:
         self.sample = torch.stack([read(window) for window in windows])
 
 
+def busiest_piece(sample: Tensor, size: Sequence[int]) -> Tensor:
+    """The window of at most this size with the most contrast, in the stacks of a survey."""
+    sides = [min(a, b) for a, b in zip(size, sample.shape[1:], strict=True)]
+    smooth = functional.avg_pool3d(sample[:, None], [min(side, 2) for side in sides])[:, 0]
+    contrast = (smooth - smooth.nanmedian()).abs_().nan_to_num_(0)
+    halves = [max(side // 2, 1) for side in sides]
+    strides = [max(half // 4, 1) for half in halves]
+    totals = functional.avg_pool3d(contrast[:, None], halves, strides)[:, 0]
+    number, *corner = np.unravel_index(int(totals.argmax()), totals.shape)
+    starts = np.minimum(2 * np.multiply(corner, strides), np.subtract(sample.shape[1:], sides))
+    return sample[int(number)][tuple(map(slice, starts.tolist(), (starts + sides).tolist()))]
+
+
 def _cells(size: Sequence[int], cell: Sequence[int]) -> list[int]:
     return [math.ceil(n / side) for n, side in zip(size, cell, strict=True)]
 

@@ -76,6 +76,8 @@ def judge_mixing(numbers: Numbers) -> Judgement:
         )
     else:
         precision = f"Its mean is off by about {ess**-0.5:.0%} of its error bar"
+        if "error_of_mean" in numbers:
+            precision = f"The mean is off by about {numbers['error_of_mean']:.0%} of its error bars"
         if "precision" in numbers:
             precision += f", and the error bars are good to about {numbers['precision']:.0%}"
         return Judgement("mixing", True, f"Converged: {figures}. {precision}.")
@@ -204,6 +206,12 @@ def judge_noise(numbers: Numbers) -> Judgement | None:
         f"{ratio:.2g} times the noise of {model}, so the error bars are wrong. {remedy}"
     )
     return Judgement("noise model", False, text)
+
+
+def misfits(numbers: Numbers) -> bool:
+    """Whether the model fails all over the image, which no longer run can mend."""
+    checks = judge_psf(numbers), judge_fit(numbers | {"misfit_score": 0.0})
+    return any(check is not None and not check.passed for check in checks)
 
 
 def judge(parts: Sequence[Numbers]) -> list[Judgement]:

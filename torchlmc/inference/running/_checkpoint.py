@@ -51,10 +51,11 @@ class Checkpoint:
             torch.save({**head, "extras": self.extras, "state": state}, file)
         self._saved_at = time.monotonic()
 
-    def load(self) -> dict[str, Any] | None:
-        """The saved state, with `extras` restored; None if there is no file yet."""
-        if not self.path.exists():
-            return None
+    def saved_settings(self) -> dict[str, Any]:
+        """Those of the file, which must exist."""
+        return self._read()["settings"]
+
+    def _read(self) -> dict[str, Any]:
         try:
             with zipfile.ZipFile(self.path) as archive:  # torch.load skips the checksums
                 intact = archive.testzip() is None
@@ -64,6 +65,13 @@ class Checkpoint:
             raise self.refusal("is damaged, or is not a checkpoint") from error
         if version is None or version > FORMAT_VERSION:
             raise self.refusal(f"has format version {version}, which needs a newer torchlmc")
+        return saved
+
+    def load(self) -> dict[str, Any] | None:
+        """The saved state, with `extras` restored; None if there is no file yet."""
+        if not self.path.exists():
+            return None
+        saved = self._read()
         for key in {**saved["settings"], **self.settings}:
             then, now = saved["settings"].get(key), self.settings.get(key)
             if then != now:

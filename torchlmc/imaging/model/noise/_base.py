@@ -1,6 +1,7 @@
 """The base class of noise models, and the likelihood that any of them gives."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -69,6 +70,10 @@ class Noise:
         """The model bound to an observation."""
         return Pixelwise(seen, self, clipping)
 
+    def slope_for(self, observed: Tensor) -> Callable[[Tensor], Tensor]:
+        """`slope` as a function of the expected values, with any work on these done once."""
+        return lambda expected: self.slope(observed.expand_as(expected), expected)
+
     def spread(self, expected: Tensor) -> Tensor:
         """The standard deviation at each pixel."""
         variance = torch.as_tensor(self.variance(expected)).to(expected)
@@ -98,6 +103,9 @@ class Pixelwise(Likelihood):
         self._side = self.kept(self._side.sub_((self.observed <= clipping.low).to(self._side)))
         self._clipped = self._side.flatten().nonzero()[:, 0]
         self._bounds = self.observed.flatten()[self._clipped].clamp(*clipping)
+        # -log of the chance of reaching a bound, for which a Gaussian serves, is in these units.
+        self._per_spread = -self._side.flatten()[self._clipped] / noise.spread(self._bounds)
+        self._slope = noise.slope_for(self.observed)
 
     def _units(self, seen: Observation) -> tuple[float, float]:
         """The offset and the unit."""
@@ -126,18 +134,14 @@ class Pixelwise(Likelihood):
         """The observation without its noise, in the units of y."""
         return self.operator.affine(x, self.unit, self._background)
 
-    def _slope(self, expected: Tensor) -> Tensor:
-        return self.noise.slope(self.observed.expand_as(expected), expected)
-
     def slope(self, expected: Tensor) -> Tensor:
         """The derivative in the expected values."""
         slope = self._slope(expected).contiguous()
         if len(self._clipped):
-            # -log of the chance of reaching the bound, for which a Gaussian serves.
-            side, spread = self._side.flatten()[self._clipped], self.noise.spread(self._bounds)
-            past = side * (expected.flatten(1)[:, self._clipped] - self._bounds) / spread
-            hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-past / math.sqrt(2))
-            slope.flatten(1)[:, self._clipped] = -side * hazard / spread
+            short = expected.flatten(1).index_select(1, self._clipped).sub_(self._bounds)
+            mills = torch.special.erfcx(short.mul_(self._per_spread).mul_(math.sqrt(0.5)))
+            hazard = (self._per_spread / mills).mul_(math.sqrt(2 / math.pi))
+            slope.flatten(1).index_copy_(1, self._clipped, hazard)
         return self.kept(slope)
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:

@@ -149,6 +149,8 @@ class Photons(Pixelwise):
         sharpness = sharpness if seen.kernel is None else float(seen.kernel.max())
         floor = torch.maximum(0.1 * sharpness * counts.clamp_max(10), -counts).clamp_min(1e-4)
         self._counts, self._floor = counts, floor
+        self._dark, self._one = noise.shifted(self._background), counts.new_ones(())
+        self._slope = self._slope_in_counts
 
     def _units(self, seen: Observation) -> tuple[float, float]:
         return self.noise.offset, self.noise.gain / seen.norm
@@ -190,6 +192,22 @@ class Photons(Pixelwise):
     def tau(self, scale: float) -> float:
         return scale
 
-    def _slope(self, expected: Tensor) -> Tensor:
-        ratio = self._counts / self.noise.shifted(expected).clamp_min_(self._floor)
-        return ratio.sub_(1).div_(-self.noise.gain)
+    def _slope_in_counts(self, expected: Tensor) -> Tensor:
+        return self._slope_in_photons(self.noise.shifted(expected)).div_(self.noise.gain)
+
+    def _slope_in_photons(self, rate: Tensor) -> Tensor:
+        return torch.addcdiv(self._one, self._counts, rate.clamp_min_(self._floor), value=-1)
+
+    def _rate(self, x: Tensor) -> Tensor:
+        return self.operator.affine(x, self.unit / self.noise.gain, self._dark)
+
+    def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
+        if len(self._clipped):
+            return super().gradient(x, out)
+        slope = self.kept(self._slope_in_photons(self._rate(x)))
+        return self.operator.affine(slope, self.unit / self.noise.gain, adjoint=True, out=out)
+
+    def deviance(self, x: Tensor) -> Tensor:
+        rate, counts = self._rate(x).clamp_min_(self._floor), self._counts.clamp_min(1e-6)
+        terms = (rate - self._counts).addcmul_(self._counts, (counts / rate).log_())
+        return 2 * self.kept(terms.masked_fill_((rate - counts) * self._side > 0, 0)).sum()

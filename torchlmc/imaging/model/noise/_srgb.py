@@ -1,5 +1,7 @@
 """Pictures whose values are sRGB codes. A lens blurs the light, and not its code."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,12 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._coordinates import AddPrior, Coordinates
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
 from ._base import Clipping, Noise, Pixelwise
 from ._patches import Patches
 
 _TOE, _KNEE = 12.92, 0.04045  # the slope near black, and the code at which that ends
+_LONGEST_STEP, _STABLE_STEP = 1.3, 1.6  # the latter at a curvature of 1, where the limit is 2
 
 
 def decoded(code: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,6 +50,9 @@ class Srgb(Noise):
     def slope(self, observed: Tensor, expected: Tensor) -> Tensor:
         return self.noise.slope(observed, expected)
 
+    def slope_for(self, observed: Tensor) -> Callable[[Tensor], Tensor]:
+        return self.noise.slope_for(observed)
+
     def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
         return _InLight(seen, self, clipping)
 
@@ -76,6 +83,10 @@ class Sensor(Noise):
     def slope(self, observed: Tensor, expected: Tensor) -> Tensor:
         return (expected - observed) / self.variance(observed)
 
+    def slope_for(self, observed: Tensor) -> Callable[[Tensor], Tensor]:
+        variance = self.variance(observed)
+        return lambda expected: (expected - observed).div_(variance)
+
     def __repr__(self) -> str:
         dark, light = self.spread(torch.tensor([0.1, 0.9]) * self._white).tolist()
         return f"Gaussian noise of {dark:.3g} in the shadows and {light:.3g} in the highlights"
@@ -86,31 +97,81 @@ def _terms(code: Tensor) -> list[Tensor]:
     return [torch.ones_like(code), slope**-2, light / slope**2]
 
 
+class _Power(Coordinates):
+    """The code, but for its toe: the light is |u|^2.4, where u = (code + 0.055) / 1.055.
+
+    Light cannot be negative, so a pixel's share of the light that a blur gives its neighbour is at
+    most 1. That bounds the likelihood's curvature, however dark the neighbour is.
+
+    Args:
+        unit, offset: Of the chain's x, over white.
+    """
+
+    def __init__(self, unit: float, offset: float) -> None:
+        self._unit, self._offset, self.lowest = unit, offset, -offset / unit
+
+    def _u(self, x: Tensor) -> Tensor:
+        return (x * (self._unit / 1.055)).add_((self._offset + 0.055) / 1.055)
+
+    def start(self, scene: Tensor) -> list[Tensor]:
+        code = (scene * self._unit).add_(self._offset)
+        toe = (code.clamp_min(0.1 * self._unit) / _TOE).pow_(1 / 2.4).mul_(1.055).sub_(0.055)
+        return [scene.where(code > _KNEE, toe.sub_(self._offset).div_(self._unit))]
+
+    def scene(self, state: list[Tensor]) -> Tensor:
+        size = self._u(state[0]).abs_()
+        code = (size * 1.055).sub_(0.055)
+        code = code.where(code > _KNEE, size.log_().mul_(2.4).exp_().mul_(_TOE))
+        return code.sub_(self._offset).div_(self._unit)
+
+    def light(self, state: list[Tensor]) -> Tensor:
+        """Beyond white it goes on straight."""
+        u = self._u(state[0])
+        size = u.abs()
+        base = size.clamp_max(1)
+        power = base.log().mul_(1.4).exp_()
+        self._slope = power.copysign(u)
+        return base.lerp_(size, 2.4).mul_(power)
+
+    def pull_back(self, state: list[Tensor], slope: Tensor, add_prior: AddPrior) -> list[Tensor]:
+        """The light of this state must be the last that was asked for."""
+        return [add_prior(slope.mul_(self._slope).mul_(2.4 * self._unit / 1.055), state[0])]
+
+
 class _InLight(Pixelwise):
     """The scene and the prior stay in codes, which the eye sees as even steps."""
 
-    longest_step = 1.3
     is_uniform = False
     noise: Srgb
 
+    def __init__(self, seen: Observation, noise: Srgb, clipping: Clipping) -> None:
+        super().__init__(seen, noise, clipping)
+        # The stiffest pixel is a bright one in the dark, which gives a share k of its light and
+        # k^(1 / 2.4) of its code to each neighbour.
+        spill = 2.0 if seen.kernel is None else float(seen.kernel.abs().pow(2 / 2.4).sum())
+        sharpest = self.unit * seen.norm / float(noise.spread(self.observed).min())
+        self.longest_step = min(_LONGEST_STEP, rounded(_STABLE_STEP / sharpest / math.sqrt(spill)))
+
+    def coordinates(self) -> Coordinates:
+        return _Power(self.unit / self.noise.white, self.offset / self.noise.white)
+
     def _without_scene(self, seen: Observation) -> Tensor:
         beyond = decoded(seen.y.new_tensor(seen.beyond / self.noise.white))[0]
-        return beyond * seen.stray()
+        return (beyond * seen.stray()).expand_as(seen.y).contiguous()
 
-    def _through(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The expected codes, and the derivatives of decoding and of encoding."""
-        white = self.noise.white
-        light, decoding = decoded((x * self.unit).add_(self.offset).div_(white))
-        code, encoding = encoded(self.operator(light) + self._background)
-        return code.mul_(white), decoding, encoding
+    def _encoded(self, light: Tensor) -> tuple[Tensor, Tensor]:
+        """The expected codes, and their derivative in the blurred light, over white."""
+        code, slope = encoded(self.operator.affine(light, 1.0, self._background))
+        return code.mul_(self.noise.white), slope
 
     def expected(self, x: Tensor) -> Tensor:
-        return self._through(x)[0]
+        code = (x * self.unit).add_(self.offset).div_(self.noise.white)
+        return self._encoded(decoded(code)[0])[0]
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
-        expected, decoding, encoding = self._through(x)
+        expected, encoding = self._encoded(x)
         slope = self.slope(expected).mul_(encoding)
-        return decoding.mul_(self.operator.affine(slope, self.unit, adjoint=True, out=out))
+        return self.operator.affine(slope, self.noise.white, adjoint=True, out=out)
 
     def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
         image, spread = self._completed(x, noise)

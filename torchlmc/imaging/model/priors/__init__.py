@@ -2,7 +2,7 @@
 
 from . import training
 from ._base import Prior
-from ._learned import SHIPPED, LearnedPrior
+from ._learned import SHIPPED, DefaultPrior, LearnedPrior
 from ._names import PAPER_PRIORS, PRIORS, named_prior, paper_prior
 from ._variation import TotalVariation
 
@@ -10,6 +10,7 @@ __all__ = [
     "PAPER_PRIORS",
     "PRIORS",
     "SHIPPED",
+    "DefaultPrior",
     "LearnedPrior",
     "Prior",
     "TotalVariation",

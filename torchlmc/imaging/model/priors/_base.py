@@ -85,6 +85,7 @@ class Prior:
     # What follows is for the priors of this package, and may change.
 
     has_heavy_tails = False  # so heavy that a typical pixel's standard deviation never settles
+    searches_scale = False  # whether trial runs improve on `first_scale`
 
     def is_fused(self, dims: int) -> bool:
         """Whether its gradient is fit for `_fast.Repeated`."""
@@ -99,6 +100,10 @@ class Prior:
     def suited_to(self, seen: Observation, likelihood: Likelihood) -> "Prior":
         """The prior for one observation, if that depends on its voxels or its noise."""
         return self
+
+    def forms(self) -> list["Prior"]:
+        """Those among which trial runs choose, the usual one first. Each has a `repr` for notes."""
+        return []
 
     def coordinates(self, seen: Observation, likelihood: Likelihood) -> Coordinates:
         """What a chain should move in."""

@@ -13,19 +13,21 @@ from .... import _files
 from ....inference import describe
 from ....linops import Gradient, gaussian_kernel
 from ....prox import add_huber_gradient
+from .._coordinates import Roots
 from .._likelihood import Likelihood
 from .._observation import Observation
 from ._base import Prior
 from ._contrast import contrast
 from ._experts import SIDE, Experts
+from ._structure import StructureTensorPrior
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).with_name("learned.npz")
 _CONTRAST = 18.2  # to which the scale brings a scene; its intervals then hold about 90%
 _LARGEST_SCALE = 3.0  # times the noise; a scene that shows no detail may yet have this much
 _STEP = 1.5
-# In a stack, experts of full weight would draw a fibre's light together into beads. So each
-# orientation has a small one, and a weak quadratic term makes uneven light costly.
+# In a stack, experts of full weight may draw a fibre's light together into beads. So the data can
+# choose a smaller weight, with a weak quadratic term that makes uneven light costly.
 _STACK_WEIGHT, _EVENNESS = 0.675, 0.0014
 # On the root of the photons, experts alone draw a small disc's light to its centre. A little total
 # variation, smoothed over this width, holds it back.
@@ -37,12 +39,13 @@ _NO_KINK = 1e6  # a width under which Huber's function is a square
 class LearnedPrior(Prior):
     """A field of experts: a few hundred numbers that say which patterns of 5 by 5 pixels are usual.
 
-    `fit_prior` makes one, and `prior="learned"` is the one that was fitted to photographs. In a
-    stack it acts on the planes of all three orientations.
+    `fit_prior` makes one, and in a plane `prior="learned"` is the one that was fitted to
+    photographs. In a stack it acts on the planes of all three orientations.
     """
 
     name = "learned"
     tunes_scale = False
+    _weight, _evenness = _STACK_WEIGHT, _EVENNESS
 
     def __init__(
         self, experts: Experts, dims: int = 2, depth: float = 1.0, flatness: float = 0.0
@@ -54,9 +57,9 @@ class LearnedPrior(Prior):
         """The weight of each, and the order of the axes that puts its planes last."""
         if x.ndim == 3:
             return [(1.0, (0, 1, 2))]
-        side = _STACK_WEIGHT / 3 / self._depth  # longer voxels say less of their neighbours in z
+        side = self._weight / 3 / self._depth  # longer voxels say less of their neighbours in z
         return [
-            (_STACK_WEIGHT - 2 * side, (0, 1, 2, 3)),
+            (self._weight - 2 * side, (0, 1, 2, 3)),
             (side, (0, 2, 1, 3)),
             (side, (0, 3, 2, 1)),
         ]
@@ -69,7 +72,7 @@ class LearnedPrior(Prior):
             total = total + weight * terms.view(turned.shape).permute(order)
         if x.ndim == 4:
             slopes = Gradient(3)(x) * x.new_tensor([1 / self._depth, 1, 1]).view(3, 1, 1, 1)
-            total = total + _EVENNESS / 2 * slopes.square().sum(1)
+            total = total + self._evenness / 2 * slopes.square().sum(1)
         if self._flatness:
             lengths = (Gradient(2)(x).square().sum(1) + 1e-20).sqrt()
             huber = functional.smooth_l1_loss(
@@ -91,8 +94,8 @@ class LearnedPrior(Prior):
             experts.add_gradient(target.view(planes), turned.view(planes))
             if number:
                 out.add_(target.permute(order))
-        if x.ndim == 4:
-            weight = _EVENNESS * _NO_KINK * scale
+        if x.ndim == 4 and self._evenness:
+            weight = self._evenness * _NO_KINK * scale
             add_huber_gradient(out, x, weight, _NO_KINK / scale, True, 1 / self._depth)
         if self._flatness:
             add_huber_gradient(out, x, self._flatness * scale, _FLATNESS_WIDTH / scale)
@@ -123,7 +126,7 @@ class LearnedPrior(Prior):
         )
 
     def stiffness(self, scale: float, dims: int) -> float:
-        return self._curvature * scale**2 * (1 if dims == 2 else _STACK_WEIGHT)
+        return self._curvature * scale**2 * (1 if dims == 2 else self._weight)
 
     def time_step(self, scale: float, dims: int) -> float:
         return _STEP / self.stiffness(scale, dims) ** 0.5
@@ -138,8 +141,12 @@ class LearnedPrior(Prior):
         return " ".join(map(describe, self.experts))
 
     def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
-        flatness = _FLATNESS * (seen.dims == 2 and not likelihood.coordinates().is_scene)
+        flatness = _FLATNESS * (seen.dims == 2 and isinstance(likelihood.coordinates(), Roots))
         return LearnedPrior(self.experts, seen.dims, max(seen.aspect[0], 1), flatness)
+
+    def forms(self) -> list[Prior]:
+        kinds = (_ForSoftStacks, _ForSharpStacks) if self._dims == 3 else ()
+        return [kind(self.experts, 3, self._depth) for kind in kinds]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to an NPZ file."""
@@ -159,6 +166,31 @@ class LearnedPrior(Prior):
         except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"{path} is damaged, or is not a prior from fit_prior") from error
         raise ValueError(f"{path} has format version {version}; upgrade torchlmc to read it")
+
+
+class _ForSoftStacks(LearnedPrior):
+    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
+        return self
+
+    def __repr__(self) -> str:
+        return "the field of experts for soft detail"
+
+
+class _ForSharpStacks(_ForSoftStacks):
+    _weight, _evenness = 1.0, 0.0
+
+    def __repr__(self) -> str:
+        return "the field of experts for sharp detail"
+
+
+class DefaultPrior(LearnedPrior):
+    """The shipped experts in a plane, and the structure tensor prior in a stack."""
+
+    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
+        # Along an axis of a voxel or two, every scene is smooth.
+        if seen.dims == 3 and min(seen.shape[-3:]) > 2:
+            return StructureTensorPrior(depth=max(seen.aspect[0], 1))
+        return super().suited_to(seen, likelihood)
 
 
 def _scale(contrast: float, noise: float) -> float:

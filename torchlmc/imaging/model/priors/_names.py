@@ -10,12 +10,12 @@ from ....prox import Prox
 from .._likelihood import Likelihood
 from ._base import Prior
 from ._denoising import Denoising
-from ._learned import LearnedPrior
+from ._learned import DefaultPrior, LearnedPrior
 from ._points import Points
 from ._variation import EnvelopeVariation, MinimaxConcaveVariation, TotalVariation
 
 PRIORS: dict[str, Callable[[], Prior]] = {
-    "learned": LearnedPrior.load,
+    "learned": DefaultPrior.load,
     "tv": TotalVariation,
     "points": Points,
 }

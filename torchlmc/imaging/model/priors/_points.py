@@ -91,12 +91,18 @@ class _OverSky(Coordinates):
         light = (field - self._sky(nodes) - 2).clamp_min(10 * _FAINT)
         return [light + (-light).expm1().neg().log(), nodes]
 
+    def _total(self, state: list[Tensor]) -> Tensor:
+        return functional.softplus(state[0]).add_(self._sky(state[1]))
+
     def scene(self, state: list[Tensor]) -> Tensor:
-        self._field = functional.softplus(state[0]).add_(self._sky(state[1]))
-        return self._inner.scene([self._field])
+        return self._inner.scene([self._total(state)])
+
+    def light(self, state: list[Tensor]) -> Tensor:
+        self._field = self._total(state)
+        return self._inner.light([self._field])
 
     def pull_back(self, state: list[Tensor], slope: Tensor, add_prior: AddPrior) -> list[Tensor]:
-        """The scene of this state must be the last that was asked for."""
+        """The light of this state must be the last that was asked for."""
         (slope,) = self._inner.pull_back([self._field], slope, lambda out, _: out)
         tether = (state[1] - self._first) * (self._node / _SKY_FREEDOM) ** 2
         of_nodes = tether.add_(self._along_axes(slope, self._tents), alpha=self._node)

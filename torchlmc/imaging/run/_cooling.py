@@ -1,0 +1,40 @@
+"""A short warm-up, whose friction starts high and falls as in Nesterov's method."""
+
+import math
+from typing import Any
+
+from ._chains import ImageChain
+
+# The damping of step t is this over t. A misfit then decays as t^-3, and the softest directions,
+# which a high friction holds back, still have 8 relaxation times.
+_COOLING = 6.0
+_MOST_DAMPING = 0.5
+_FEWEST_STEPS, _MOST_STEPS = 60, 2000
+
+
+def short_warmup(chain: ImageChain) -> int:
+    """The steps in which `Cooling` reaches the chain's own friction."""
+    return min(max(10 * math.ceil(_COOLING * chain.relaxation() / 10), _FEWEST_STEPS), _MOST_STEPS)
+
+
+class Cooling:
+    """A `Tuner` that takes the start's excess energy out of a kinetic chain, in `warmup` steps."""
+
+    def __init__(self, chain: ImageChain, warmup: int) -> None:
+        group = chain.sampler.param_groups[0]
+        self._chain, self._warmup = chain, warmup
+        self._lr, self._friction = group["lr"], group["friction"]
+        self.update(0)
+
+    def update(self, step: int) -> None:
+        """Set the friction of the steps that follow."""
+        step *= self._chain.stride
+        damping = min(_COOLING / max(step, 1), _MOST_DAMPING) * (step < self._warmup)
+        self._chain.set_friction(max(damping / self._lr, self._friction))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Nothing: the sampler holds the friction."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """There is nothing to load."""

@@ -1,0 +1,46 @@
+"""Error bars from few draws: variances shrunk towards their neighbours', and moment intervals."""
+
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+_MOST_SKEW = 0.8  # of Wilson and Hilferty's cube root, beyond which its upper quantile turns back
+
+
+def pooled_std(std: Tensor, error: float, dims: int) -> Tensor:
+    """Standard deviations of this relative error, after a local Wiener filter on their logs.
+
+    A pixel keeps its difference from its neighbours' mean where such differences are larger than
+    Monte Carlo error makes them, as at an edge or a spot.
+    """
+    logs = std.clamp_min(torch.finfo(std.dtype).tiny).log_()
+    detail = logs - _local_mean(logs, dims)
+    power = _local_mean(detail.square(), dims)
+    # Neighbours share some of their error, so the typical pixel may show less of it.
+    noise = power.flatten()[:: max(power.numel() // 2**16, 1)].median().clamp_max(error**2)
+    shrinkage = (1.5 * noise / power).nan_to_num_(0).clamp_max_(1)
+    # A mean of logs falls short of the log of the rms by their variance.
+    return logs.sub_(detail.sub_(noise).mul_(shrinkage)).exp_()
+
+
+def _local_mean(values: Tensor, dims: int) -> Tensor:
+    """Over three pixels along each of the last axes, with the edges continued."""
+    for axis in range(-dims, 0):
+        size, total = values.shape[axis], values.clone()
+        for target, source, length in ((1, 0, size - 1), (0, 1, size - 1), (0, 0, 1), (-1, -1, 1)):
+            total.narrow(axis, target, length).add_(values.narrow(axis, source, length))
+        values = total.div_(3)
+    return values
+
+
+def quantile_from_moments(mean: Tensor, std: Tensor, lowest: float, level: float) -> Tensor:
+    """That of a gamma law above `lowest`, which is a Gaussian if that is far away or infinite."""
+    z = NormalDist().inv_cdf(level)
+    skew = (std / (mean - lowest).mul_(3)).nan_to_num_(0).clamp_(0, _MOST_SKEW)
+    # The cube root of the law, over that of its mean, is 1 + skew * shift at the quantile.
+    shift = z - skew
+    excess = shift * skew
+    spread = std.minimum((mean - lowest).mul_(3 * _MOST_SKEW))
+    cubed = (excess / 3).add_(1).mul_(excess).add_(1)
+    return cubed.mul_(shift).mul_(spread).add_(mean).clamp_min_(lowest)

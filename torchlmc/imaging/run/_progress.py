@@ -1,0 +1,53 @@
+"""One progress bar for all the chains of a run, with the time left."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, about {remaining} left"
+
+
+class Progress:
+    """Counts work as steps times values, and takes the jobs to come to be as long as those so far.
+
+    Args:
+        sizes: The values of each job that this process runs.
+    """
+
+    def __init__(self, sizes: Sequence[int], is_shown: bool) -> None:
+        with warnings.catch_warnings():  # a notebook without widgets just gets the text bar
+            warnings.simplefilter("ignore")
+            from tqdm.auto import tqdm
+        self._sizes, self._job = list(sizes), 0
+        self._steps = 0  # of the present job
+        self._finished_work = self._finished_size = 0
+        self._bar: Any = tqdm(
+            desc="planning", total=1, bar_format=_FORMAT, smoothing=0, miniters=1,
+            mininterval=0.5, disable=not is_shown,
+        )  # fmt: skip
+
+    def advance(self, stage: str, steps: int, left: int, size: int | None = None) -> None:
+        """Count steps of the present job, which expects `left` more, or of a trial of this size."""
+        own = self._sizes[self._job]
+        self._steps += steps * (size is None)
+        typical = (self._finished_work + (self._steps + left) * own) / (self._finished_size + own)
+        work = steps * (size or own)
+        self._bar.total = (
+            self._bar.n + work + left * own + typical * sum(self._sizes[self._job + 1 :])
+        )
+        part = f" {self._job + 1}/{len(self._sizes)}" * (len(self._sizes) > 1)
+        self._bar.set_description_str(stage + part, refresh=False)
+        self._bar.update(work)
+
+    def end_job(self) -> None:
+        """Go on to the next. One that took no steps says nothing of the others."""
+        self._finished_work += self._steps * self._sizes[self._job]
+        self._finished_size += self._sizes[self._job] * bool(self._steps)
+        self._job, self._steps = self._job + 1, 0
+
+    def close(self) -> None:
+        """Leave the bar full, if every job ended."""
+        if self._job == len(self._sizes):
+            self._bar.total = self._bar.n = max(self._bar.n, 1)
+            self._bar.set_description_str("done", refresh=False)
+        self._bar.close()

@@ -1,0 +1,94 @@
+"""Choosing a prior's form and scale by the deviance information criterion (DIC).
+
+The DIC (Spiegelhalter, Best, Carlin and van der Linde, 2002) estimates how well the posterior mean
+would predict a second exposure. It ranks priors as held-out photons do, but holds none back, and
+so serves any noise model.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model import Model
+from ._chains import ImageChain
+from ._cooling import Cooling
+
+TRIAL_STEPS = 100
+_EVERY = 4  # steps between the draws of a trial
+_DAMPING = 0.08  # of a step; higher than a run's, so that a trial soon reaches its temperature
+_SCALE_STEP, _MOST_UP, _MOST_DOWN = 2.0, 2, 5
+# A larger scale shortens the step, so it must gain this share of the effective parameters.
+_WORTH_STIFFENING = 0.1
+
+
+class Choice(NamedTuple):
+    """An index into the prior's `forms`, and a scale."""
+
+    form: int
+    scale: float
+
+
+class _Score(NamedTuple):
+    dic: float
+    parameters: float
+
+
+def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Choice:
+    """Try each form, and then scales by factors of two for as long as the DIC falls.
+
+    All trials share their start and their noise, so that their differences are the priors'.
+    """
+    forms = model.prior.forms()
+
+    def chain_for(choice: Choice, start: Tensor | None) -> ImageChain:
+        trial = Model(model.seen, model.likelihood, forms[choice.form], choice.scale)
+        trial.steps.shortening = model.steps.shortening
+        return ImageChain(trial, start, 1, seed, stride=_EVERY)
+
+    def score(choice: Choice) -> _Score:
+        return _score(chain_for(choice, start), on_steps)
+
+    start = _settled(chain_for(Choice(0, model.scale), None), on_steps)
+    scores = {
+        choice: score(choice) for choice in (Choice(n, model.scale) for n in range(len(forms)))
+    }
+    first = best = min(scores, key=scores.__getitem__)
+    directions = ((1 / _SCALE_STEP, _MOST_DOWN, 0.0), (_SCALE_STEP, _MOST_UP, _WORTH_STIFFENING))
+    for factor, most, margin in directions if model.prior.searches_scale else ():
+        for _ in range(most):
+            choice = Choice(best.form, best.scale * factor)
+            scores[choice] = score(choice)
+            if not scores[choice].dic < scores[best].dic - margin * scores[best].parameters:
+                break
+            best = choice
+        if best != first:
+            break
+    return best
+
+
+def _settled(chain: ImageChain, on_steps: Callable[[int], None]) -> Tensor:
+    cooling = Cooling(chain, TRIAL_STEPS)
+    for step in range(1, 1 + TRIAL_STEPS // _EVERY):
+        chain.step()
+        cooling.update(step)
+        on_steps(_EVERY)
+    chain.require_stable()
+    return chain.states()[0][0]
+
+
+def _score(chain: ImageChain, on_steps: Callable[[int], None]) -> _Score:
+    chain.set_friction(_DAMPING / chain.sampler.param_groups[0]["lr"])
+    likelihood, draws = chain.model.likelihood, TRIAL_STEPS // _EVERY
+    total, deviances = torch.zeros_like(chain.states()[0]), []
+    for draw in range(draws):
+        chain.step()
+        on_steps(_EVERY)
+        if draw >= 0.4 * draws:
+            total += chain.states()[0]
+            deviances.append(likelihood.deviance(chain.states()[0]))
+    typical = float(torch.stack(deviances).mean())
+    parameters = typical - float(likelihood.deviance(total / len(deviances)))
+    return _Score(typical + parameters if math.isfinite(typical) else math.inf, parameters)

@@ -11,7 +11,17 @@ from pathlib import Path
 
 import torch
 
-GROUPS = ("steps", "accuracy", "restore", "large", "optimizers", "chains", "inference", "startup")
+GROUPS = (
+    "steps",
+    "accuracy",
+    "restore",
+    "peers",
+    "large",
+    "optimizers",
+    "chains",
+    "inference",
+    "startup",
+)
 PACKAGES = ("torch", "numba", "deepinv", "pyproximal", "pylops", "torch-sgld")
 PACKAGES += ("blackjax", "numpyro", "jax")
 

@@ -1,7 +1,7 @@
 """Scenes with a known truth, in two or three dimensions, and what instruments make of them."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage, signal, spatial
 from skimage import data
 
 
@@ -83,6 +83,45 @@ def tubes(shape, random, height=600.0, floor=3.0, count=6):
         squares = (away**2).sum(-1) - (away @ way) ** 2 / (way @ way)
         scene += random.uniform(0.4, 1) * np.exp(-squares / (2 * random.uniform(0.9, 1.6) ** 2))
     return floor + height * scene
+
+
+def lines(shape, _random=None, floor=4.0):
+    """Lines one voxel wide: two that nearly touch, and one along each other axis."""
+    scene, (z, y, x) = np.full(shape, floor), (np.divide(shape, (20, 44, 44)))
+
+    def span(first, last, unit):
+        return slice(round(first * unit), round(last * unit))
+
+    scene[round(7 * z), span(10, 34, y), [round(12 * x), round(12 * x) + 2]] = 1500
+    scene[round(12 * z), round(22 * y), span(8, 36, x)] = 2500
+    scene[span(9, 15, z), round(30 * y), round(30 * x)] = 2000
+    return scene
+
+
+def neuron(shape, random, height=500.0, floor=5.0):
+    """A cell body with dendrites that wander, branch and taper."""
+    grid, middle = np.moveaxis(np.indices(shape), 0, -1), np.multiply(shape, 0.45)
+    scene = 0.5 / (1 + np.exp(2 * (np.linalg.norm(grid - middle, axis=-1) - 5)))
+    tips = [(middle, random.standard_normal(len(shape)) * shape, 1.6) for _ in range(4)]
+    while tips:
+        place, way, radius = tips.pop()
+        for _ in range(12):
+            way = way / np.linalg.norm(way) + 0.2 * random.standard_normal(len(shape))
+            place = place + way
+            scene = np.maximum(scene, np.exp(-((grid - place) ** 2).sum(-1) / radius**2 / 2))
+        turns = (way + 0.7 * random.standard_normal(len(shape)) for _ in range(2))
+        tips += [(place, turn, 0.65 * radius) for turn in turns if radius > 0.7]
+    return floor + height * scene
+
+
+def tissue(shape, random, height=250.0, floor=10.0):
+    """Packed cells: stained membranes round cytoplasm of differing brightness, with granules."""
+    seeds = random.uniform(0, 1, (max(np.prod(shape) // 2500, 3), len(shape))) * shape
+    distances, owners = spatial.KDTree(seeds).query(np.moveaxis(np.indices(shape), 0, -1), 2)
+    membranes = np.exp(-0.5 * (np.diff(distances)[..., 0] / 1.5) ** 2)
+    granules = ndimage.gaussian_filter(1.0 * (random.random(shape) < 0.001), 1.0)
+    cytoplasm = random.uniform(0, 0.25, len(seeds))[owners[..., 0]]
+    return floor + height * (membranes + cytoplasm + 15 * granules)
 
 
 def rms(values):

@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import _fast
 from ...linops import Blur, LinearOperator
+from ._planewise import PlanewiseFilter
 
 _MOST_DIRECT_TAPS = 150  # of a kernel that is not separable; with more, the FFT wins
 # A margin is cut down only if the scene would exceed both of these.
@@ -84,6 +86,7 @@ class FourierBlur(LinearOperator):
             taps.append(slice(first, last))
         self._taps = tuple(taps)
         self._spectra: dict[Any, tuple[Tensor, Tensor]] = {}
+        self._planewise: dict[Any, PlanewiseFilter] = {}
 
     def _spectrum(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """That of the blur and that of its adjoint, with the frame at the origin."""
@@ -99,13 +102,48 @@ class FourierBlur(LinearOperator):
         product = torch.fft.rfftn(x, self._size, self._axes).mul_(spectrum)
         return torch.fft.irfftn(product, self._size, self._axes)
 
+    def _is_planewise(self, x: Tensor) -> bool:
+        return self.kernel.ndim == 3 and not self._sources and _fast.usable(x)
+
+    def _by_planes(self, x: Tensor, scale: float, adjoint: bool, out: Tensor | None) -> Tensor:
+        sizes = (self._frame, self._scene) if adjoint else (self._scene, self._frame)
+        if (key := (adjoint, x.dtype)) not in self._planewise:
+            taps = self.kernel.detach()[self._taps].to(x)
+            before = [k - 1 - centre for k, centre in zip(taps.shape, self._centres, strict=True)]
+            arguments = (taps, self._centres) if adjoint else (taps.flip(self._axes), before)
+            self._planewise[key] = PlanewiseFilter(*arguments, *sizes)
+        shape = (*x.shape[:-3], *sizes[1])
+        out = x.new_empty(shape) if out is None or not out.is_contiguous() else out
+        for stack, target in zip(x.reshape(-1, *sizes[0]), out.view(-1, *sizes[1]), strict=True):
+            self._planewise[key](stack, target, scale)
+        return out
+
+    def affine(
+        self,
+        x: Tensor,
+        scale: float,
+        offset: Tensor | None = None,
+        offset_scale: float = 1.0,
+        *,
+        adjoint: bool = False,
+        out: Tensor | None = None,
+    ) -> Tensor:
+        if not self._is_planewise(x):
+            return super().affine(x, scale, offset, offset_scale, adjoint=adjoint)
+        result = self._by_planes(x, scale, adjoint, None if out is offset else out)
+        return result if offset is None else result.add_(offset, alpha=offset_scale)
+
     def forward(self, x: Tensor) -> Tensor:
+        if self._is_planewise(x):
+            return self._by_planes(x, 1.0, False, None)
         for axis, index in zip(self._axes, self._sources, strict=False):
             x = x.index_select(axis, index.to(x.device))
         frame: Any = (..., *map(slice, self._frame))
         return self._filtered(x, self._spectrum(x)[0])[frame]
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if self._is_planewise(y):
+            return self._by_planes(y, 1.0, True, None)
         window: Any = (..., *self._window)
         x = self._filtered(y, self._spectrum(y)[1])[window]
         for axis, index in zip(self._axes, self._sources, strict=False):

@@ -5,6 +5,7 @@ would predict a second exposure. It ranks priors as held-out photons do, but hol
 so serves any noise model.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -37,7 +38,7 @@ class _Score(NamedTuple):
 
 
 def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Choice:
-    """Try each form, and then scales by factors of two for as long as the DIC falls.
+    """Try each form, then scales by factors of two while the DIC falls, then the forms again.
 
     All trials share their start and their noise, so that their differences are the priors'.
     """
@@ -48,24 +49,24 @@ def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Ch
         trial.steps.shortening = model.steps.shortening
         return ImageChain(trial, start, 1, seed, stride=_EVERY)
 
+    @functools.cache
     def score(choice: Choice) -> _Score:
         return _score(chain_for(choice, start), on_steps)
 
+    def best_form(scale: float) -> Choice:
+        return min((Choice(form, scale) for form in range(len(forms))), key=score)
+
     start = _settled(chain_for(Choice(0, model.scale), None), on_steps)
-    scores = {
-        choice: score(choice) for choice in (Choice(n, model.scale) for n in range(len(forms)))
-    }
-    first = best = min(scores, key=scores.__getitem__)
+    first = best = best_form(model.scale)
     directions = ((1 / _SCALE_STEP, _MOST_DOWN, 0.0), (_SCALE_STEP, _MOST_UP, _WORTH_STIFFENING))
     for factor, most, margin in directions if model.prior.searches_scale else ():
         for _ in range(most):
             choice = Choice(best.form, best.scale * factor)
-            scores[choice] = score(choice)
-            if not scores[choice].dic < scores[best].dic - margin * scores[best].parameters:
+            if not score(choice).dic < score(best).dic - margin * score(best).parameters:
                 break
             best = choice
         if best != first:
-            break
+            return best_form(best.scale)
     return best
 
 

@@ -13,6 +13,7 @@ STRIDE = 5  # neighbouring draws are so alike that one in five tells as much as 
 _SHORT_RUNS = 0.07  # a coarser precision leaves too few draws for a pixel's own quantiles
 _FEWEST_DRAWS, _FINE_DRAWS = 40, 200  # recorded before the first check
 _REGIONS_PRECISION = 0.1  # of their error bars, at most; a 90% interval then holds 89%
+_POOLING_GAIN = 1.2  # pooling takes the error bars' error down by 1.6 or more; this counts on less
 _OVERSHOOT = 1.08
 _PATIENCE = 200  # draws; a longer run must be worth it
 _MOST_STEPS, _FEWEST_AT_THE_CAP = 20_000, 3000
@@ -75,8 +76,9 @@ class StoppingRule:
             return recorder.goal
         traces = recorder.traces()
         mixing = measure_mixing(traces)
+        gain = _POOLING_GAIN if self.is_short and not has_heavy_tails else 1.0
         shortfalls = [
-            (measure_precision(traces, has_heavy_tails) / self.precision) ** 2,
+            (measure_precision(traces, has_heavy_tails) / gain / self.precision) ** 2,
             max(MIN_ESS, self.precision**-2) / mixing["ess"],
             (mixing["rhat"] - 1) / (MAX_RHAT - 1),
         ]

@@ -189,7 +189,7 @@ class DefaultPrior(LearnedPrior):
     def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
         # Along an axis of a voxel or two, every scene is smooth.
         if seen.dims == 3 and min(seen.shape[-3:]) > 2:
-            return StructureTensorPrior(depth=max(seen.aspect[0], 1))
+            return StructureTensorPrior()
         return super().suited_to(seen, likelihood)
 
 

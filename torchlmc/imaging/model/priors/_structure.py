@@ -20,7 +20,7 @@ from ._base import Prior
 FORMS = {"crisp": (2 / 3, 1 / 12), "soft": (1 / 6, 1 / 12), "sharp": (4 / 3, 1 / 24)}
 _TAIL = 1.3  # at 1 or less, roughness would gain more entropy than it costs, and grow for ever
 _RIDGE = 1e-5  # of the trace; it bounds the tensor's condition number for float32
-_STEP, _RATE = 1.5, 0.075
+_STEP, _RATE = 1.5, 0.09
 _HALO, _TILE_SIDE = 4, 70  # a tile with its halo must fit the kernel's `AREA`
 _VOXELS_AT_ONCE = 2**20  # the plain form holds some 80 arrays of so many
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
@@ -33,29 +33,25 @@ class StructureTensorPrior(Prior):
     T is the mean over 3 by 3 by 3 voxels of a g g' + b H H, for the gradient g and the Hessian H.
     U grows with the log of T's least eigenvalue, so a fibre or a membrane pays for its roughness
     along itself, and next to nothing for its contrast or its thinness. Past its faces, a stack
-    goes on as its mirror image.
+    goes on as its mirror image. Differences are per voxel, whatever its length: a long one would
+    else make z the smooth direction everywhere.
 
     Args:
         form: Names a and b.
-        depth: The length of a voxel over its width.
     """
 
     name = "learned"
     tunes_scale = False
     searches_scale = True
 
-    def __init__(self, form: str = "crisp", depth: float = 1.0) -> None:
-        self.form, self._depth = form, depth
+    def __init__(self, form: str = "crisp") -> None:
+        self.form = form
         first, second = (math.sqrt(weight / 27) for weight in FORMS[form])
-        along = (depth**-0.5, 1.0, 1.0)
-        self._weights = np.array(
-            [first / 2 * a for a in along]
-            + [second * along[a] * along[b] / (1 if a == b else 4) for a, b in _PAIRS]
-        )
+        self._weights = np.repeat([first / 2, second, second / 4], 3)
         self._filters: dict[Any, tuple[Tensor, ...]] = {}
 
     def forms(self) -> list[Prior]:
-        return [StructureTensorPrior(form, self._depth) for form in FORMS]
+        return [StructureTensorPrior(form) for form in FORMS]
 
     def __repr__(self) -> str:
         return f"the structure tensor prior for {self.form} detail"

@@ -1,5 +1,6 @@
 """Stored objects and interrupted runs, each made by the code of its format's commit."""
 
+import json
 import pickle
 import shutil
 
@@ -8,11 +9,13 @@ import pytest
 import torch
 
 import torchlmc as lmc
-from tests.helpers import FIXTURES, sample, skewed
+from tests import released
+from tests.helpers import FIXTURES, rms, sample, skewed
 from tests.samplers import zoo
 from torchlmc import imaging
 
 FIRST, SECOND = FIXTURES / "2f49aec", FIXTURES / "second-formats"
+RELEASE = FIXTURES / "365f7f7"
 
 
 def test_a_pickled_training_loop_of_the_first_release_goes_on():
@@ -86,3 +89,59 @@ def test_a_saved_prior_and_a_weighted_collector_open():
     collector = lmc.WeightCollector(torch.nn.Linear(1, 1, bias=False))
     collector.load_state_dict(torch.load(SECOND / "collector.pt", weights_only=True))
     assert collector.predict(torch.ones(1)).mean.item() == pytest.approx((1 + 4 + 9) / 6)
+
+
+@pytest.mark.parametrize("name", released.INTERRUPTED)
+def test_an_interrupted_run_of_the_second_release_ends_as_it_would_have(
+    name, tmp_path, monkeypatch
+):
+    (shutil.copytree if (RELEASE / name).is_dir() else shutil.copy)(RELEASE / name, tmp_path / name)
+    load, resumed = lmc.inference.Driver.load_state_dict, []
+
+    def spy(driver, state):
+        load(driver, state)
+        resumed.append(driver.done)
+
+    monkeypatch.setattr(lmc.inference.Driver, "load_state_dict", spy)
+    found = released.INTERRUPTED[name][0](tmp_path / name)
+    expected = torch.load(RELEASE / "expected.pt")[name]
+    assert min(resumed) > 0
+    # Rounding sets chains apart in the end, so they may agree only as two runs do.
+    assert rms((found["mean"] - expected["mean"]) / expected["std"]) < 0.25
+    assert (found["std"] / expected["std"]).median() == pytest.approx(1, abs=0.1)
+
+
+def test_every_name_argument_and_flag_of_the_second_release_is_there():
+    now = released.surface()
+    for name, arguments in json.loads((RELEASE / "surface.json").read_text()).items():
+        assert [argument for argument in now[name] if argument in arguments] == arguments, name
+        positional = [argument for argument in arguments if "POSITIONAL" in argument]
+        assert now[name][: len(positional)] == positional, name
+
+
+def test_the_results_of_the_second_release_keep_their_verdicts():
+    pickled = pickle.loads((RELEASE / "objects.pickle").read_bytes())
+    for name, checks in json.loads((RELEASE / "verdicts.json").read_text()).items():
+        for post in (imaging.Posterior.load(RELEASE / f"{name}.npz"), pickled["posts"][name]):
+            assert [list(check) for check in post.checks] == checks
+    assert pickled["checks"] == pickled["posts"]["wide"].checks
+
+
+def test_the_pickles_of_the_second_release_work():
+    found = pickle.loads((RELEASE / "objects.pickle").read_bytes())
+    assert found["names"].items() <= dict(released.public_values()).items()
+    assert "x[1]" in str(found["run"].summary())
+    assert found["map"].image.shape == (16, 20)
+    stack, options = found["image"], {"draws": 4, "progress": False}
+    for noise, twin in zip(
+        found["noises"], (imaging.Camera(2, 100, 1.5, 4095), imaging.Gaussian(3)), strict=True
+    ):
+        assert repr(noise) == repr(twin)
+    old, new = (
+        imaging.restore(stack, "gaussian:1,1,1", noise=noise, prior=prior, **options).mean
+        for noise, prior in (
+            (found["noises"][1], found["prior"]),
+            (twin, imaging.LearnedPrior.load()),
+        )
+    )
+    assert torch.equal(old, new)

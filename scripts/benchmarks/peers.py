@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import phantoms
 import quality
+from scipy import ndimage
 from skimage.restoration import richardson_lucy
 
 from torchlmc import imaging
@@ -41,12 +42,14 @@ def compared(work, name, peer, image, psf, truth, turns):
 
 def rows() -> Iterator[str]:
     truth, psf = phantoms.photograph("camera", 256), phantoms.bell(1.6, 1.6)
-    y = np.random.default_rng(0).normal(phantoms.blurred(truth, psf), 2).astype(np.float32)
-    imaging.restore(y, psf, draws=300, progress=False)  # load the kernels
+    noise = np.random.default_rng(0).normal(0, 2, truth.shape)
+    y = (phantoms.blurred(truth, psf) + noise).astype(np.float32)
+    wrapped = ndimage.convolve(truth, psf, mode="wrap") + noise  # as BM3D's transforms assume
+    imaging.restore(y, psf, progress=False)  # load the kernels
     yield compared(
         "Default `restore`, 256x256",
         "BM3D",
-        lambda: next(quality.bm3d(y, psf, 2)),
+        lambda: next(quality.bm3d(wrapped, psf, 2)),
         y,
         psf,
         truth,

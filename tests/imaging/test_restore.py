@@ -1,5 +1,6 @@
 """`restore` against the truth of simulated measurements, and against an exact sampler."""
 
+import functools
 import re
 
 import numpy as np
@@ -13,6 +14,7 @@ from scripts import phantoms
 from tests.helpers import rms
 from tests.imaging.scenes import deconvolve, psnr, restore
 from torchlmc import imaging
+from torchlmc.imaging.model.priors import StructureTensorPrior, TotalVariation
 
 PSF = phantoms.bell(1.5, 1.5)
 PHOTO = phantoms.photograph("camera")[100:164, 200:264]
@@ -34,19 +36,19 @@ def exact_draws(potential, start, step, rounds=260, leaps=25, chains=24):
         energy = potential(x := x.detach().requires_grad_())
         return energy.detach(), torch.autograd.grad(energy.sum(), x)[0]
 
-    x, draws, accepted = start.double().expand(chains, -1, -1), [], []
-    energy, slope = energy_and_slope(x)
+    x, draws, accepted = start.double().expand(chains, *start.shape), [], []
+    (energy, slope), each = energy_and_slope(x), (chains, *[1] * start.ndim)
     for _ in range(rounds):
-        size, first = step * (0.3 + torch.rand(chains, 1, 1)), torch.randn_like(x)
+        size, first = step * (0.3 + torch.rand(each)), torch.randn_like(x)
         new, momentum, new_slope = x, first, slope
         for _ in range(leaps):
             momentum = momentum - size / 2 * new_slope
             new_energy, new_slope = energy_and_slope(new := new + size * momentum)
             momentum = momentum - size / 2 * new_slope
-        gain = energy - new_energy + (first.square() - momentum.square()).sum((1, 2)) / 2
+        gain = energy - new_energy + (first.square() - momentum.square()).flatten(1).sum(1) / 2
         accepted.append(take := torch.rand(chains).log() < gain)
         energy = new_energy.where(take, energy)
-        x, slope = new.where(take[:, None, None], x), new_slope.where(take[:, None, None], slope)
+        x, slope = new.where(take.view(each), x), new_slope.where(take.view(each), slope)
         draws.append(x)
     assert torch.stack(accepted).float().mean() > 0.5
     return torch.cat(draws[rounds // 8 :])
@@ -59,12 +61,31 @@ def zero_blur(x):
     return functional.conv2d(x[:, None], LOPSIDED.flip(0, 1)[None, None], padding=1)[:, 0]
 
 
-def assert_agrees(post, draws):
-    """A default run aims at error bars good to 5%, and its bias must hide within that."""
-    ratios = post.std / draws.std(0)
-    assert abs(ratios.mean() - 1) < 0.025
-    assert rms(ratios - 1) < 0.05
-    assert rms((post.mean - draws.mean(0)) / draws.std(0)) < 0.1
+def assert_agrees(run, draws):
+    """At a precision of 0.05 the error bars are good to 5%, and by default to 12%."""
+    mean, std = draws.mean(0), draws.std(0)
+    ends = draws.quantile(draws.new_tensor([0.05, 0.95]), 0)
+    for post, bias, error, shift in (
+        (run(precision=0.05, chains=4), 0.025, 0.05, 0.1),
+        (run(), 0.05, 0.12, 0.19),
+    ):
+        assert abs((post.std / std).mean() - 1) < bias
+        assert rms(post.std / std - 1) < error
+        assert rms((post.mean - mean) / std) < shift
+        assert rms((torch.stack((post.lower, post.upper)) - ends) / std) < 1.7 * shift
+
+
+class FixedVariation(TotalVariation):
+    """At one scale, so that every run has the same posterior."""
+
+    tunes_scale = False
+
+    def __init__(self, scale):
+        super().__init__()
+        self.scale = scale
+
+    def first_scale(self, seen, likelihood):
+        return self.scale
 
 
 def test_the_photon_posterior_matches_an_exact_sampler(random):
@@ -72,29 +93,54 @@ def test_the_photon_posterior_matches_an_exact_sampler(random):
     truth[3:7, 4:9] = 60
     y = torch.tensor(phantoms.counts(zero_blur(truth[None])[0].numpy(), random, 2.0, 100, 1.5))
     noise = imaging.Camera(2.0, 100, 1.5)
-    post = restore(y, LOPSIDED, noise=noise, prior="tv", boundary="zero", chains=4)
+    run = functools.partial(restore, y, LOPSIDED, noise=noise, boundary="zero")
+    tau = run(prior="tv", draws=400).tau
 
     def potential(z):
         rate, seen = zero_blur(z.square() / 4) + 1.5**2, (y - 100) / 2 + 1.5**2
         down, across = (z.diff(dim=d, append=z.narrow(d, 11, 1)) for d in (1, 2))
-        lengths = post.tau * (down.square() + across.square() + 1e-20).sqrt()
+        lengths = tau * (down.square() + across.square() + 1e-20).sqrt()
         huber = functional.smooth_l1_loss(lengths, 0 * lengths, reduction="none", beta=0.15)
         return (rate - seen * rate.log() + huber).sum((1, 2))
 
-    assert_agrees(post, 100 + 2 * exact_draws(potential, 2 * truth.sqrt(), 0.25).square() / 4)
+    run = functools.partial(run, prior=FixedVariation(tau))
+    assert_agrees(run, 100 + 2 * exact_draws(potential, 2 * truth.sqrt(), 0.25).square() / 4)
 
 
 @pytest.mark.slow
 def test_the_learned_posterior_matches_an_exact_sampler(random):
     truth = torch.tensor(PHOTO[20:36, 20:36])
     y = zero_blur(truth[None])[0] + 2 * torch.tensor(random.standard_normal((16, 16)))
-    post = restore(y, LOPSIDED, noise=imaging.Gaussian(2.0), boundary="zero", chains=4)
-    prior = imaging.LearnedPrior.load()
+    run = functools.partial(restore, y, LOPSIDED, noise=imaging.Gaussian(2.0), boundary="zero")
+    post, prior = run(draws=100), imaging.LearnedPrior.load()
 
     def potential(x):
         return ((zero_blur(x) - y).square() / 8 + prior.energy(post.tau * x)).sum((1, 2))
 
-    assert_agrees(post, exact_draws(potential, post.mean, 0.5, chains=16))
+    assert_agrees(run, exact_draws(potential, post.mean, 0.5, chains=16))
+
+
+@pytest.mark.slow
+def test_the_posterior_of_a_stack_matches_an_exact_sampler(random):
+    truth, psf = (
+        torch.full((5, 6, 7), 10.0).double(),
+        torch.stack((LOPSIDED, 3 * LOPSIDED.T, LOPSIDED)) / 5,
+    )
+    truth[1:3, 2:5, 1:6] = 150
+
+    def blur(x):
+        return functional.conv3d(x[:, None], psf.flip(0, 1, 2)[None, None], padding=1)[:, 0]
+
+    y, prior = torch.tensor(random.poisson(blur(truth[None])[0])), StructureTensorPrior()
+    prior.forms = list  # no trials, so that every run has the same posterior
+
+    def potential(z):
+        rate = blur(z.square() / 4)
+        return (rate - y * rate.log() + prior.energy(z)).sum((1, 2, 3))
+
+    options = {"noise": imaging.Camera(), "prior": prior, "boundary": "zero", "prepare_psf": False}
+    draws = exact_draws(potential, 2 * truth.sqrt(), 0.35, rounds=200, leaps=20, chains=12)
+    assert_agrees(functools.partial(restore, y, psf, axes="ZYX", **options), draws.square() / 4)
 
 
 @pytest.mark.parametrize(
@@ -258,6 +304,8 @@ def test_deconvolve_sees_one_star_that_it_gets_wrong(random):
         ({"psf": np.zeros((5, 5))}, "PSF is 0 everywhere"),
         ({"regions": np.ones((10, 64))}, "regions.*shape"),
         ({"noise": imaging.Camera(offset=1000)}, "far below offset=1000"),
+        ({"precision": 15}, "precision=15 is a share"),
+        ({"precision": 0.05, "draws": 100}, "both say when to stop"),
         ({"prior": "sharp"}, "prior must be one of"),
         ({"prior": "own.npz"}, "there is no file 'own.npz'"),
         ({"axes": "ZYX"}, "does not fit the shape"),
@@ -298,7 +346,9 @@ class Normal(imaging.Noise):
 
 def test_a_users_own_prior_and_noise_give_their_closed_form(random):
     y = random.normal(ndimage.convolve(PHOTO[:32, :32], LOPSIDED.numpy(), mode="wrap"), 2)
-    post = restore(y, LOPSIDED, noise=Normal(), prior=Squares(), boundary="circular")
+    post = restore(
+        y, LOPSIDED, noise=Normal(), prior=Squares(), boundary="circular", precision=0.05
+    )
     passed = np.fft.fft2(np.roll(np.pad(LOPSIDED.numpy(), (0, 29)), -1, (0, 1)))
     roughness = 2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(32))
     precision = abs(passed) ** 2 / 4 + post.tau**2 * np.add.outer(roughness, roughness)
@@ -306,7 +356,7 @@ def test_a_users_own_prior_and_noise_give_their_closed_form(random):
     std = np.sqrt(np.mean(1 / precision))
     assert rms(post.mean.numpy() - mean) < 0.12 * std
     assert post.std.mean() == pytest.approx(std, rel=0.025)
-    assert rms(post.std / std - 1) < 0.06  # the default run's 5%, as an estimate
+    assert rms(post.std / std - 1) < 0.06  # the run's 5%, as an estimate
 
 
 @pytest.mark.slow

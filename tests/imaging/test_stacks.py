@@ -1,25 +1,69 @@
 """Stacks, and images that are cut into tiles."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
+from scipy import signal
 
 from scripts import phantoms
 from tests.helpers import rms
 from tests.imaging.scenes import restore
 from torchlmc import imaging
+from torchlmc.imaging.model import FourierBlur
+from torchlmc.imaging.model.priors import StructureTensorPrior
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scene", [phantoms.tubes, phantoms.shells])
-def test_a_stack_comes_near_richardson_lucy_at_its_best_step(scene):
+@pytest.mark.parametrize(
+    ("scene", "form", "ratio", "inside"),
+    [(phantoms.tubes, "soft", 0.9, 0.85), (phantoms.lines, "sharp|crisp", 0.6, 0.35)],
+)
+def test_the_data_choose_a_prior_that_beats_richardson_lucy(scene, form, ratio, inside):
     random, psf = np.random.default_rng(1), phantoms.cone(9, 13)
-    truth = scene((16, 32, 32), random, count=2)
+    truth = scene((16, 32, 32), random)
     image = phantoms.counts(phantoms.blurred(truth, psf), random)
-    post = restore(image, psf, noise=imaging.Camera(), draws=2000)
-    best = phantoms.richardson_lucy_at_best(image, psf, truth, 150)
-    assert rms(post.mean.numpy() - truth) < 1.25 * best
-    assert phantoms.inside(post, truth).mean() > 0.8
+    post = restore(image, psf, noise=imaging.Camera())
+    best = phantoms.richardson_lucy_at_best(image, psf, truth, 300)
+    assert post.trusted, post.verdict
+    assert re.search(f"Trial runs chose .* ({form}) detail", " ".join(post.notes))
+    assert rms(post.mean.numpy() - truth) < ratio * best
+    assert phantoms.inside(post, truth)[truth > truth.max() / 10].mean() > inside
+
+
+@pytest.mark.parametrize("shape", [(2, 5, 7, 9), (1, 3, 90, 150), (1, 1, 1, 2)])
+def test_the_structure_tensors_gradient_is_that_of_its_energy(shape, device):
+    prior, x = StructureTensorPrior(), 3 * torch.randn(shape, device=device).cumsum(-1)
+    expected = imaging.Prior.add_gradient(prior, torch.ones_like(x).double(), x.double(), 0.7)
+    torch.testing.assert_close(prior.add_gradient(torch.ones_like(x), x, 0.7), expected.float())
+
+
+def test_the_structure_tensor_is_inverted_beside_an_edge_of_any_contrast(device):
+    z, y, x = torch.meshgrid(*[torch.arange(9.0, device=device)] * 3, indexing="ij")
+    scene, prior = (
+        1e4 * (z + 2 * y + 3 * x > 20)[None] + torch.randn(9, 9, 9).to(z),
+        StructureTensorPrior(),
+    )
+    expected = imaging.Prior.add_gradient(prior, 0 * scene.double(), scene.double(), 1.0)
+    assert rms(prior.add_gradient(0 * scene, scene, 1.0) - expected) < 0.01 * rms(expected)
+
+
+@pytest.mark.parametrize(
+    ("sides", "frame", "margins"),
+    [
+        ((5, 4, 7), (6, 9, 8), ((2, 2), (1, 2), (3, 3))),
+        ((14, 21, 20), (3, 9, 30), ((2, 2), (3, 1), (4, 4))),
+    ],
+)
+def test_the_blur_of_a_stack_is_scipys_and_has_its_adjoint(sides, frame, margins, device):
+    blur = FourierBlur(kernel := torch.rand(sides).double(), frame, margins, "valid")
+    x = torch.randn(2, *(n + sum(m) for n, m in zip(frame, margins, strict=True))).double()
+    dark = [((k - 1) // 2 - a, k // 2 - b) for k, (a, b) in zip(sides, margins, strict=True)]
+    expected = np.stack([signal.fftconvolve(np.pad(one, dark), kernel, "valid") for one in x])
+    x, y = x.to(device), torch.randn(expected.shape).to(x).to(device)
+    np.testing.assert_allclose(blur(x).cpu(), expected, atol=1e-10)
+    torch.testing.assert_close((blur.adjoint(y) * x).sum(), (blur(x) * y).sum())
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 """What a scene's posterior is made of: the observation, the noise, the prior and the PSF."""
 
-from ._convolution import blur_for, margins_for
+from ._convolution import FourierBlur, blur_for, margins_for
 from ._likelihood import Likelihood, rounded
 from ._model import NOISES, Model, optional, paper_model
 from ._observation import Observation, chosen_device, observe
@@ -13,6 +13,7 @@ __all__ = [
     "NOISES",
     "SKROCK_STAGES",
     "ULPDA",
+    "FourierBlur",
     "Likelihood",
     "Model",
     "Observation",

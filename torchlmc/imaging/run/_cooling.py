@@ -9,7 +9,7 @@ from ._chains import ImageChain
 # which a high friction holds back, still have 8 relaxation times.
 _COOLING = 6.0
 _MOST_DAMPING = 0.5
-_FEWEST_STEPS, _MOST_STEPS = 60, 2000
+_FEWEST_STEPS, _MOST_STEPS = 100, 2000
 
 
 def short_warmup(chain: ImageChain) -> int:
@@ -18,12 +18,16 @@ def short_warmup(chain: ImageChain) -> int:
 
 
 class Cooling:
-    """A `Tuner` that takes the start's excess energy out of a kinetic chain, in `warmup` steps."""
+    """A `Tuner` that takes the start's excess energy out of a kinetic chain, in `warmup` steps.
 
-    def __init__(self, chain: ImageChain, warmup: int) -> None:
+    Args:
+        share: Of the chain's own friction, which it ends with.
+    """
+
+    def __init__(self, chain: ImageChain, warmup: int, share: float = 1.0) -> None:
         group = chain.sampler.param_groups[0]
         self._chain, self._warmup = chain, warmup
-        self._lr, self._friction = group["lr"], group["friction"]
+        self._lr, self._friction = group["lr"], group["friction"] * share
         self.update(0)
 
     def update(self, step: int) -> None:

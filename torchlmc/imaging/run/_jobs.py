@@ -187,7 +187,8 @@ class Jobs:
         if model.steps.shortening < 1:
             numbers["step_shortening"] = model.steps.shortening
         traces = sampled.arrays["traces"]
-        numbers["precision"] = _measures.measure_precision(traces, model.prior.has_heavy_tails)
+        if "precision" not in numbers:
+            numbers["precision"] = _measures.measure_precision(traces, model.prior.has_heavy_tails)
         if (kernel := model.seen.kernel) is not None:
             residual, count = sampled.arrays["residual"], numbers["observed_values"]
             numbers |= _measures.measure_lost_detail(residual, kernel, count)

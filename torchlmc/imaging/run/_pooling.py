@@ -1,30 +1,35 @@
 """Error bars from few draws: variances shrunk towards their neighbours', and moment intervals."""
 
+import math
 from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
+_MOST_OWN = 0.7  # of the error's variance
 _MOST_SKEW = 0.8  # of Wilson and Hilferty's cube root, beyond which its upper quantile turns back
 
 
-def pooled_std(std: Tensor, error: float, dims: int) -> Tensor:
-    """Standard deviations of this relative error, after a local Wiener filter on their logs.
+def pooled_std(std: Tensor, error: float, dims: int) -> tuple[Tensor, float]:
+    """Standard deviations and their relative error, after a local Wiener filter on their logs.
 
     A pixel keeps its difference from its neighbours' mean where such differences are larger than
     Monte Carlo error makes them, as at an edge or a spot.
     """
     logs = std.clamp_min(torch.finfo(std.dtype).tiny).log_()
-    detail = logs - _local_mean(logs, dims)
-    power = _local_mean(detail.square(), dims)
-    # Neighbours share some of their error, so the typical pixel may show less of it.
-    noise = power.flatten()[:: max(power.numel() // 2**16, 1)].median().clamp_max(error**2)
+    detail = logs - local_mean(logs, dims)
+    power = local_mean(detail.square(), dims)
+    # Neighbours share some of their error, which no filter can remove. A typical pixel shows
+    # how much is a pixel's own.
+    some = power.flatten()[:: max(power.numel() // 2**16, 1)]
+    noise = min(float(some.median()), _MOST_OWN * error**2)
     shrinkage = (1.5 * noise / power).nan_to_num_(0).clamp_max_(1)
+    left = math.sqrt(error**2 - noise * float(shrinkage.mean()))
     # A mean of logs falls short of the log of the rms by their variance.
-    return logs.sub_(detail.sub_(noise).mul_(shrinkage)).exp_()
+    return logs.sub_(detail.sub_(noise).mul_(shrinkage)).exp_(), left
 
 
-def _local_mean(values: Tensor, dims: int) -> Tensor:
+def local_mean(values: Tensor, dims: int) -> Tensor:
     """Over three pixels along each of the last axes, with the edges continued."""
     for axis in range(-dims, 0):
         size, total = values.shape[axis], values.clone()

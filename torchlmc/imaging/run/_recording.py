@@ -93,6 +93,10 @@ class ImageRecorder(Recorder):
         share = self.drift.share(mean, squares, self.count, self._stream.chains)
         return share.view(self.event)[self.frame]
 
+    def spread(self) -> Tensor:
+        """The frame's standard deviations, up to a factor."""
+        return self._stream.state[2].view(self.event)[self.frame].abs().sqrt_()
+
     def error_of_mean(self, share: Tensor) -> float:
         """That of the whole frame, to which uncertain pixels add most. `share` is `drifting()`."""
         squares = self._stream.state[2].view(self.event)[self.frame]

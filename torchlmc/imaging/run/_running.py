@@ -154,7 +154,9 @@ def run_chain(
     tuners: list[Tuner] = [ScaleTuner(chain, warmup)] if chain.calibrating else []
     if isinstance(draws, StoppingRule):
         chain.stride, most = STRIDE, draws.most_draws(like[0].numel(), model.seen.dims)
-        tuners = tuners or [Cooling(chain, warmup)] * is_short
+        if is_short and not tuners:
+            # The widest pixels decide the mean's error. Regions' sums are stiff, and need friction.
+            tuners = [Cooling(chain, warmup, 1.0 if regions else model.prior.edge_friction)]
         draws, warmup = draws.first_draws, warmup // STRIDE
     planned, probes = most and min(most, 20 * draws), 64 if inspect is None else 256
     recorder = ImageRecorder(like, draws, model.seen.frame, planned, probes, regions)
@@ -233,7 +235,9 @@ def _summary(
     if is_pooled:
         # Draws scatter less about their own mean than about the true one, and the truth more.
         widening = (1 + numbers["error_of_mean"] ** 2) ** 0.5
-        std = pooled_std(std, numbers["precision"], model.seen.dims).mul_(widening)
+        frame = std[model.seen.frame]
+        pooled, numbers["precision"] = pooled_std(frame, numbers["precision"], model.seen.dims)
+        std[model.seen.frame] = pooled.mul_(widening)
         ends = (quantile_from_moments(pixels.mean, std * widening, lowest, p) for p in LEVELS)
     else:  # a streamed quantile may step past the edge of the law
         ends = (pixels.quantile(level).clamp_min(lowest) for level in LEVELS)

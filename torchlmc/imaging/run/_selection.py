@@ -21,8 +21,9 @@ TRIAL_STEPS = 100
 _EVERY = 4  # steps between the draws of a trial
 _DAMPING = 0.08  # of a step; higher than a run's, so that a trial soon reaches its temperature
 _SCALE_STEP, _MOST_UP, _MOST_DOWN = 2.0, 2, 5
-# A larger scale shortens the step, so it must gain this share of the effective parameters.
-_WORTH_STIFFENING = 0.1
+# A change must gain this share of the effective parameters. A stiffer prior gains about as much
+# from an empty background alone, which says nothing of the structures.
+_CLEAR_GAIN = 0.2
 
 
 class Choice(NamedTuple):
@@ -53,20 +54,23 @@ def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Ch
     def score(choice: Choice) -> _Score:
         return _score(chain_for(choice, start), on_steps)
 
-    def best_form(scale: float) -> Choice:
-        return min((Choice(form, scale) for form in range(len(forms))), key=score)
+    def is_better(new: Choice, old: Choice) -> bool:
+        return score(new).dic < score(old).dic - _CLEAR_GAIN * score(old).parameters
+
+    def best_form(usual: Choice) -> Choice:
+        found = min((Choice(form, usual.scale) for form in range(len(forms))), key=score)
+        return found if is_better(found, usual) else usual
 
     start = _settled(chain_for(Choice(0, model.scale), None), on_steps)
-    first = best = best_form(model.scale)
-    directions = ((1 / _SCALE_STEP, _MOST_DOWN, 0.0), (_SCALE_STEP, _MOST_UP, _WORTH_STIFFENING))
-    for factor, most, margin in directions if model.prior.searches_scale else ():
+    first = best = best_form(Choice(0, model.scale))
+    directions = ((1 / _SCALE_STEP, _MOST_DOWN), (_SCALE_STEP, _MOST_UP))
+    for factor, most in directions if model.prior.searches_scale else ():
         for _ in range(most):
-            choice = Choice(best.form, best.scale * factor)
-            if not score(choice).dic < score(best).dic - margin * score(best).parameters:
+            if not is_better(choice := Choice(best.form, best.scale * factor), best):
                 break
             best = choice
         if best != first:
-            return best_form(best.scale)
+            return best_form(best)
     return best
 
 

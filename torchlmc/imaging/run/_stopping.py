@@ -5,15 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ._measures import measure_drift, measure_mixing, measure_precision
+from ._pooling import pooled_std
 from ._recording import ImageRecorder
-from ._verdict import MAX_RHAT, MIN_ESS, worst_part
+from ._verdict import MAX_PATCH_RHAT, MAX_RHAT, MIN_ESS, worst_part
 
 DEFAULT_PRECISION, FINE_PRECISION = 0.15, 0.05
 STRIDE = 5  # neighbouring draws are so alike that one in five tells as much as all
 _SHORT_RUNS = 0.07  # a coarser precision leaves too few draws for a pixel's own quantiles
 _FEWEST_DRAWS, _FINE_DRAWS = 40, 200  # recorded before the first check
 _REGIONS_PRECISION = 0.1  # of their error bars, at most; a 90% interval then holds 89%
-_POOLING_GAIN = 1.2  # pooling takes the error bars' error down by 1.6 or more; this counts on less
+_POOLED_SHARE = 0.72  # of the precision, for pooled error bars, whose error is less well known
 _OVERSHOOT = 1.08
 _PATIENCE = 200  # draws; a longer run must be worth it
 _MOST_STEPS, _FEWEST_AT_THE_CAP = 20_000, 3000
@@ -67,7 +68,12 @@ class StoppingRule:
             self.gave_up = self.is_short and is_long and misfits()
             return self.gave_up
 
-        if room >= 2 * count and worst_part(measure_drift(share)):
+        drift = measure_drift(share)
+        # In a few hundred steps, a slow pixel cannot be told from one that has yet to arrive.
+        may_be_slow = (
+            self.is_short and count < _PATIENCE and drift["worst_patch_rhat"] <= MAX_PATCH_RHAT
+        )
+        if room >= 2 * count and worst_part(drift) and not may_be_slow:
             self.expected = max(self.expected, 3 * count)
             if gives_up():
                 return 0
@@ -76,11 +82,15 @@ class StoppingRule:
             return recorder.goal
         traces = recorder.traces()
         mixing = measure_mixing(traces)
-        gain = _POOLING_GAIN if self.is_short and not has_heavy_tails else 1.0
+        error, allowed = measure_precision(traces, has_heavy_tails), self.precision
+        if self.is_short and not has_heavy_tails:
+            error = pooled_std(spread := recorder.spread(), error, len(recorder.frame) - 1)[1]
+            allowed *= _POOLED_SHARE / (1 + 2 / math.sqrt(spread.numel()))  # for luck
         shortfalls = [
-            (measure_precision(traces, has_heavy_tails) / gain / self.precision) ** 2,
+            (error / allowed) ** 2,
             max(MIN_ESS, self.precision**-2) / mixing["ess"],
             (mixing["rhat"] - 1) / (MAX_RHAT - 1),
+            1.5 if worst_part(drift) and may_be_slow else 0.0,
         ]
         if not has_heavy_tails:  # or a few rare draws would hold all the variance
             shortfalls.append((recorder.error_of_mean(share) / self.precision) ** 2)

@@ -4,6 +4,7 @@ from . import training
 from ._base import Prior
 from ._learned import SHIPPED, DefaultPrior, LearnedPrior
 from ._names import PAPER_PRIORS, PRIORS, named_prior, paper_prior
+from ._structure import StructureTensorPrior
 from ._variation import TotalVariation
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "DefaultPrior",
     "LearnedPrior",
     "Prior",
+    "StructureTensorPrior",
     "TotalVariation",
     "named_prior",
     "paper_prior",

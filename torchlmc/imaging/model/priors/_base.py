@@ -85,6 +85,7 @@ class Prior:
     # What follows is for the priors of this package, and may change.
 
     has_heavy_tails = False  # so heavy that a typical pixel's standard deviation never settles
+    edge_friction = 1.0  # the share of the friction under which its widest pixels mix best
     searches_scale = False  # whether trial runs improve on `first_scale`
 
     def is_fused(self, dims: int) -> bool:

@@ -1,0 +1,165 @@
+"""Work that a release stores, in its public names alone.
+
+`python tests/released.py FOLDER`, with that release's code first on the path, writes its fixtures.
+"""
+
+import argparse
+import contextlib
+import inspect
+import json
+import pickle
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+import torchlmc as lmc
+from torchlmc import imaging
+from torchlmc.cli._arguments import build_parser
+
+
+def counts(*shape):
+    """Photons from a blurred block."""
+    scene = np.full(shape, 20.0)
+    scene[..., 4:10, 5:12] = 120
+    return np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, 1)).astype("f4")
+
+
+def skewed(x):
+    return (x.exp() - 2 * x).sum(-1)
+
+
+def restore(image, psf, **options):
+    def work(path):
+        post = imaging.restore(image, psf, checkpoint=path, progress=False, **options)
+        return {"mean": post.mean, "std": post.std}
+
+    return work
+
+
+def infer(path):
+    run = lmc.infer(skewed, {"x": torch.zeros(2).double()}, ess=200, chains=4, checkpoint=path)
+    return {"mean": run["x"].mean, "std": run["x"].std}
+
+
+def smc(path):
+    x = torch.linspace(-2, 2, 128).double().view(64, 2).requires_grad_()
+    run = lmc.smc(lmc.MALA([x], 0.1, seed=0), skewed, lambda x: x.square().sum(1), checkpoint=path)
+    return {"mean": run[x].mean, "std": run[x].std}
+
+
+def sample(path):
+    x = torch.zeros(4, 2).double().requires_grad_()
+    sampler = lmc.MALA([x], 0.1, seed=0)
+    run = lmc.sample(sampler, skewed, 50, warmup=100, adapt=True, replicas=2, checkpoint=path)
+    return {"mean": run[x].mean, "std": run[x].std}
+
+
+CAMERA = {"noise": imaging.Camera()}
+# Each with the step of its driver at which it is interrupted.
+INTERRUPTED = {
+    "plane": (restore(counts(16, 20), "gaussian:1", regions=counts(16, 20) > 60, **CAMERA), 230),
+    "tv": (restore(counts(16, 20), "gaussian:1", prior="tv", draws=100, **CAMERA), 150),
+    "srgb": (restore(counts(16, 20).astype("u1"), "gaussian:1", transfer="srgb", draws=60), 200),
+    "stack": (restore(counts(4, 14, 16), "gaussian:0.5,1,1", draws=100, **CAMERA), 420),
+    "tiles": (restore(counts(16, 96), "gaussian:1", draws=30, memory=4e-4, **CAMERA), 200),
+    "infer": (infer, 30),
+    "smc": (smc, 6),
+    "sample": (sample, 60),
+}
+
+
+@contextlib.contextmanager
+def interrupted_after(steps):
+    """Ctrl-C, after so many steps of all drivers together."""
+    advance, taken = lmc.inference.Driver._advance, []
+
+    def counted(driver, length, remaining):
+        if sum(taken) >= steps:
+            raise KeyboardInterrupt
+        taken.append(len((block := advance(driver, length, remaining))[0]))
+        return block
+
+    patch = mock.patch.object(lmc.inference.Driver, "_advance", counted)
+    with patch, contextlib.suppress(KeyboardInterrupt):
+        yield
+    assert sum(taken) >= steps
+
+
+def public_values():
+    parts = [getattr(lmc, name) for name in lmc.__all__]
+    for part in (lmc, *filter(inspect.ismodule, parts)):
+        for name in part.__all__:
+            if not inspect.ismodule(value := getattr(part, name)):
+                yield f"{part.__name__}.{name}", value
+
+
+def surface():
+    """Each public name, member and command, with its arguments and their defaults, or its flags."""
+
+    def arguments(value):
+        try:
+            found = inspect.signature(value).parameters.values()
+        except (TypeError, ValueError):
+            return []
+        plain = (bool, int, float, str, tuple, type(None))
+        return [
+            f"{p.name} {p.kind} {p.default if isinstance(p.default, plain) else ''}" for p in found
+        ]
+
+    found = {}
+    for name, value in public_values():
+        found[name] = arguments(value)
+        for kind in value.__mro__ if inspect.isclass(value) else ():
+            members = vars(kind) if kind.__module__.startswith("torchlmc") else {}
+            found |= {f"{name}.{m}": arguments(getattr(value, m)) for m in members if m[0] != "_"}
+    commands = next(a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for name, parser in commands.choices.items():
+        found[name] = sorted(flag for action in parser._actions for flag in action.option_strings)
+    return found
+
+
+def results():
+    """One with a good verdict, and others that each check refuses."""
+    y, quick = counts(24, 24), {"progress": False, "draws": 400}
+    return {
+        "good": imaging.restore(y, "gaussian:1", regions=y > 60, progress=False, **CAMERA),
+        "wide": imaging.restore(y, "gaussian:3", **CAMERA, **quick),
+        "noise": imaging.restore(y, "gaussian:1", noise=imaging.Gaussian(30.0), **quick),
+        "short": imaging.deconvolve(y, np.ones((3, 3)), draws=10, progress=False),
+    }
+
+
+def write(folder):
+    folder.mkdir()
+    expected = {}
+    for name, (work, steps) in INTERRUPTED.items():
+        with interrupted_after(steps):
+            work(folder / name)
+        expected[name] = work(None)
+    torch.save(expected, folder / "expected.pt")
+    posts = results()
+    for name, post in posts.items():
+        post.traces = post.traces[:, :20, :4].clone()
+        post.save(folder / f"{name}.npz")
+    verdicts = {name: [list(check) for check in post.checks] for name, post in posts.items()}
+    (folder / "verdicts.json").write_text(json.dumps(verdicts, indent=1))
+    (folder / "surface.json").write_text(json.dumps(surface(), separators=(",", ":")))
+    objects = {
+        "names": dict(public_values()),
+        "posts": posts,
+        "checks": posts["wide"].checks,
+        "noises": [imaging.Camera(2.0, 100.0, 1.5, 4095), imaging.Gaussian(3.0)],
+        "prior": imaging.LearnedPrior.load(),
+        "image": imaging.Image(counts(4, 14, 16), "ZYX", {"Z": 0.3, "Y": 0.1, "X": 0.1}),
+        "map": imaging.map_estimate(counts(16, 20), np.ones((3, 3)), tau=0.1, iterations=5),
+        "run": lmc.infer(skewed, {"x": torch.zeros(2)}, ess=50, chains=4),
+    }
+    (folder / "objects.pickle").write_bytes(pickle.dumps(objects))
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))

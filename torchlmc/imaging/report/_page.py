@@ -78,8 +78,7 @@ def _pictures(post: Shown, view: View) -> str:
 {_tile(view.flat(post.mean), "Posterior mean", limits, None)}</div>
 <h2>Uncertainty{of}</h2>
 <p>The posterior standard deviation, in the image's units. Larger structures are known better than
-single pixels. It covers noise and lost detail, but not an error in the PSF or the prior. Intervals
-are the posterior's own quantiles, and are not widened.</p>
+single pixels. It covers noise and lost detail, but not an error in the PSF or the prior.</p>
 <div class="row">{"".join(scales)}</div>
 <h2>Line profile{of}</h2>
 {_image(_display.rendered(_profile(post, view)), "The middle row, with its 90% band")}

@@ -58,8 +58,8 @@ def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Ch
         return score(new).dic < score(old).dic - _CLEAR_GAIN * score(old).parameters
 
     def best_form(usual: Choice) -> Choice:
-        found = min((Choice(form, usual.scale) for form in range(len(forms))), key=score)
-        return found if is_better(found, usual) else usual
+        others = (Choice(form, usual.scale) for form in range(len(forms)) if form != usual.form)
+        return next((other for other in others if is_better(other, usual)), usual)
 
     start = _settled(chain_for(Choice(0, model.scale), None), on_steps)
     first = best = best_form(Choice(0, model.scale))
@@ -71,6 +71,8 @@ def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Ch
             best = choice
         if best != first:
             return best_form(best)
+        if score(choice).dic < score(best).dic:  # then the other way is uphill
+            break
     return best
 
 

@@ -15,7 +15,7 @@ test-slow: $(VENV)/with-test
 	$(PYTEST) -m slow
 
 test-gpu: $(VENV)/with-test
-	$(BIN)/python scripts/gpu.py
+	$(BIN)/python -m scripts.benchmarks.gpu
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -24,7 +24,7 @@ lint: $(VENV)/with-lint
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/with-bench
-	$(BIN)/python scripts/benchmark.py
+	$(BIN)/python -m scripts.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -17,7 +17,6 @@ from tests.imaging.scenes import crop, observed
 from torchlmc.cli import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SCRIPTS = ROOT / "scripts"
 
 
 def blocks(page, language):
@@ -27,6 +26,7 @@ def blocks(page, language):
 @pytest.fixture(autouse=True)
 def _in_a_folder_with_the_examples_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     y, psf, _ = observed()
     images = {"cells": y.abs().round(), "psf": psf, "dead": (y > 200).byte()}
     images |= {"nuclei": (y > 100).byte(), "sharp": crop("brick", 0, 0, 140)}
@@ -67,25 +67,25 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
 @pytest.mark.parametrize(
     ("script", "table", "rows", "figures"),
     [
-        ("gaussian_mixtures", "distances", 2 * 6 * 8, 2),
-        ("laplacian_mixtures", "distances", 2 * 5 * 8, 2),
-        ("laplacian_priors", "distances", 2 * 7 * 8, 2),
-        ("deconvolution", "table", 27, 4),
-        ("replica_exchange", "distances", 11, 0),
-        ("evidence", "evidence", 4, 0),
-        ("specialists", "figures", 8, 0),
-        ("hard_models", "errors", 1, 0),
-        ("accuracy", "distances", 4, 0),
-        ("bayesian_network", "scores", 12, 0),
-        ("fine_tuning", "scores", 2, 0),
-        ("quality", "quality", 10, 1),
-        ("verdicts", "verdicts", 4, 0),
-        ("stacks", "stacks", 1, 0),
+        ("paper.gaussian_mixtures", "distances", 2 * 6 * 8, 2),
+        ("paper.laplacian_mixtures", "distances", 2 * 5 * 8, 2),
+        ("paper.laplacian_priors", "distances", 2 * 7 * 8, 2),
+        ("paper.deconvolution", "table", 27, 4),
+        ("paper.replica_exchange", "distances", 11, 0),
+        ("examples.evidence", "evidence", 4, 0),
+        ("studies.specialists", "figures", 8, 0),
+        ("studies.hard_models", "errors", 1, 0),
+        ("studies.accuracy", "distances", 4, 0),
+        ("examples.bayesian_network", "scores", 12, 0),
+        ("examples.fine_tuning", "scores", 2, 0),
+        ("studies.quality", "quality", 10, 1),
+        ("studies.verdicts", "verdicts", 4, 0),
+        ("studies.stacks", "stacks", 1, 1),
     ],
 )
 def test_a_script_writes_its_table_and_figures(script, table, rows, figures, tmp_path):
-    image = ["cells.tif"] * (script == "deconvolution")
-    python(SCRIPTS / f"{script}.py", *image, "--quick", "--out", "out")
+    image = ["cells.tif"] * (script == "paper.deconvolution")
+    python("-m", f"scripts.{script}", *image, "--quick", "--out", "out")
     with (tmp_path / "out" / f"{table}.csv").open() as file:
         assert len(list(csv.DictReader(file))) == rows
     assert len(list(tmp_path.glob("out/*.png"))) == figures
@@ -93,7 +93,7 @@ def test_a_script_writes_its_table_and_figures(script, table, rows, figures, tmp
 
 @pytest.mark.slow
 def test_the_deepinv_example_beats_enlarging():
-    printed = python(SCRIPTS / "deepinv_operator.py", "--quick")
+    printed = python("-m", "scripts.examples.deepinv_operator", "--quick")
     enlarged, restored = map(float, re.findall(r"([\d.]+) dB", printed))
     assert restored > enlarged
 
@@ -101,7 +101,7 @@ def test_the_deepinv_example_beats_enlarging():
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs gloo")
 def test_the_torchrun_example_finds_the_weights():
-    printed = torchrun(SCRIPTS / "distributed.py")
+    printed = torchrun(ROOT / "scripts" / "examples" / "distributed.py")
     assert "16 chains" in printed
     assert float(re.search(r"weights\[1\] +(\S+)", printed)[1]) == pytest.approx(-2, abs=0.1)
 
@@ -110,10 +110,9 @@ def test_the_torchrun_example_finds_the_weights():
 def test_the_gpu_report_fails_without_a_gpu_and_its_benchmark_runs_on_any_device(
     monkeypatch, capsys
 ):
-    monkeypatch.syspath_prepend(SCRIPTS)
     monkeypatch.setattr(sys, "argv", ["gpu.py"])
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    gpu = importlib.import_module("gpu")
+    gpu = importlib.import_module("scripts.benchmarks.gpu")
     with pytest.raises(SystemExit, match="no CUDA device"):
         gpu.main()
     gpu.table(gpu.rows(torch.device("cpu"), 24, gpu.torchvision.models.squeezenet1_1))

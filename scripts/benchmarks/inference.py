@@ -15,11 +15,11 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import models
 import numpy as np
 import torch
 
 import torchlmc
+from scripts import models
 from torchlmc.inference import ess_bulk
 
 from .timing import Timing, check_same, row
@@ -126,8 +126,8 @@ def measure(name, side):
 
 
 def in_a_process(name, side):
-    code = f"from benchmarks.inference import measure; measure({name!r}, {side!r})"
-    folder = Path(__file__).parents[1]
+    code = f"from scripts.benchmarks.inference import measure; measure({name!r}, {side!r})"
+    folder = Path(__file__).parents[2]
     return json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=folder))
 
 

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import phantoms
 import tifffile
+
+from scripts import phantoms
 
 from .timing import Timing, row
 

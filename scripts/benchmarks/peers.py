@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-import phantoms
-import quality
 from scipy import ndimage
 from skimage.restoration import richardson_lucy
 
+from scripts import phantoms
+from scripts.studies import quality
 from torchlmc import imaging
 
 from .timing import Timing, row, seconds

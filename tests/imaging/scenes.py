@@ -2,7 +2,15 @@ import numpy as np
 import torch
 from skimage import data
 
+from scripts import phantoms
 from torchlmc import imaging, linops
+
+PSF = phantoms.bell(1.5, 1.5)
+PHOTO = phantoms.photograph("camera")[100:164, 200:264]
+
+
+def noisy(truth, sigma=1.0, psf=PSF):
+    return np.random.default_rng(0).normal(phantoms.blurred(truth, psf), sigma)
 
 
 def crop(name, top, left, side):

@@ -28,9 +28,9 @@ def test_the_table_is_whole():
 
 @pytest.mark.filterwarnings("ignore:lr . dual_lr")
 @pytest.mark.parametrize(("model", "method", "ours", "paper"), CELLS)
-def test_a_cell_is_reproduced(model, method, ours, paper, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    script, (y, truth) = importlib.import_module("deconvolution"), imaging.paper_observation()
+def test_a_cell_is_reproduced(model, method, ours, paper):
+    script = importlib.import_module("scripts.paper.deconvolution")
+    y, truth = imaging.paper_observation()
     found = imaging.psnr(script.restore(y, method, *script.MODELS[model], 1000, None), truth)
     assert found == pytest.approx(paper, abs=0.05)
     assert found == pytest.approx(ours, abs=0.015)

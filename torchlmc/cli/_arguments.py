@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..imaging.model import NOISES
-from ..imaging.model.priors import PAPER_PRIORS, PRIORS
+from ..imaging.planning import NOISES, PAPER_PRIORS, PRIORS
 from ..imaging.run import METHODS
 from ..linops import BOUNDARIES
 

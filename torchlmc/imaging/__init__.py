@@ -2,6 +2,8 @@
 
 import sys
 
+from . import checks as _checks
+from . import estimation as _estimation
 from . import io
 from ._deconvolve import deconvolve
 from ._fit_prior import fit_prior
@@ -11,12 +13,11 @@ from ._microscope import bead_psf, microscope_psf
 from ._paper import paper_observation
 from ._posterior import Posterior
 from ._restore import restore
-from ._write import claim_folder as claim_folder
-from ._write import write_results
+from ._write import claim_folder, write_results
+from .estimation import LearnedPrior, estimate_sigma
 from .io import Image, open_image, read_image, read_psf
-from .model import noise as _noise
-from .model.noise import Camera, Gaussian, Noise, estimate_sigma
-from .model.priors import LearnedPrior, Prior
+from .model.noise import Camera, Gaussian, Noise
+from .model.priors import Prior
 
 __all__ = [
     "Camera",
@@ -44,6 +45,9 @@ __all__ = [
     "write_results",
 ]
 
-# Released pickles know some functions by these modules.
-for _name, _module in {"_read": io, "_psf": io, "_noise_level": _noise}.items():
-    sys.modules[f"{__name__}.{_name}"] = _module
+# Released pickles know some classes and functions by these modules.
+_MOVED = {"_read": io, "_psf": io, "run._verdict": _checks}
+_MOVED |= dict.fromkeys(
+    ("_noise_level", "model.noise._level", "model.priors._learned"), _estimation
+)
+sys.modules.update({f"{__name__}.{name}": module for name, module in _MOVED.items()})

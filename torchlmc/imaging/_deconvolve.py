@@ -12,7 +12,8 @@ from .. import _checks, _distributed
 from .._errors import ConvergenceWarning, DivergenceError
 from ..inference import Checkpoint, check_ranks, describe
 from ._posterior import Posterior
-from .model import observe, paper_model
+from .model import observe
+from .planning import paper_model
 from .run import ImageChain, Sampled, default_warmup, require_memory, run_chain
 
 
@@ -124,7 +125,8 @@ def deconvolve(
             sigma=model.likelihood.sigma,
             tau=found.tau,
             block_std=found.block_std,
-            diagnostics=found.numbers,
+            diagnostics=found.findings.numbers(),
+            judgements=found.findings.judgements(),
             settings=settings | {"ranks": _distributed.world_size()},
         )
 

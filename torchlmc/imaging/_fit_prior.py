@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from .. import _checks, _memory
+from .estimation import LearnedPrior, training
 from .io import Image, as_image
-from .model.priors import LearnedPrior, training
-from .run import Layout
+from .planning import Layout
 
 _LEAST_PATCHES = 8  # that do not overlap
 _NOISES = (0.25, 3.0)  # in the prior's own units

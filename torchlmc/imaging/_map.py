@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .. import _checks
 from . import _paper
-from .model import observe, paper_model
-from .model.priors import PAPER_PRIORS
+from .model import observe
+from .planning import PAPER_PRIORS, paper_model
 from .run import ImageChain, calibrate, last_scene, require_memory
 
 # Of Goldstein, Li, Yuan, Esser and Baraniuk (2013): the first change of the steps, its decay, and

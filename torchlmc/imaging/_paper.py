@@ -9,7 +9,7 @@ from .. import _checks
 from ..linops import paper_blur
 from ..noise import NoiseStream
 
-SIGMA, TAU = 0.75, 0.3
+SIGMA = 0.75  # the paper's
 
 
 def paper_observation(image: Any = None, seed: int = 0) -> tuple[Tensor, Tensor]:

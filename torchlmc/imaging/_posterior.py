@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .. import _files, _memory
 from . import report
-from .run import Judgement, judge
+from .checks import Judgement, judged_as_released, verdict
 
-FORMAT_VERSION = 2  # which adds to version 1 what only `restore` finds
+FORMAT_VERSION = 3  # 2 added what only `restore` finds, and 3 the judgements
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "traces")
 _BLOCK, _REGION = "block_std_", "regions_"
 _KERNELS = ("before", "after")
@@ -42,6 +42,7 @@ class Posterior:
         notes: A sentence for each thing that `restore` chose or found.
         psfs: For each PSF of `restore`, the kernels `before` and `after` its `changes`.
         metadata: What the input's file said of it, for the files of the results.
+        judgements: The `checks` as they were made, which a later release does not change.
     """
 
     mean: Tensor
@@ -61,6 +62,7 @@ class Posterior:
     notes: list[str] = field(default_factory=list)
     psfs: list[dict[str, Any]] = field(default_factory=list)
     metadata: dict[str, Any] | None = None
+    judgements: list[Judgement] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__init__(**dict.fromkeys((*_ARRAYS, "sigma", "tau")))  # type: ignore[misc]
@@ -73,7 +75,8 @@ class Posterior:
     @property
     def checks(self) -> list[Judgement]:
         """Each check's name, whether it `passed`, and its `text`."""
-        return judge(self.parts or [self.diagnostics])
+        parts = self.parts or [self.diagnostics]
+        return self.judgements or verdict([(p.get("name"), judged_as_released(p)) for p in parts])
 
     @property
     def trusted(self) -> bool:
@@ -101,10 +104,11 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every attribute to an NPZ file, which `numpy.load` opens too."""
-        entries: dict[str, Any] = {"format_version": FORMAT_VERSION if self.parts else 1}
+        entries: dict[str, Any] = {"format_version": FORMAT_VERSION}
         entries |= {name: getattr(self, name) for name in (*_ARRAYS, "sigma", "tau")}
         entries |= {f"{_BLOCK}{size}": std for size, std in self.block_std.items()}
         texts: dict[str, Any] = {"diagnostics": self.diagnostics, "settings": self.settings}
+        texts["checks"] = [(name, bool(passed), text) for name, passed, text in self.checks]
         if self.parts:
             entries |= {_REGION + name: column for name, column in (self.regions or {}).items()}
             entries |= {f"psf_{n}_{k}": psf[k] for n, psf in enumerate(self.psfs) for k in _KERNELS}
@@ -141,6 +145,8 @@ class Posterior:
             return {name.removeprefix(prefix): torch.from_numpy(file[name]) for name in names}
 
         entries["block_std"] = {int(side): std for side, std in group(_BLOCK).items()}
+        if "checks" in file:
+            entries["judgements"] = [Judgement(*one) for one in json.loads(str(file["checks"]))]
         if "parts" in file:
             entries |= {key: json.loads(str(file[key])) for key in ("parts", "notes", "metadata")}
             changes = enumerate(json.loads(str(file["psf_changes"])))

@@ -4,34 +4,24 @@ import dataclasses
 import os
 import statistics
 import warnings
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from .. import _checks, _distributed, _files
-from .._errors import CheckpointError, ConvergenceWarning
-from ..inference import Checkpoint, describe
+from .. import _checks, _files
+from .._errors import ConvergenceWarning
+from ..inference import describe
 from ..linops import BOUNDARIES
-from ._optics import psfs_from
 from ._posterior import Posterior
+from .checks import verdict
+from .estimation import DefaultPrior, LearnedPrior
 from .io import Image, as_image
-from .model import chosen_device
+from .model import Prior, chosen_device
 from .model.noise import Noise
-from .model.priors import DefaultPrior, LearnedPrior, Prior, named_prior
-from .run import (
-    DEFAULT_PRECISION,
-    FINE_PRECISION,
-    Aligned,
-    Choices,
-    Jobs,
-    Labels,
-    Layout,
-    plan_images,
-)
+from .planning import Aligned, Choices, Layout, named_prior, plan_images, psfs_from
+from .run import DEFAULT_PRECISION, FINE_PRECISION, Effort, Folder, Jobs, Labels
 
 TRANSFERS = ("linear", "srgb")
-FOLDER_FORMAT = 2  # of a checkpoint; the first had no precision, and one prior for all stacks
 
 
 @torch.no_grad()
@@ -98,8 +88,7 @@ def restore(
     prior, image, psfs = named_prior(prior), as_image(image), psfs_from(psf)
     layout, notes = Layout.of(image, psfs[0].dims, axes)
     white = _white(image, transfer, noise, notes)
-    folder = None if checkpoint is None else Path(checkpoint)
-    if is_first_format := _is_first_format(folder):
+    if (folder := Folder(checkpoint)).is_first_format:
         precision = FINE_PRECISION
         prior = LearnedPrior(prior.experts) if isinstance(prior, DefaultPrior) else prior
         if draws is None or layout.dims == 3:
@@ -119,29 +108,18 @@ def restore(
     )
     settings |= {"prior": prior.name, "transfer": TRANSFERS[white is not None], "axes": layout.axes}
     settings |= {} if white is None else {"white": white}
-    settings |= {"precision": precision} if draws is None and not is_first_format else {}
-    identity = settings | {
+    settings |= {"precision": precision} if draws is None and not folder.is_first_format else {}
+    folder.identity = settings | {
         "psf": [[describe(psf.kernel), describe(psf.operator)] for psf in psfs],
         "aspect": list(aspect),
         "noise": repr(noise),
         "weights": prior.describe(),
         "regions": labels and labels.digest,
     }
-    identity |= {} if is_first_format else {"folder_format": FOLDER_FORMAT}
-    if folder is not None:
-        _files.prepare_folder(folder)
+    if folder.path is not None:
+        _files.prepare_folder(folder.path)
     jobs = Jobs(
-        plans,
-        labels,
-        draws,
-        precision,
-        chains,
-        seed,
-        memory * 1e9,
-        folder,
-        identity,
-        progress,
-        is_first_format,
+        plans, labels, Effort(draws, precision, chains, seed, memory * 1e9), folder, progress
     )
     found = jobs.run()
     for plan in plans:
@@ -164,6 +142,7 @@ def restore(
             if psf.kernel is not None
         ],
         metadata=dataclasses.asdict(image.metadata),
+        judgements=verdict(found.checks),
     )
     if not posterior.trusted:
         faults = (check.text for check in posterior.checks if not check.passed)
@@ -179,21 +158,6 @@ def _checked_precision(precision: float, draws: int | None) -> float:
     if draws is not None and precision != DEFAULT_PRECISION:
         raise ValueError(f"draws={draws} and precision={precision} both say when to stop; give one")
     return float(precision)
-
-
-def _is_first_format(folder: Path | None) -> bool:
-    """Rank 0 looks, before any rank can have written to the folder."""
-    found: Any = False
-    if folder is not None and _distributed.rank() == 0:
-        try:
-            with _distributed.alone():
-                files = [*folder.glob("part-*.pt"), *folder.glob("chain-*.pt")][:1]
-                found = any(
-                    "folder_format" not in Checkpoint(f, {}, 0).saved_settings() for f in files
-                )
-        except CheckpointError:  # the job that owns the file says so, to every rank
-            found = False
-    return _distributed.from_all(found)[0]
 
 
 def _notes_on(parts: list[dict[str, Any]]) -> list[str]:

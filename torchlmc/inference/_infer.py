@@ -11,17 +11,17 @@ from torch import Tensor
 
 from .. import _checks, _distributed, _memory
 from .._errors import ConvergenceWarning, DivergenceError
-from . import _verdict
+from . import checks
 from ._run import Marginal, Run
+from .adaptation import SAMPLING, SelfTuning
 from .models import Density
-from .running import Checkpoint, Driver, Recorder, pool
-from .tuning import SAMPLING, SelfTuning
+from .running import Checkpoint, Driver, Recorder, extension, pool
 
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 48, 10_000, 2**27
 _TRIAL_DRAWS = 400  # before a run that would not reach its goal within the cap is given up
 _POOR_EFFICIENCY, _MOST_RETUNINGS = 0.08, 3
 _IMPROPER = "check that exp(-U) has a finite integral, and give every parameter a proper prior"
-_REMEDIES = _verdict.Remedies(
+_REMEDIES = checks.Remedies(
     slow=(
         "the run would not have reached its goal within its cap. Reparameterise a hierarchy in "
         f"its non-centred form, {_IMPROPER}; or ask for a smaller ess"
@@ -76,7 +76,7 @@ def infer(
         density.usual_chains(ess / ranks) if chains is None else _checks.count("chains", chains)
     )
     compile = compile and not density.loop_reason
-    chain = SelfTuning(density, chains, seed, compile)
+    chain = SelfTuning(density, chains, seed, compile, checks.Stranded)
     recorders = {"z": Recorder(chain.states()[0], _LEAST_DRAWS, keep=True)}
     driver = Driver(
         chain, {"z": chain.params[0]}, recorders, chain.round_length(), advice=_IMPROPER
@@ -103,17 +103,15 @@ def infer(
 
 
 def _resume(driver: Driver, file: Checkpoint, density: Density) -> None:
-    driver.checkpoint = file
-    file.extras = {
-        "start": density.space.start,
-        "values": _fingerprint(density, density.space.start),
-    }
-    if (saved := file.load()) is not None:
-        now = _fingerprint(density, file.extras["start"].to(density.space.start))
-        then, tolerance = file.extras["values"], 1000 * density.eps
-        if not (now - then).abs().le(tolerance * then.abs() + tolerance * then[1:].norm()).all():
-            raise file.refusal("was made with a different potential or different data")
-        driver.load_state_dict(saved)
+    def agrees(extras: dict[str, Any]) -> bool:
+        now, then = _fingerprint(density, extras["start"].to(start)), extras["values"]
+        tolerance = 1000 * density.eps
+        return bool(
+            (now - then).abs().le(tolerance * then.abs() + tolerance * then[1:].norm()).all()
+        )
+
+    extras = {"start": (start := density.space.start), "values": _fingerprint(density, start)}
+    driver.resume(file, extras, agrees, "a different potential or different data")
 
 
 def _fingerprint(density: Density, x: Tensor) -> Tensor:
@@ -138,18 +136,16 @@ class _Rounds:
             return self._begin()
         self._run = run = self._own_run()
         count = run.stats["lp"].shape[1]
-        is_too_bold = _verdict.divergent_share(run) > _verdict.MOST_DIVERGENT / 2
+        is_too_bold = checks.divergent_share(run) > checks.MOST_DIVERGENT / 2
         is_too_bold |= bool(run.stats["acceptance_rate"].mean(1).min() < 0.25)
         may_retune = not chain.progress.has_met_ranks
         if is_too_bold and chain.can_be_more_cautious and may_retune:
             chain.retune(is_too_bold=True)
             return self._begin()
-        self._worst = _verdict.worst_entries(run, is_thorough=True)
+        self._worst = checks.worst_entries(run, is_thorough=True)
         more = self._more(count, self.ess / ranks) if may_retune else 0
         efficiency = min((w.ess for w in self._worst), default=0) / run.stats["lp"].numel()
-        is_poor = efficiency < _POOR_EFFICIENCY and not any(
-            map(_verdict.lies_in_modes, self._worst)
-        )
+        is_poor = efficiency < _POOR_EFFICIENCY and not any(map(checks.lies_in_modes, self._worst))
         if more and is_poor and chain.progress.retunings < _MOST_RETUNINGS:
             chain.retune(is_too_bold=False)
             return self._begin()
@@ -160,7 +156,7 @@ class _Rounds:
             if count < max(counts):
                 return max(counts) - count
         self._run = pool(run)
-        self._worst = _verdict.worst_entries(self._run, is_thorough=True)
+        self._worst = checks.worst_entries(self._run, is_thorough=True)
         return self._more(count, self.ess)
 
     def _begin(self) -> int:
@@ -175,7 +171,7 @@ class _Rounds:
         shortfall = max((entry.shortfall(ess) for entry in self._worst), default=0.0)
         if shortfall <= 1 or (count >= _TRIAL_DRAWS and count * shortfall > 1.5 * self._most):
             return 0
-        more = min(math.ceil(count * min(1.15 * shortfall - 1, 2)), self._most - count)
+        more = extension(count, 1.15 * shortfall, self._most - count)
         _memory.require(32 * more * self._values, "keeping more draws", "ask for a smaller ess")
         return more
 
@@ -209,7 +205,7 @@ class _Rounds:
     def judged(self) -> Run:
         """The finished run, with its warnings."""
         run = self._run
-        run.warnings = _verdict.complaints(run, _REMEDIES, lambda: None, self._worst, self.ess)
+        run.warnings = checks.complaints(run, _REMEDIES, lambda: None, self._worst, self.ess)
         size = float(run.stats["lp"][:, -1].abs().median())
-        run.warnings += _verdict.rounding(run, size, self.chain.density.eps)
+        run.warnings += checks.rounding(run, size, self.chain.density.eps)
         return run

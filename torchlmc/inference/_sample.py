@@ -13,11 +13,11 @@ from torch import Tensor
 from .. import _checks
 from .._errors import ConvergenceWarning
 from ..samplers import Metropolis, Sampler, count_chains
-from . import _verdict, running
-from ._chain import Chain, Tuner, bind, first_value, named_params
+from . import checks, running
 from ._run import Run
-from .running import Driver, Recorder
-from .tuning import Adaptation, Replicas, check_adaptable
+from .adaptation import Adaptation, check_adaptable
+from .running import Chain, Driver, Recorder, Tuner, bind, first_value, named_params
+from .sequential import Replicas
 
 
 def sample(
@@ -151,7 +151,7 @@ def _complaints(
 ) -> list[str]:
     is_exact, params = isinstance(sampler, Metropolis), sampler.all_params()
     tune = ", or pass adapt=True with a warm-up" if is_exact and not adapt else ""
-    remedies = _verdict.Remedies(
+    remedies = checks.Remedies(
         slow=f"run longer{tune}",
         stuck=f"lower lr{tune}" if is_exact else "lower lr, if the temperature is not 0",
         modes="raise replicas, to 10 say, or use smc",
@@ -170,35 +170,13 @@ def _complaints(
             return potential(*params).detach() / temperature
 
     is_plain = not any(group.get("prox") for group in sampler.param_groups)
-    found = _verdict.complaints(run, remedies, energies if is_plain else lambda: None)
+    found = checks.complaints(run, remedies, energies if is_plain else lambda: None)
     energy = energies() if is_exact else None
     size = 0.0 if energy is None else float(energy.abs().median())
-    found += _verdict.rounding(run, size, torch.finfo(start.dtype).eps)
-    if potential is not None and start.numel() == 1 and (chains := _averaged(sampler, potential)):
-        found.append(
-            f"U is one scalar, and a mean over the first axis, of length {chains}. If that axis "
-            f"holds chains, each is sampled at {chains} times the temperature: return one value "
-            "for each chain."
-        )
+    found += checks.rounding(run, size, torch.finfo(start.dtype).eps)
+    if potential is not None and start.numel() == 1:
+        found += checks.averaging(sampler, potential)
     return found
-
-
-@torch.enable_grad()
-def _averaged(sampler: Sampler, potential: Callable[..., Tensor]) -> int:
-    """The length of the parameters' first axis, if a second copy along it halves the gradients."""
-    params = [p.detach().requires_grad_() for p in sampler.all_params()]
-    lengths = {p.shape[:1].numel() for p in params}
-    if len(lengths) > 1 or lengths == {1} or "num_data" in sampler.defaults:
-        return 0
-    try:
-        with torch.random.fork_rng([]):
-            doubled = [torch.cat((p, p.detach())) for p in params]
-            once, twice = (
-                torch.autograd.grad(potential(*x), params[0])[0] for x in (params, doubled)
-            )
-    except Exception:  # it takes no other shape, so that axis is part of the model
-        return 0
-    return lengths.pop() if (once - 2 * twice).norm() < 1e-3 * once.norm() else 0
 
 
 def _build_chain(

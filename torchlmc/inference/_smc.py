@@ -12,16 +12,12 @@ from torch import Tensor
 from .. import _distributed
 from .._errors import ConvergenceWarning
 from ..samplers import Metropolis, count_chains
-from . import running
-from ._chain import first_value, named_params
+from . import checks, running
 from ._run import Marginal, Run
-from .running import Driver, Recorder
-from .tuning import Particles, systematic
+from .running import Driver, Recorder, first_value, named_params
+from .sequential import Particles, systematic
 
 _LEAST_PARTICLES = 16
-_MOST_ERROR, _LEAST_EVENNESS = 0.5, 0.3
-_LARGE_FAMILY, _TIMES_THE_USUAL = 0.02, 14  # of the particles, and of the mean family
-_MOST_SHIFT = 0.02
 _MOST_STAGES = 2000
 
 
@@ -149,38 +145,10 @@ def _result(particles: Particles, params: dict[str, Tensor], live: list[str]) ->
     variance += sum(own.weight_variance for own in ranks) / len(ranks) ** 2
     run.log_evidence_error = math.sqrt(variance)
     run.gradient_evaluations = sum(own.calls for own in ranks) * len(particles.ancestors)
-    stages, unmixed = max(own.stages for own in ranks), max(own.unmixed for own in ranks)
+    stages = max(own.stages for own in ranks)
     run.notes = [f"{len(states[0])} particles went through {stages} temperatures."]
-    if is_weighed := min(own.weighed_modes for own in ranks):
+    if min(own.weighed_modes for own in ranks):
         run.notes.append("Jumps between the modes then settled their weights.")
-    found, evenness = [], float(1 / shares.square().sum()) / len(shares)
-    if evenness < _LEAST_EVENNESS or run.log_evidence_error > _MOST_ERROR:
-        found.append(
-            f"The particles have collapsed: of {len(shares)} independent groups, about "
-            f"{evenness * len(shares):.0f} carry the weight. The evidence is probably too low by "
-            "more than its error, and modes may be lost or misweighed. Use more particles."
-        )
-    families = [
-        own.unique(return_counts=True)[1] for own in running.tensors_from_all(particles.ancestors)
-    ]
-    largest, usual = int(torch.cat(families).max()), float(torch.cat(families).double().mean())
-    is_large = largest > max(_LARGE_FAMILY * len(states[0]), _TIMES_THE_USUAL * usual)
-    if (shift := max(own.unsettled_shift for own in ranks)) > _MOST_SHIFT:
-        found.append(
-            f"A mode's weight is off by {shift:.2f} or more, and so is the evidence: jumps between "
-            "the modes moved it that far, but were too rare to settle it. Use more particles, or "
-            "reparameterise so that each mode is nearer a Gaussian."
-        )
-    if is_large and not (found or is_weighed):
-        found.append(
-            f"The particles have partly collapsed: {largest} of them descend from one, as when few "
-            "find a narrow mode. Its weight and the evidence may be far off. Use more particles."
-        )
-    if unmixed:
-        found.append(
-            f"At {unmixed} of {stages + 1} temperatures the particles had not mixed when the moves "
-            "reached their cap. Check that the prior has a finite integral; else use HMC, or "
-            "reparameterise."
-        )
-    run.warnings = found
+    ancestors = running.tensors_from_all(particles.ancestors)
+    run.warnings = checks.collapse(shares, run.log_evidence_error, ancestors, ranks)
     return run

@@ -6,19 +6,3 @@ from ._formats import is_image, write_image, writer
 from ._image import Image, as_image, open_image
 from ._table import open_psf, read_psf, write_table
 from ._units import converted
-
-__all__ = [
-    "MAX_VALUES",
-    "Image",
-    "Metadata",
-    "as_image",
-    "converted",
-    "is_image",
-    "open_image",
-    "open_psf",
-    "read_image",
-    "read_psf",
-    "write_image",
-    "write_table",
-    "writer",
-]

@@ -1,4 +1,4 @@
-"""What a chain moves in. Its state is a list of tensors, each with the chains on axis 0."""
+"""Parameterisations of the scene: identity, square root of the photons, reflection at zero."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ AddPrior = Callable[[Tensor, Tensor], Tensor]  # adds to its first the gradient 
 
 
 class Coordinates:
-    """The scene itself, in the likelihood's units.
+    """The scene itself, in the likelihood's units. A state is a list of (chains, ...) tensors.
 
     Attributes:
         lowest: No value of the scene is below this.
@@ -41,7 +41,9 @@ class Coordinates:
         """The potential's gradient, from the likelihood's slope in the light, which is used up."""
         return [add_prior(slope, state[0])]
 
-    def pace(self, state: list[Tensor], step: float, friction: float, allowed: float) -> dict:
+    def step_settings(
+        self, state: list[Tensor], step: float, friction: float, allowed: float
+    ) -> dict:
         """The settings of kinetic Langevin. `allowed` is the step that the prior alone allows."""
         return {"lr": step, "friction": friction}
 
@@ -88,7 +90,9 @@ class Reflected(Coordinates):
     def pull_back(self, state: list[Tensor], slope: Tensor, add_prior: AddPrior) -> list[Tensor]:
         return [add_prior(slope, self.scene(state)).mul_(self._scale.copysign(state[0]))]
 
-    def pace(self, state: list[Tensor], step: float, friction: float, allowed: float) -> dict:
+    def step_settings(
+        self, state: list[Tensor], step: float, friction: float, allowed: float
+    ) -> dict:
         """Also moves z to its new scale."""
         scale = self._steps.clamp_max(allowed)
         state[0].mul_(self._scale / scale)

@@ -8,10 +8,7 @@ from ... import _checks
 from ._likelihood import Likelihood
 from ._observation import Observation
 from ._steps import Steps
-from .noise import Counts, Quadratic
-from .priors import Prior, paper_prior
-
-NOISES = {"gaussian": Quadratic, "poisson": Counts}  # of `deconvolve`
+from .priors import Prior
 
 
 class Model:
@@ -25,7 +22,11 @@ class Model:
     def __init__(
         self, seen: Observation, likelihood: Likelihood, prior: Prior, scale: float | None = None
     ) -> None:
-        self.seen, self.likelihood, self.prior = seen, likelihood, prior.suited_to(seen, likelihood)
+        self.seen, self.likelihood, self.prior = (
+            seen,
+            likelihood,
+            prior.suited_to(seen, likelihood),
+        )
         self.coordinates = self.prior.coordinates(seen, likelihood)
         self.steps = Steps(seen, likelihood)
         self.tunes_scale = scale is None and self.prior.tunes_scale
@@ -46,21 +47,3 @@ class Model:
 def optional(name: str, value: Any) -> float | None:
     """A positive number, or None."""
     return None if value is None else float(_checks.positive(name, value))
-
-
-def paper_model(
-    seen: Observation,
-    noise: str,
-    sigma: float | None,
-    prior: Any,
-    tau: float | None,
-    gamma: float | None,
-    isotropic: bool,
-    denoiser_sigma: float | None = None,
-) -> Model:
-    """The model that the arguments of `deconvolve` describe."""
-    sigma, tau, gamma = optional("sigma", sigma), optional("tau", tau), optional("gamma", gamma)
-    build = paper_prior(prior, gamma, isotropic, optional("denoiser_sigma", denoiser_sigma))
-    likelihood = NOISES[_checks.choice("noise", noise, NOISES)](seen, sigma)
-    term = build(likelihood)
-    return Model(seen, likelihood, term, tau and tau / term.tau(1.0, likelihood))

@@ -3,5 +3,3 @@
 from ._display import channels, rendered, viewable
 from ._page import page
 from ._views import overview, preview
-
-__all__ = ["channels", "overview", "page", "preview", "rendered", "viewable"]

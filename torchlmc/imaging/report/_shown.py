@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from ..run import Judgement
+from ..checks import Judgement
 
 
 class Shown(Protocol):

@@ -39,7 +39,7 @@ class ImageChain(Chain):
         self.stride = stride
         self.model, self._seed, self.calibrating = model, seed, model.tunes_scale
         self._chosen = METHODS[_checks.choice("sampler", name, METHODS)](model, lr, dual_lr)
-        self._tuning = Kinetic(model).under(model.prior.for_tuning())
+        self._tuning = Kinetic(model).with_prior(model.prior.for_tuning())
         self._method: Method = self._tuning if self.calibrating else self._chosen
         start = model.likelihood.first_scene(model.seen) if start is None else start
         first = model.coordinates.start(start)

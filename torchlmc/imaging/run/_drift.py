@@ -1,4 +1,4 @@
-"""Where in an image the chains were still on the move, in constant memory."""
+"""Batch means of each pixel in constant memory, for R-hat and the Monte Carlo error."""
 
 from typing import Any
 

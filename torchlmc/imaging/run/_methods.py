@@ -66,7 +66,7 @@ class Kinetic(Method):
 
     name, arrays, power = "klmc", 5, 1
 
-    def under(self, prior: Prior) -> "Kinetic":
+    def with_prior(self, prior: Prior) -> "Kinetic":
         """Change the prior."""
         self.prior = prior
         return self
@@ -77,7 +77,9 @@ class Kinetic(Method):
         step = self.lr or model.steps.kinetic(prior, model.scale)
         allowed = self.lr or prior.time_step(model.scale, model.seen.dims)
         friction = model.steps.friction(prior, model.scale)
-        return model.coordinates.pace([p.detach() for p in params], step, friction, allowed)
+        return model.coordinates.step_settings(
+            [p.detach() for p in params], step, friction, allowed
+        )
 
     def build(self, params: list[Tensor], seed: int) -> Sampler:
         return KLMC(params, seed=seed, **self.settings(params))

@@ -6,7 +6,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-_MOST_OWN = 0.7  # of the error's variance
+_MOST_OWN = 0.7  # of the error's variance; set by judgement
 _MOST_SKEW = 0.8  # of Wilson and Hilferty's cube root, beyond which its upper quantile turns back
 
 

@@ -1,8 +1,8 @@
 """One progress bar for all the chains of a run, with the time left."""
 
-import warnings
 from collections.abc import Sequence
-from typing import Any
+
+from ...inference import progress_bar
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, about {remaining} left"
 
@@ -15,15 +15,12 @@ class Progress:
     """
 
     def __init__(self, sizes: Sequence[int], is_shown: bool) -> None:
-        with warnings.catch_warnings():  # a notebook without widgets just gets the text bar
-            warnings.simplefilter("ignore")
-            from tqdm.auto import tqdm
         self._sizes, self._job = list(sizes), 0
         self._steps = 0  # of the present job
         self._finished_work = self._finished_size = 0
-        self._bar: Any = tqdm(
+        self._bar = progress_bar(
             desc="planning", total=1, bar_format=_FORMAT, smoothing=0, miniters=1,
-            mininterval=0.5, disable=not is_shown,
+            disable=not is_shown,
         )  # fmt: skip
 
     def advance(self, stage: str, steps: int, left: int, size: int | None = None) -> None:

@@ -1,4 +1,4 @@
-"""What is kept of an image's draws: streamed statistics, at several scales, and a few traces."""
+"""Streamed statistics of an image's draws at several scales, and a few traces."""
 
 import math
 from typing import Any
@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ...inference import Marginal, Recorder, spread_indices
+from ..planning import BLOCKS
 from ._drift import Drift
 from ._regions import RegionSums
-from ._tiles import BLOCKS
 
 LEVELS = (0.05, 0.95)
 _BLOCK_DRAWS = 250  # of block means: enough for a picture, and cheap

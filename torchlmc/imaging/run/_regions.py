@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._layout import Aligned, Index, Layout
-from ._tiles import Tile, strips
+from ..planning import Aligned, Index, Layout, Tile, strips
 
 _MOST_DRAWS = 2048  # that are kept of the sums; a longer run is thinned
 _MOST_VALUES = 2**24

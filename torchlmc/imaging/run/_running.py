@@ -4,35 +4,32 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import Tensor
 
 from ... import _fast, _memory
 from ..._errors import DivergenceError
 from ...inference import Checkpoint, Driver, Recorder, Run, Tuner, mean_over_ranks, pool
+from ..checks import Evidence, Findings, Sampling, error_of_error_bars, measured
 from ..model import Model, Observation
-from . import _measures
+from ..planning import Plan
 from ._chains import ImageChain
 from ._cooling import Cooling
 from ._methods import METHODS
 from ._pooling import pooled_std, quantile_from_moments
 from ._recording import LEVELS, ImageRecorder
+from ._recovery import require_calm
 from ._regions import RegionSums
 from ._scale import ScaleTuner, default_warmup
 from ._stopping import STRIDE, StoppingRule
-from ._verdict import misfits
 
 # Arrays the size of the scene, at the peak, beside those that each chain's sampler needs:
 SHARED_ARRAYS = 17  # for the data and the results
 TEMPORARY_ARRAYS = 12  # for each chain's plain torch forms, FFTs and costlier models
-
-_SHORTENING, _SHORTEST = 0.6, 0.1  # factors on the step: at each divergence, and in all
-# A kick is a standard normal times at most 2 in a stable chain, once it has forgotten its start.
-_MOST_KICK, _RELAXATIONS = 30.0, 15
+_RELAXATIONS = 15  # in which a chain forgets even a wild start
 
 Callback = Callable[[int, Tensor], Any]
-Result = TypeVar("Result")
 
 
 def require_memory(seen: Observation, chains: int, sampler: str, is_simple: bool) -> None:
@@ -53,34 +50,13 @@ class Sampled:
 
     Attributes:
         arrays: `mean`, `std`, `lower`, `upper`, `observation`, `residual` and `traces`.
-        numbers: Those that the verdict reads.
     """
 
     arrays: dict[str, Tensor]
     block_std: dict[int, Tensor]
-    numbers: dict[str, Any]
+    findings: Findings
     tau: float
     draws: int
-
-
-def recovering(model: Model, work: Callable[[], Result], file: Checkpoint | None = None) -> Result:
-    """Do work with a chain of this model, and again with a shorter step whenever it diverges."""
-    while True:
-        try:
-            return work()
-        except DivergenceError:
-            if model.steps.shortening * _SHORTENING < _SHORTEST:
-                raise
-        model.steps.shortening *= _SHORTENING
-        if file is not None:
-            file.path.unlink(missing_ok=True)
-
-
-def _require_calm(chain: ImageChain) -> None:
-    """A step that is a little too long may not diverge, but keep a few pixels ringing."""
-    can_shorten = chain.model.steps.shortening * _SHORTENING >= _SHORTEST
-    if can_shorten and chain.largest_kick() > _MOST_KICK:
-        raise DivergenceError("the chain's step is unstable")
 
 
 def _driver(
@@ -134,122 +110,98 @@ def run_chain(
     file: Checkpoint | None = None,
     callback: Callback | None = None,
     regions: RegionSums | None = None,
-    inspect: Callable[[Tensor], dict[str, Any]] | None = None,
+    plan: Plan | None = None,
+    origin: tuple[int, ...] = (),
     on_steps: Callable[[str, int, int], None] | None = None,
-    is_watched: bool = False,
     **options: Any,
 ) -> Sampled:
-    """Warm up, draw and sum up, pooling the ranks' chains. The chain is used up.
+    """Warm up, draw, sum up and check, pooling the ranks' chains. The chain is used up.
 
     Args:
-        inspect: Gives more numbers for the verdict, from the last scene of the first chain.
+        plan, origin: As for `Evidence`. With a plan, a chain that rings counts as diverged.
         on_steps: Is told the stage, the steps just taken, and those likely to follow.
-        is_watched: Raise `DivergenceError` for a chain that rings, too.
         options: For the `Driver`.
     """
-    model, like = chain.model, chain.states()[0]
-    rule, most = draws if isinstance(draws, StoppingRule) else None, None
-    is_short = rule is not None and rule.is_short
-    is_watched &= not isinstance(draws, int) or warmup + draws > _RELAXATIONS * chain.relaxation()
+    model, like, rule, most = chain.model, chain.states()[0], None, 0
     tuners: list[Tuner] = [ScaleTuner(chain, warmup)] if chain.calibrating else []
     if isinstance(draws, StoppingRule):
-        chain.stride, most = STRIDE, draws.most_draws(like[0].numel(), model.seen.dims)
-        if is_short and not tuners:
+        rule, chain.stride = draws, STRIDE
+        if rule.is_short and not tuners:
             # The widest pixels decide the mean's error. Regions' sums are stiff, and need friction.
             tuners = [Cooling(chain, warmup, 1.0 if regions else model.prior.edge_friction)]
-        draws, warmup = draws.first_draws, warmup // STRIDE
-    planned, probes = most and min(most, 20 * draws), 64 if inspect is None else 256
+        draws, warmup = rule.first_draws, warmup // STRIDE
+        most = rule.most_draws(like[0].numel(), model.seen.dims)
+    planned, probes = min(most, 20 * draws) or None, 256 if plan else 64
     recorder = ImageRecorder(like, draws, model.seen.frame, planned, probes, regions)
     driver = _driver(chain, recorder, draws, warmup, callback, tuners=tuners, **options)
 
-    def fit_of(scene: Tensor) -> dict[str, Any]:
-        observed = model.seen.y.numel() if model.seen.keep is None else int(model.seen.keep.sum())
-        residual = model.likelihood.residual(scene)[0]
-        numbers = _measures.measure_fit(residual, observed) | _measures.measure_misfit(residual)
-        del residual
-        return numbers | (inspect(scene) if inspect else {})
-
     def extend() -> int:
-        assert rule is not None
-        assert most is not None
-        _require_calm(chain)
-        room, has_heavy_tails = most - driver.draws, model.prior.has_heavy_tails
-        return rule.more_draws(
-            recorder, room, has_heavy_tails, lambda: misfits(fit_of(chain.states()[0][:1]))
-        )
+        if plan and (rule or driver.done > _RELAXATIONS * chain.relaxation()):
+            require_calm(chain)
+        evidence = Evidence(model, chain.states()[0][:1], plan)
+        return rule.more_draws(recorder, most - driver.draws, evidence) if rule else 0
 
     def report(step: int) -> None:
         assert on_steps is not None
-        later = max(rule.expected - recorder.goal, 0) if rule else 0
-        left = warmup + driver.draws - step + later
+        left = warmup + driver.draws - step + (max(rule.expected - recorder.goal, 0) if rule else 0)
         on_steps("warm-up" if step <= warmup else "sampling", chain.stride, left * chain.stride)
 
-    driver.extend = None if rule is None else extend
-    driver.callback = driver.callback if on_steps is None else report
-    _resume(driver, file, model.likelihood.unit)
+    driver.extend, driver.callback = extend, report if on_steps else driver.callback
+    if file is not None:
+        unit = model.likelihood.unit
+        other = "a different estimate of sigma"
+        driver.resume(
+            file, {"unit": unit}, lambda then: math.isclose(then["unit"], unit, rel_tol=1e-3), other
+        )
     failure = None
     try:
         driver.run()
     except DivergenceError as error:
-        if error.results is None or on_steps is not None:
+        if error.results is None or plan:
             raise
         failure = error
-    if is_watched:
-        _require_calm(chain)
-    last = chain.finish()[:1]
-    numbers = _measures.measure_drift(share := recorder.drifting())
-    if rule is not None:
-        numbers |= {"gave_up": True} if rule.gave_up else {}
-        numbers["precision"] = _measures.measure_precision(
-            recorder.traces(), model.prior.has_heavy_tails
+    evidence, drift = Evidence(model, chain.finish()[:1], plan, origin), recorder.drifting()
+    sampling, count = Sampling(recorder.traces(), drift), recorder.count * chain.stride
+    if plan:
+        has_heavy_tails = model.prior.has_heavy_tails
+        sampling = sampling._replace(
+            precision=error_of_error_bars(sampling.traces, has_heavy_tails),
+            error_of_mean=recorder.error_of_mean(drift) if rule and not has_heavy_tails else None,
+            remedy=rule.remedy(count) if rule else "Leave draws unset, or take more.",
         )
-        if not model.prior.has_heavy_tails:
-            numbers["error_of_mean"] = recorder.error_of_mean(share)
-    del share
-    numbers |= fit_of(last)
     run = Run({}, {"x": recorder.marginal(), **recorder.coarse_marginals()})
-    count = recorder.count * chain.stride
     recorder.release()
     if failure is not None:
-        failure.results = _summary(run, model, numbers, model.tau, count)
+        failure.results = _summary(run, evidence, sampling, model.tau, count, False)
         raise failure
-    is_pooled = is_short and not model.prior.has_heavy_tails
-    return _summary(pool(run), model, numbers, mean_over_ranks(model.tau), count, is_pooled)
-
-
-def _resume(driver: Driver, file: Checkpoint | None, unit: float) -> None:
-    driver.checkpoint = file
-    if file is not None:
-        file.extras = {"unit": unit}
-        if (saved := file.load()) is not None:
-            if not math.isclose(file.extras["unit"], unit, rel_tol=1e-3):
-                raise file.refusal("was made with a different estimate of sigma")
-            driver.load_state_dict(saved)
+    is_short = rule is not None and rule.is_short
+    return _summary(pool(run), evidence, sampling, mean_over_ranks(model.tau), count, is_short)
 
 
 def _summary(
-    run: Run, model: Model, numbers: dict[str, Any], tau: float, draws: int, is_pooled: bool = False
+    run: Run, evidence: Evidence, sampling: Sampling, tau: float, draws: int, is_short: bool
 ) -> Sampled:
-    units, pixels, dtype = model.likelihood, run["x"], model.seen.y.dtype
-    std, lowest = pixels.std, model.coordinates.lowest
-    if is_pooled:
+    model, units, pixels = evidence.model, evidence.model.likelihood, run["x"]
+    std, lowest, frame, dtype = (
+        pixels.std,
+        model.coordinates.lowest,
+        model.seen.frame,
+        model.seen.y.dtype,
+    )
+    if is_short and sampling.error_of_mean is not None and sampling.precision is not None:
         # Draws scatter less about their own mean than about the true one, and the truth more.
-        widening = (1 + numbers["error_of_mean"] ** 2) ** 0.5
-        frame = std[model.seen.frame]
-        pooled, numbers["precision"] = pooled_std(frame, numbers["precision"], model.seen.dims)
-        std[model.seen.frame] = pooled.mul_(widening)
+        widening = (1 + sampling.error_of_mean**2) ** 0.5
+        pooled, precision = pooled_std(std[frame], sampling.precision, model.seen.dims)
+        std[frame], sampling = pooled.mul_(widening), sampling._replace(precision=precision)
         ends = (quantile_from_moments(pixels.mean, std * widening, lowest, p) for p in LEVELS)
     else:  # a streamed quantile may step past the edge of the law
         ends = (pixels.quantile(level).clamp_min(lowest) for level in LEVELS)
-    lower, upper = map(units.to_frame, ends)
-    arrays = {
-        "mean": units.to_frame(pixels.mean),
-        "std": units.to_frame(std, is_spread=True),
-        "lower": lower,
-        "upper": upper,
-        "observation": model.seen.y,
-        "residual": units.residual(pixels.mean[None])[0],
-        "traces": pixels.stored.to(dtype) * units.unit + units.offset,
-    }
+    evidence.sampling, evidence.mean = sampling._replace(traces=pixels.stored), pixels.mean
+    evidence.mean_residual = units.residual(pixels.mean[None])[0]
+    findings = measured(evidence)
+    arrays = {"mean": units.to_frame(pixels.mean), "std": units.to_frame(std, is_spread=True)}
+    arrays |= zip(("lower", "upper"), map(units.to_frame, ends), strict=True)
+    arrays |= {"observation": model.seen.y, "residual": evidence.mean_residual}
+    arrays["traces"] = pixels.stored.to(dtype) * units.unit + units.offset
     blocks = {int(size): run[size].std.to(dtype) * units.unit for size in run if size != "x"}
-    return Sampled(arrays, blocks, _measures.measure_mixing(pixels.stored) | numbers, tau, draws)
+    return Sampled(arrays, blocks, findings, tau, draws)

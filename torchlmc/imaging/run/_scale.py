@@ -1,4 +1,4 @@
-"""The prior's scale by marginal likelihood (Vidal, De Bortoli, Pereyra and Durmus, 2020)."""
+"""SAPG: the prior's scale by marginal likelihood (Vidal, De Bortoli, Pereyra, Durmus, 2020)."""
 
 import math
 from typing import Any
@@ -8,7 +8,7 @@ from ._chains import ImageChain
 
 MIN_WARMUP = 50
 _EVERY = 5  # steps between updates
-_GAIN = 2.0
+_GAIN = 2.0  # of the stochastic approximation; its fixed point does not depend on it
 _SHARE = 0.85  # of the warm-up; the rest lets the chain settle at the final tau
 _MAX_RISE = 30.0  # over the first guess: an image of pure noise would drive tau up for ever
 

@@ -22,7 +22,7 @@ _EVERY = 4  # steps between the draws of a trial
 _DAMPING = 0.08  # of a step; higher than a run's, so that a trial soon reaches its temperature
 _SCALE_STEP, _MOST_UP, _MOST_DOWN = 2.0, 2, 5
 # A change must gain this share of the effective parameters. A stiffer prior gains about as much
-# from an empty background alone, which says nothing of the structures.
+# from an empty background alone, which says nothing of the structures. It was chosen on balls.
 _CLEAR_GAIN = 0.2
 
 

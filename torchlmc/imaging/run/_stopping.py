@@ -1,21 +1,20 @@
 """The stopping rule: a run ends when its Monte Carlo error is small enough."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from ._measures import measure_drift, measure_mixing, measure_precision
+from ...inference import extension
+from ..checks import Evidence, MixingCheck, Sampling, error_of_error_bars, measured
 from ._pooling import pooled_std
 from ._recording import ImageRecorder
-from ._verdict import MAX_PATCH_RHAT, MAX_RHAT, MIN_ESS, worst_part
 
 DEFAULT_PRECISION, FINE_PRECISION = 0.15, 0.05
 STRIDE = 5  # neighbouring draws are so alike that one in five tells as much as all
 _SHORT_RUNS = 0.07  # a coarser precision leaves too few draws for a pixel's own quantiles
 _FEWEST_DRAWS, _FINE_DRAWS = 40, 200  # recorded before the first check
 _REGIONS_PRECISION = 0.1  # of their error bars, at most; a 90% interval then holds 89%
-_POOLED_SHARE = 0.72  # of the precision, for pooled error bars, whose error is less well known
-_OVERSHOOT = 1.08
+_POOLED_SHARE = 0.72  # of the precision; fitted so that pooled error bars are within 12% of HMC's
+_OVERSHOOT = 1.08  # so that one more round is usually the last
 _PATIENCE = 200  # draws; a longer run must be worth it
 _MOST_STEPS, _FEWEST_AT_THE_CAP = 20_000, 3000
 _MOST_VALUES = {2: 8e8, 3: 2e9}  # of all steps, by the number of axes; stacks mix more slowly
@@ -57,52 +56,53 @@ class StoppingRule:
         )
         return round(steps // STRIDE * max(FINE_PRECISION / self.precision, 1) ** 2)
 
-    def more_draws(
-        self, recorder: ImageRecorder, room: int, has_heavy_tails: bool, misfits: Callable[[], bool]
-    ) -> int:
+    def more_draws(self, recorder: ImageRecorder, room: int, evidence: Evidence) -> int:
         """How many more to record, of at most `room`."""
-        count, share = recorder.count, recorder.drifting()
-
-        def gives_up() -> bool:
-            is_long = count >= 2 * self.first_draws and self.expected > _PATIENCE
-            self.gave_up = self.is_short and is_long and misfits()
-            return self.gave_up
-
-        drift = measure_drift(share)
+        count, traces, share = recorder.count, recorder.traces(), recorder.drifting()
+        mixing = MixingCheck.measure(replace(evidence, sampling=Sampling(traces, share)))
+        assert mixing is not None
         # In a few hundred steps, a slow pixel cannot be told from one that has yet to arrive.
-        may_be_slow = (
-            self.is_short and count < _PATIENCE and drift["worst_patch_rhat"] <= MAX_PATCH_RHAT
-        )
-        if room >= 2 * count and worst_part(drift) and not may_be_slow:
+        may_be_slow = self.is_short and count < _PATIENCE
+        may_be_slow &= mixing.worst_patch_rhat <= mixing.max_patch_rhat
+        if room >= 2 * count and mixing.still_moving() and not may_be_slow:
             self.expected = max(self.expected, 3 * count)
-            if gives_up():
+            if self._gives_up(count, evidence):
                 return 0
             recorder.restart()  # what has been drawn so far was warm-up
             recorder.goal = 2 * count
             return recorder.goal
-        traces = recorder.traces()
-        mixing = measure_mixing(traces)
-        error, allowed = measure_precision(traces, has_heavy_tails), self.precision
+        has_heavy_tails = evidence.model.prior.has_heavy_tails
+        error, allowed = error_of_error_bars(traces, has_heavy_tails), self.precision
         if self.is_short and not has_heavy_tails:
-            error = pooled_std(spread := recorder.spread(), error, len(recorder.frame) - 1)[1]
-            allowed *= _POOLED_SHARE / (1 + 2 / math.sqrt(spread.numel()))  # for luck
+            error = pooled_std(recorder.spread(), error, evidence.model.seen.dims)[1]
+            allowed *= _POOLED_SHARE / (1 + 2 / math.sqrt(share.numel()))  # for luck
         shortfalls = [
             (error / allowed) ** 2,
-            max(MIN_ESS, self.precision**-2) / mixing["ess"],
-            (mixing["rhat"] - 1) / (MAX_RHAT - 1),
-            1.5 if worst_part(drift) and may_be_slow else 0.0,
+            max(mixing.min_ess, self.precision**-2) / mixing.ess,
+            (mixing.rhat - 1) / (mixing.max_rhat - 1),
+            1.5 if mixing.still_moving() and may_be_slow else 0.0,
         ]
         if not has_heavy_tails:  # or a few rare draws would hold all the variance
             shortfalls.append((recorder.error_of_mean(share) / self.precision) ** 2)
         if recorder.regions is not None and len(recorder.regions.labels):
-            error = measure_precision(recorder.regions.traces(), has_heavy_tails)
+            error = error_of_error_bars(recorder.regions.traces(), has_heavy_tails)
             shortfalls.append((error / min(self.precision, _REGIONS_PRECISION)) ** 2)
-        shortfall = max(filter(math.isfinite, shortfalls), default=0.0)
-        if shortfall <= 1:
+        if (shortfall := max(filter(math.isfinite, shortfalls), default=0.0)) <= 1:
             return 0
         self.expected = min(math.ceil(count * shortfall * _OVERSHOOT), count + room)
-        if gives_up():
+        if self._gives_up(count, evidence):
             return 0
-        more = min(max(self.expected - count, _FEWEST_DRAWS // 4), 2 * count, room)
-        recorder.goal = count + more
-        return more
+        recorder.goal = count + extension(count, shortfall * _OVERSHOOT, room, _FEWEST_DRAWS // 4)
+        return recorder.goal - count
+
+    def _gives_up(self, count: int, evidence: Evidence) -> bool:
+        if self.is_short and count >= 2 * self.first_draws and self.expected > _PATIENCE:
+            found = measured(evidence)
+            self.gave_up = any(record.is_fatal(found) for record in found.records.values())
+        return self.gave_up
+
+    def remedy(self, steps: int) -> str:
+        """For a run that ended without having converged."""
+        if self.gave_up:
+            return "The run ended early, since the model does not fit; mend that."
+        return f"The run reached its cap; ask for draws={4 * steps}."

@@ -1,5 +1,3 @@
 """Recording torch operations, and compiling them into one program."""
 
 from ._compile import compile_chain, compile_function
-
-__all__ = ["compile_chain", "compile_function"]

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor, fx
 from torch.utils import _pytree as pytree
 
-from .._chain import Chain
 from ._python_state import python_state
 from ._recycling import recycled
-from ._tracing import Trace, Value, aten, read_state, record_call, record_step, write_state
+from ._tracing import Chain, Trace, Value, aten, read_state, record_call, record_step, write_state
 
 _UNROLLED_OPERATIONS = 500  # more steps in a call save less and less, and compile for longer
 _MAX_STEPS = 8

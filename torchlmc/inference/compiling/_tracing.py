@@ -16,7 +16,6 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ...noise import NoiseStream
-from .._chain import Chain
 
 aten = torch.ops.aten
 _TENSOR_SETTINGS = ("lr", "temperature", "smoothing", "friction", "dual_lr")
@@ -60,6 +59,9 @@ class Trace(NamedTuple):
     recorded: list[Value]
     noises: list[Tensor]
     constants: list[Tensor]
+
+
+Chain = Any  # a `running.Chain`, which lies a row above
 
 
 def read_state(chain: Chain) -> list[Tensor]:

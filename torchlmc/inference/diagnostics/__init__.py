@@ -12,16 +12,3 @@ from ._convergence import (
     split,
 )
 from ._distances import wasserstein2
-
-__all__ = [
-    "Mixing",
-    "ess_bulk",
-    "ess_tail",
-    "mcse",
-    "mixing",
-    "plain_rhat",
-    "quantile",
-    "rhat",
-    "split",
-    "wasserstein2",
-]

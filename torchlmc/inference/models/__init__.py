@@ -1,5 +1,3 @@
 """A user's model, with named and constrained parameters, as a density on a matrix of chains."""
 
 from ._density import Density
-
-__all__ = ["Density"]

@@ -1,20 +1,8 @@
 """The loop that advances chains, and what it records, saves and pools."""
 
+from ._chain import Chain, Tuner, assign, bind, first_value, named_params
 from ._checkpoint import Checkpoint, describe
-from ._driver import Driver
+from ._driver import Driver, extension, progress_bar
 from ._pooling import check_ranks, mean_over_ranks, pool, tensors_from_all
 from ._recorder import Recorder, spread_indices
 from ._resume import opened
-
-__all__ = [
-    "Checkpoint",
-    "Driver",
-    "Recorder",
-    "check_ranks",
-    "describe",
-    "mean_over_ranks",
-    "opened",
-    "pool",
-    "spread_indices",
-    "tensors_from_all",
-]

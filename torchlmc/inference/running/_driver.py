@@ -13,15 +13,27 @@ from torch import Tensor
 
 from ... import _distributed, _fast
 from ..._errors import DivergenceError
-from .._chain import Chain, Tuner
 from .._run import Run
 from ..compiling import compile_chain
+from ._chain import Chain, Tuner
 from ._checkpoint import Checkpoint, deferred_interrupt
 from ._recorder import Recorder
 
 _BLOCK_SECONDS = 0.05  # steps are checked and recorded in blocks that take about this long
 _BLOCK_VALUES = 2**18
 _SNAPSHOT_VALUES = 2**20
+
+
+def extension(count: int, factor: float, room: int, least: int = 0) -> int:
+    """The draws to add to a run that needs `factor` times its `count`; at most twice as many."""
+    return min(max(math.ceil(count * min(factor - 1, 2)), least), room)
+
+
+def progress_bar(**options: Any) -> Any:
+    """tqdm's. A notebook without widgets just gets the text bar."""
+    with warnings.catch_warnings(action="ignore"):
+        from tqdm.auto import tqdm
+    return tqdm(mininterval=0.5, **options)
 
 
 @dataclass
@@ -35,7 +47,6 @@ class Driver:
         limit: A state this large has diverged. The default leaves room to square it.
         advice: What to tell the user to change after a divergence.
         extend: Called when the draws are complete; it returns how many more to take.
-        title: What the progress bar starts with.
         stage: Names what the chain is doing, if not `warmup` but the chain itself decides that.
     """
 
@@ -55,7 +66,6 @@ class Driver:
     tolerate_divergence: bool = False
     advice: str = "lower lr"
     extend: Callable[[], int] | None = None
-    title: str = ""
     stage: Callable[[], str] = lambda: "sampling"
     done: int = field(default=0, init=False)
 
@@ -86,7 +96,7 @@ class Driver:
                         self.draws += self.extend()
                         total = bar.total = self.warmup + self.draws * self.thin
                     if self.done >= self.warmup:
-                        bar.set_description(self.title + self.stage(), refresh=False)
+                        bar.set_description(self.stage(), refresh=False)
                     bar.update(self.done - before)
                     if self.checkpoint and (stop or self.done == total or self.checkpoint.is_due()):
                         self.checkpoint.save(self.state_dict())
@@ -97,16 +107,11 @@ class Driver:
         return self.results()
 
     def _progress_bar(self, total: int) -> Any:
-        with warnings.catch_warnings():  # a notebook without widgets just gets the text bar
-            warnings.simplefilter("ignore")
-            from tqdm.auto import tqdm
-        return tqdm(
+        return progress_bar(
             total=total,
             initial=self.done,
-            desc=self.title + ("warm-up" if self.done < self.warmup else self.stage()),
-            leave=not self.title,
+            desc="warm-up" if self.done < self.warmup else self.stage(),
             unit="step",
-            mininterval=0.5,
             disable=not self.progress or _distributed.rank() > 0,
         )
 
@@ -237,6 +242,16 @@ class Driver:
     def state_dict(self) -> dict[str, Any]:
         """Everything that a checkpoint holds of the run's progress."""
         return {**self._chain_state(), **self._recorded_state()}
+
+    def resume(
+        self, file: Checkpoint, extras: Any, agrees: Callable[[Any], bool], other: str
+    ) -> None:
+        """Save to a file, and continue from it if the extras that it was made with agree."""
+        self.checkpoint, file.extras = file, extras
+        if (saved := file.load()) is not None:
+            if not agrees(file.extras):
+                raise file.refusal(f"was made with {other}")
+            self.load_state_dict(saved)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a checkpoint."""

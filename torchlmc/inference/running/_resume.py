@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...samplers import Sampler
-from .._chain import assign
+from ._chain import assign
 from ._checkpoint import Checkpoint, describe
 
 # A run changes its sampler's settings. To let the same call continue in the same process, this

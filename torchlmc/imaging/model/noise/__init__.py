@@ -1,21 +1,7 @@
-"""Noise models, one in each file, and their estimates from an image."""
+"""Noise models and their likelihoods, one in each file."""
 
 from ._base import Clipping, Noise
 from ._camera import Camera
-from ._choice import chosen_noise
 from ._counts import Counts
 from ._gaussian import Gaussian, Quadratic
-from ._level import estimate_sigma
-from ._patches import Patches
-
-__all__ = [
-    "Camera",
-    "Clipping",
-    "Counts",
-    "Gaussian",
-    "Noise",
-    "Patches",
-    "Quadratic",
-    "chosen_noise",
-    "estimate_sigma",
-]
+from ._srgb import Sensor, Srgb, sensor_terms

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
-from ._patches import Patches
 
 _PROBED_PIXELS = 4096
 
@@ -58,8 +57,8 @@ class Noise:
         """Whether it leaves its size to be measured."""
         return False
 
-    def fitted(self, patches: Patches) -> "Noise":
-        """This model for one image, with what it leaves open measured. It raises on a misfit."""
+    def fitted(self, patches: Any) -> "Noise":
+        """This model for one image, if `estimation` has no estimator for it."""
         return self
 
     def clipping(self, found: Clipping) -> Clipping:

@@ -1,26 +1,20 @@
-"""Photon noise, as a camera reports it."""
+"""The Poisson-Gaussian likelihood of a camera's counts, as a shifted Poisson law."""
 
 import math
 import numbers
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from .... import _checks
 from .._coordinates import Coordinates, Roots
-from .._likelihood import Likelihood, rounded
+from .._likelihood import Likelihood
 from .._observation import Observation
 from ._base import Clipping, Noise, Pixelwise
-from ._patches import Patches
 
-# An image shows only the sum of the dark level and the read variance. This share is called the
-# latter, which leaves the scene's floor safely below the darkest part.
-_READ_SHARE = 0.3
-_FIRST_STEPS = 30
-_MOST_BELOW = 0.02  # of the pixels, impossibly far below the offset
+_FIRST_STEPS = 30  # of Richardson-Lucy; the law does not depend on it
 
 
 class Camera(Noise):
@@ -75,48 +69,6 @@ class Camera(Noise):
     @property
     def is_open(self) -> bool:
         return None in (self.gain, self.offset, self.read_noise)
-
-    def fitted(self, patches: Patches) -> Noise:
-        found = self._measured(patches, patches.darkest()) if self.is_open else self
-        if self.offset is None and found._share_below(patches) > _MOST_BELOW:
-            # Thin dark lines lie below the level of any whole patch.
-            found = self._measured(patches, float(np.quantile(patches.values, _MOST_BELOW / 4)))
-        return found._checked(patches)
-
-    def _measured(self, patches: Patches, dark: float) -> "Camera":
-        """The variance is gain * (counts - zero), where zero = offset - gain * read_noise^2."""
-        gain, offset, read = self.gain, self.offset, self.read_noise
-        if gain is None:
-            gain, zero, clear = patches.line()
-            if not clear:
-                raise ValueError(
-                    "the noise does not clearly grow with the brightness, so the gain cannot be "
-                    "measured; give the camera's gain, or use Gaussian noise"
-                )
-        else:
-            zero = patches.zero_at(gain)
-        zero = min(zero, dark)
-        if offset is None and read is not None:
-            offset = zero + gain * read**2
-        elif offset is None:
-            offset = zero + _READ_SHARE * (dark - zero)
-            offset = max(offset, 0.0) if dark >= 0 else offset
-        read = math.sqrt(max(offset - zero, 0) / gain) if read is None else read
-        digits = 4 + max(int(math.log10(abs(offset) / gain + 1)), 0)
-        return Camera(rounded(gain), rounded(offset, digits), rounded(read), self.saturation)
-
-    def _share_below(self, patches: Patches) -> float:
-        return float(np.mean(patches.values < self.offset - self.gain * (1 + 5 * self.read_noise)))
-
-    def _checked(self, patches: Patches) -> "Camera":
-        counts = patches.values
-        if (share := self._share_below(patches)) > _MOST_BELOW:
-            raise ValueError(
-                f"{share:.0%} of the counts lie far below offset={self.offset:g}, down to "
-                f"{counts.min():g}, which read_noise={self.read_noise:g} cannot explain; check "
-                "both, and whether a dark frame was already subtracted, or leave noise unset"
-            )
-        return self
 
     def clipping(self, found: Clipping) -> Clipping:
         """Many pixels may well count no photon, so the darkest value is no bound."""

@@ -7,11 +7,9 @@ from torch import Tensor
 from .... import _checks
 from ....linops import Blur, LinearOperator
 from ....prox import GaussianData
-from .._likelihood import Likelihood, rounded
+from .._likelihood import Likelihood
 from .._observation import Observation
 from ._base import Clipping, Noise
-from ._level import estimate_sigma
-from ._patches import Patches
 
 
 class Gaussian(Noise):
@@ -40,9 +38,6 @@ class Gaussian(Noise):
     def is_open(self) -> bool:
         return self.sigma is None
 
-    def fitted(self, patches: Patches) -> Noise:
-        return self if self.sigma else Gaussian(rounded(patches.constant() ** 0.5))
-
     def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
         low, high = seen.y.aminmax()
         is_plain = (
@@ -54,8 +49,8 @@ class Gaussian(Noise):
 class Quadratic(Likelihood):
     """The likelihood under white Gaussian noise, whose gradient is one fused pass."""
 
-    def __init__(self, seen: Observation, sigma: float | None) -> None:
-        self.sigma = estimate_sigma(seen.with_gaps()) if sigma is None else sigma
+    def __init__(self, seen: Observation, sigma: float) -> None:
+        self.sigma = sigma
         self.unit, self._norm = self.sigma / seen.norm, seen.norm
         # NumPy's sum, unlike torch's, is the same on any number of threads.
         guess = seen.guess()

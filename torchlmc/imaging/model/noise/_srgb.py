@@ -2,18 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .._coordinates import AddPrior, Coordinates
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
 from ._base import Clipping, Noise, Pixelwise
-from ._patches import Patches
 
 _TOE, _KNEE = 12.92, 0.04045  # the slope near black, and the code at which that ends
 _LONGEST_STEP, _STABLE_STEP = 1.3, 1.6  # the latter at a curvature of 1, where the limit is 2
@@ -63,17 +59,11 @@ class Srgb(Noise):
 class Sensor(Noise):
     """Gaussian noise on sRGB codes: the sensor's, affine in the light, plus some of their own."""
 
-    def __init__(self, patches: Patches, white: float) -> None:
-        def design(codes: NDArray[Any]) -> NDArray[Any]:
-            return torch.stack(_terms(torch.from_numpy(codes / white)), 1).numpy()
-
-        many = len(patches.groups()[0]) >= 4
-        found = patches.regress(design, positive=True)[0] if many else (patches.constant(), 0, 0)
-        self._white = white
-        self._weights = [rounded(w) for w in np.maximum(found, (patches.rounding, 0, 0))]
+    def __init__(self, weights: list[float], white: float) -> None:
+        self._weights, self._white = weights, white
 
     def variance(self, expected: Tensor) -> Tensor:
-        terms = zip(self._weights, _terms(expected / self._white), strict=True)
+        terms = zip(self._weights, sensor_terms(expected / self._white), strict=True)
         return torch.stack([weight * term for weight, term in terms]).sum(0)
 
     def energy(self, observed: Tensor, expected: Tensor) -> Tensor:
@@ -92,7 +82,8 @@ class Sensor(Noise):
         return f"Gaussian noise of {dark:.3g} in the shadows and {light:.3g} in the highlights"
 
 
-def _terms(code: Tensor) -> list[Tensor]:
+def sensor_terms(code: Tensor) -> list[Tensor]:
+    """The variance that a unit of noise in the code, the readout and the photons each adds."""
     light, slope = decoded(code.clamp(0, 1))
     return [torch.ones_like(code), slope**-2, light / slope**2]
 

@@ -1,22 +1,9 @@
 """Priors of scenes, one in each file."""
 
-from . import training
 from ._base import Prior
-from ._learned import SHIPPED, DefaultPrior, LearnedPrior
-from ._names import PAPER_PRIORS, PRIORS, named_prior, paper_prior
+from ._denoising import Denoising
+from ._experts import SIDE, Experts
+from ._field import FieldOfExperts
+from ._points import Points
 from ._structure import StructureTensorPrior
-from ._variation import TotalVariation
-
-__all__ = [
-    "PAPER_PRIORS",
-    "PRIORS",
-    "SHIPPED",
-    "DefaultPrior",
-    "LearnedPrior",
-    "Prior",
-    "StructureTensorPrior",
-    "TotalVariation",
-    "named_prior",
-    "paper_prior",
-    "training",
-]
+from ._variation import EnvelopeVariation, MinimaxConcaveVariation, TotalVariation

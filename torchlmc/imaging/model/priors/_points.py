@@ -1,4 +1,4 @@
-"""Stars and single molecules, over a smooth sky."""
+"""A sparse prior for point sources, over a smooth sky."""
 
 import math
 
@@ -10,9 +10,10 @@ from torch.nn import functional
 from .._coordinates import AddPrior, Coordinates
 from .._likelihood import Likelihood
 from .._observation import Observation
+from ..psf import core_size
 from ._base import Prior
 
-_RISE, _TAIL, _FAINT = 2.0, 0.5, 0.0015  # the law of a pixel's light
+_RISE, _TAIL, _FAINT = 2.0, 0.5, 0.0015  # a pixel's law; checked on `phantoms.stars`
 _SKY_SPACING, _SKY_WIDTHS = 32, 10  # pixels at least, and widths of the PSF
 _SKY_FREEDOM = 30.0  # in standard deviations of the noise, about the first guess
 
@@ -62,10 +63,8 @@ class _OverSky(Coordinates):
 
     def __init__(self, seen: Observation, likelihood: Likelihood) -> None:
         self._inner = likelihood.coordinates()
-        self.lowest, widths = self._inner.lowest, [1] * seen.dims
-        if seen.kernel is not None:
-            bright = (seen.kernel >= seen.kernel.max() / 2).nonzero()
-            widths = (bright.amax(0) - bright.amin(0) + 1).tolist()
+        self.lowest = self._inner.lowest
+        widths = [1] * seen.dims if seen.kernel is None else core_size(seen.kernel)
         sides = zip(seen.shape[-seen.dims :], widths, strict=True)
         tents = [_tents(size, max(_SKY_SPACING, _SKY_WIDTHS * width)) for size, width in sides]
         # Scaled so that the data's curvature in a node is 1 at most, as in a pixel.

@@ -16,11 +16,12 @@ from .._observation import Observation
 from ._base import Prior
 
 # The weights of the squared gradient and Hessian, from which the data choose. They span soft and
-# sharp scenes at one stiffness, that of the data term.
+# sharp scenes at one stiffness, that of the data term. They and the tail were chosen on the
+# shells, tubes, spots and lines of studies/stacks.py, and on walls, nuclei and filaments.
 FORMS = {"crisp": (2 / 3, 1 / 12), "soft": (1 / 6, 1 / 12), "sharp": (4 / 3, 1 / 24)}
 _TAIL = 1.3  # at 1 or less, roughness would gain more entropy than it costs, and grow for ever
 _RIDGE = 1e-5  # of the trace; it bounds the tensor's condition number for float32
-_STEP, _RATE = 1.5, 0.09
+_STEP, _RATE = 1.5, 0.09  # checked against HMC; the rate only sets the friction
 _HALO, _TILE_SIDE = 4, 70  # a tile with its halo must fit the kernel's `AREA`
 _VOXELS_AT_ONCE = 2**20  # the plain form holds some 80 arrays of so many
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))

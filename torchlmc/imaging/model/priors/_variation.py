@@ -12,7 +12,7 @@ from .._observation import Observation
 from ._base import Prior, Split
 
 # Times 1 / tau, the size of a typical difference between neighbours:
-_HUBER_WIDTH = 0.15
+_HUBER_WIDTH = 0.15  # these two keep the bias within that of tests/gibbs.py's comparison
 _TIME_STEP = 0.3
 _GAMMA = 4.5  # the paper's 15, at its tau of 0.3
 _ENVELOPE_ITERATIONS = 20

@@ -6,12 +6,11 @@ the immersion's adds the path difference of Gibson and Lanni (1991), and Fresnel
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy import ndarray as Array
 
-Array = NDArray[Any]
 _PER_RADIUS = 8  # points at which the light is computed, in the radius of the Airy disc
 _MOST_PER_PIXEL = 15
 _AXIAL_WIDTHS = {False: 5.0, True: 3.0}  # to each side, by whether there is a pinhole

@@ -1,4 +1,4 @@
-"""A PSF taken as it is."""
+"""Normalising a kernel, and its full width at half maximum."""
 
 import warnings
 from typing import Any
@@ -31,3 +31,9 @@ def normalised(psf: Any) -> Tensor:
             stacklevel=4,
         )
     return kernel
+
+
+def core_size(kernel: Tensor) -> list[int]:
+    """The full width at half maximum along each axis, in pixels."""
+    bright = (kernel >= kernel.max() / 2).nonzero()
+    return (bright.amax(0) - bright.amin(0) + 1).tolist()

@@ -1,0 +1,1 @@
+"""What backs a figure in the docs, or a constant in the code."""

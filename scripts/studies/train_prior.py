@@ -1,0 +1,80 @@
+"""Train the prior that ships with torchlmc. With `--install` it replaces the package's own."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+from skimage import color, data, transform
+
+from scripts import common
+from torchlmc.imaging import LearnedPrior
+from torchlmc.imaging.estimation import SHIPPED, training
+
+# How often each of scikit-image's pictures is drawn from. All are CC0 or in the public domain.
+PHOTOGRAPHS = {
+    "astronaut": 3,
+    "coffee": 2,
+    "rocket": 1.5,
+    "gravel": 1.5,
+    "chelsea": 1,
+    "immunohistochemistry": 1,
+    "text": 1,
+    "hubble_deep_field": 0.3,
+    "retina": 0.3,
+}
+DRAWN_SHARE, DRAWINGS, OVERSAMPLING = 0.3, 1500, 4
+NOISES, CONTRASTS, GRAINS = (0.7, 8.0), (0.8, 1.8), (0.7, 2.5)  # in 8-bit units
+
+
+def photographs():
+    """Each at its own size and at half of it."""
+    for name in PHOTOGRAPHS:
+        picture = getattr(data, name)()
+        grey = 255 * color.rgb2gray(picture) if picture.ndim == 3 else picture.astype(float)
+        even = grey[: len(grey) // 2 * 2, : grey.shape[1] // 2 * 2]
+        yield from (grey, transform.downscale_local_mean(even, 2))
+
+
+def drawing(random):
+    """Shaded boxes and ellipses on top of each other, which teach clean edges."""
+    y, x = np.indices([OVERSAMPLING * training.PATCH] * 2, np.float32) / OVERSAMPLING
+    image = np.full_like(x, random.uniform(0, 255))
+    for _ in range(random.integers(2, 14)):
+        angle = random.uniform(0, np.pi) if random.random() < 0.6 else random.normal(0, 0.05)
+        top, left = random.uniform(-10, training.PATCH + 10, 2).tolist()
+        cos, sin = float(np.cos(angle)), float(np.sin(angle))
+        u, v = (x - left) * cos + (y - top) * sin, (y - top) * cos - (x - left) * sin
+        a, b = (side / float(np.exp(random.uniform(0, 4))) for side in (u, v))
+        inside = np.maximum(abs(a), abs(b)) < 1 if random.random() < 0.6 else a * a + b * b < 1
+        shade = random.uniform(0, 255) + random.normal(0, 0.7) * u + random.normal(0, 0.7) * v
+        image = np.where(inside, shade, image)
+    soft = ndimage.gaussian_filter(image, OVERSAMPLING * random.uniform(0.3, 0.9))
+    return random.uniform(0.14, 0.7) * soft[2::OVERSAMPLING, 2::OVERSAMPLING]
+
+
+def main():
+    flags = common.parser(__doc__, "train_prior")
+    flags.add_argument("--install", action="store_true")
+    flags.add_argument("--updates", type=int, default=3000)
+    options = flags.parse_args()
+    torch.set_num_threads(1)  # the patches are small, and sums then come in one order
+    random = np.random.default_rng(0)
+    images, shares = list(photographs()), np.repeat(list(PHOTOGRAPHS.values()), 2)
+    drawings = [drawing(random) for _ in range(10 if options.quick else DRAWINGS)]
+
+    def patch(random):
+        if random.random() < DRAWN_SHARE:
+            piece = drawings[random.integers(len(drawings))]
+        else:
+            image = images[random.choice(len(images), p=shares / shares.sum())]
+            piece = training.cut_from(image, random)
+        grain = random.uniform(*GRAINS) * random.standard_normal(piece.shape)
+        return training.turned(piece, random) * random.uniform(*CONTRASTS) + grain
+
+    start, updates = training.untrained(random), 3 if options.quick else options.updates
+    prior = LearnedPrior(training.train(start, patch, NOISES, updates, random, progress=True))
+    options.out.mkdir(parents=True, exist_ok=True)
+    prior.save(SHIPPED if options.install else options.out / "learned.npz")
+
+
+if __name__ == "__main__":
+    main()

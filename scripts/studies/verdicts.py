@@ -1,0 +1,103 @@
+"""How often `restore` doubts a right model, and how often it names what is wrong with another."""
+
+import itertools
+import json
+import warnings
+
+import numpy as np
+
+from scripts import common, phantoms
+from torchlmc import imaging
+
+PHOTOGRAPHS = ("camera", "coins", "moon", "brick", "grass", "page", "cell")
+SIDE = 96
+
+
+def scenes(random):
+    """Without end: a name, a scene in photons or grey levels, and its prior."""
+    names, priors = itertools.cycle(PHOTOGRAPHS), itertools.cycle(("learned", "learned", "tv"))
+    while True:
+        for name in (next(names), next(names), next(names)):
+            picture = phantoms.photograph(name)
+            top, left = random.integers(
+                np.array(picture.shape) // 8, np.array(picture.shape) - SIDE
+            )
+            yield name, picture[top : top + SIDE, left : left + SIDE], next(priors)
+        shape = (SIDE, SIDE)
+        yield "discs", phantoms.discs(shape, random, random.uniform(50, 500))[0], next(priors)
+        yield "tubes", phantoms.tubes(shape, random), next(priors)
+        yield "shells", phantoms.shells(shape, random), next(priors)
+        yield "stars", phantoms.stars(shape, random)[0], "points"
+        yield "tubes in 3-D", phantoms.tubes((16, 32, 32), random, count=3), "learned"
+
+
+def trials(name, scene, random):
+    """The image, and the PSF, the noise and the check that should fail in each trial."""
+    widths = (
+        random.uniform(1.0, 2.0) * np.array([1.5, 1, random.uniform(0.85, 1.15)])[-scene.ndim :]
+    )
+    psf, off = phantoms.bell(*widths), 3.0 ** random.choice([-1, 1])
+    light = phantoms.blurred(scene, psf)
+    if name in PHOTOGRAPHS and random.random() < 0.75:
+        sigma = random.uniform(0.75, 3)
+        image = random.normal(light, sigma)
+        right, wrong = imaging.Gaussian(sigma), imaging.Gaussian(sigma * off)
+    else:
+        gain, read = random.uniform(0.5, 4), random.uniform(1, 3)
+        image = phantoms.counts(light * (20 if name in PHOTOGRAPHS else 1), random, gain, 100, read)
+        right, wrong = (
+            imaging.Camera(gain, 100, read),
+            imaging.Camera(gain * off**2, 100, read / off),
+        )
+    noise = right if random.random() < 0.5 else None
+    return image, {
+        "The right model": (psf, noise, None),
+        "A PSF 1.5 times too wide": (phantoms.bell(*1.5 * widths), noise, "PSF"),
+        "A stated noise 3 times off": (psf, wrong, "noise model"),
+        "A PSF 1.5 times too narrow": (phantoms.bell(*widths / 1.5), noise, "PSF"),
+    }
+
+
+def main():
+    flags = common.parser(__doc__, "verdicts")
+    flags.add_argument("--scenes", type=int, default=40)
+    flags.add_argument("--seed", type=int, default=1)
+    options, rows = flags.parse_args(), []
+    warnings.simplefilter("ignore")
+    random = np.random.default_rng(options.seed)
+    for name, scene, prior in itertools.islice(
+        scenes(random), 1 if options.quick else options.scenes
+    ):
+        image, cases = trials(name, scene, random)
+        for trial, (psf, noise, cause) in cases.items():
+            # A wrong model's run is short, and so its mixing is not counted against it.
+            draws = 300 if cause or options.quick else None
+            try:
+                post = imaging.restore(
+                    image, psf, noise=noise, prior=prior, draws=draws, progress=False
+                )
+                failed = [check.check for check in post.checks[bool(cause) :] if not check.passed]
+                numbers = post.parts[0]
+            except ValueError as error:
+                if cause != "noise model" or "read_noise" not in str(error):
+                    raise
+                failed, numbers = [cause], {}
+            row = {"trial": trial, "scene": name, "prior": prior, "failed": ", ".join(failed)}
+            rows.append(row | {"named": cause in failed, "numbers": json.dumps(numbers)})
+        common.write_csv(options.out / "verdicts.csv", rows)
+    groups = {trial: [row for row in rows if row["trial"] == trial] for trial in cases}
+    common.print_table(
+        [
+            {
+                "Given": trial,
+                "Runs": len(group),
+                "Not trusted": sum(bool(row["failed"]) for row in group),
+                "The cause is named": sum(row["named"] for row in group),
+            }
+            for trial, group in groups.items()
+        ]
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,99 @@
+"""Convergence: R-hat and ESS of a typical pixel, and drift in the worst pixel and patch."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ...inference import ess_bulk, mcse, rhat
+from ._base import Check, Evidence, Findings, Judgement
+from ._residual import ResidualCheck
+
+_PATCH = 8
+
+
+@dataclass
+class MixingCheck(Check):
+    """The worst R-hats are between the stretches of the run."""
+
+    rhat: float
+    ess: float
+    worst_pixel_rhat: float = 0.0
+    worst_pixel: list[int] | None = None
+    worst_patch_rhat: float = 0.0
+    worst_patch: list[int] | None = None
+    precision: float | None = None
+    error_of_mean: float | None = None
+    mixing_remedy: str | None = None
+
+    name = "mixing"
+    max_rhat, min_ess = 1.1, 20  # Gelman and Rubin's limit, and the ESS at which a chain meets it
+    max_pixel_rhat, max_patch_rhat = 2.6, 1.4  # above the right models' in studies/verdicts.py
+
+    @classmethod
+    def measure(cls, evidence: Evidence) -> Self | None:
+        if evidence.sampling is None:
+            return None
+        traces, drift, *rest = evidence.sampling
+        pixel, place = evidence.worst_patch(drift, 1, 1)
+        patch, middle = evidence.worst_patch(drift, _PATCH, _PATCH // 2)
+        typical = float(rhat(traces).median()), float(ess_bulk(traces).median())
+        return cls(*typical, (1 - pixel) ** -0.5, place, (1 - patch) ** -0.5, middle, *rest)  # type: ignore[arg-type]
+
+    def still_moving(self) -> tuple[str, list[int], float] | None:
+        """The pixel or patch that drifts, if any does, with its place and R-hat."""
+        if self.worst_pixel and self.worst_pixel_rhat > self.max_pixel_rhat:
+            return "pixel", self.worst_pixel, self.worst_pixel_rhat
+        if self.worst_patch and self.worst_patch_rhat > self.max_patch_rhat:
+            return "patch", self.worst_patch, self.worst_patch_rhat
+        return None
+
+    def judge(self, found: Findings) -> Judgement:
+        ess, residual = self.ess, found.of(ResidualCheck)
+        figures = f"a typical pixel has {ess:.0f} effective draws and an R-hat of {self.rhat:.2f}"
+        remedy = self.mixing_remedy or "Take more draws and a longer warm-up."
+        if math.isnan(ess):
+            fault = "there are too few draws to check. Take more draws."
+        elif ess < self.min_ess or self.rhat > self.max_rhat:
+            fault = (
+                f"{figures}, where at least {self.min_ess} and at most {self.max_rhat} are needed. "
+                f"The error bars are probably too small. {remedy}"
+            )
+        elif worst := self.still_moving():
+            fault = (
+                f"the {worst[0]} at {found.place(worst[1])} has an R-hat of {worst[2]:.1f}, so it "
+                f"was still moving, and its value and error bar may both be wrong. {remedy} A "
+                "bright point needs prior='points', if that is not the prior."
+            )
+        elif not found.dims and residual.misses_one_place():  # else the residual's check says so
+            fault = (
+                f"around {found.place(residual.misfit_place)} the draws stay "
+                f"{residual.misfit_size:.0f} times the noise away from the data, so the values and "
+                "error bars there are wrong. Mask it if it is a bad pixel; if it is a bright "
+                "point, restore it with prior='points'."
+            )
+        else:
+            error = f"Its mean is off by about {ess**-0.5:.0%} of its error bar"
+            if self.error_of_mean is not None:
+                error = f"The mean is off by about {self.error_of_mean:.0%} of its error bars"
+            if self.precision is not None:
+                error += f", and the error bars are good to about {self.precision:.0%}"
+            return Judgement(self.name, True, f"Converged: {figures}. {error}.")
+        return Judgement(self.name, False, f"Not converged: {fault}")
+
+
+def error_of_error_bars(traces: Tensor, by_ranks: bool) -> float:
+    """The relative Monte Carlo error of the probed pixels' standard deviations, as an rms.
+
+    Each counts as at most twice the median, or the few with heavy tails would decide. If all
+    have such tails, `by_ranks` gives the error that Gaussian pixels would have, mixing as they do.
+    """
+    values = traces.detach().cpu().double()
+    if by_ranks:
+        ranks = values.flatten(0, 1).argsort(0).argsort(0).view_as(values)
+        values = torch.special.ndtri((ranks + 0.5) / values.shape[:2].numel())
+    squares = (values - values.mean((0, 1))).square()
+    errors = mcse(squares) / (2 * squares.mean((0, 1)))
+    return float(errors.clamp_max(2 * errors.nanmedian()).square().nanmean().sqrt())

@@ -1,0 +1,58 @@
+"""A camera's gain, offset and read noise, by the photon transfer curve of one image."""
+
+import math
+
+import numpy as np
+
+from ..model import rounded
+from ..model.noise import Camera
+from ._patches import Patches
+
+# An image shows only the sum of the dark level and the read variance. This share is called the
+# latter, which leaves the scene's floor safely below the darkest part.
+_READ_SHARE = 0.3
+_MOST_BELOW = 0.02  # of the pixels, impossibly far below the offset
+
+
+def fitted_camera(given: Camera, patches: Patches) -> Camera:
+    """The camera with what it leaves open measured. It raises if the image cannot be from it."""
+    found = _measured(given, patches, patches.darkest()) if given.is_open else given
+    if given.offset is None and _share_below(found, patches) > _MOST_BELOW:
+        # Thin dark lines lie below the level of any whole patch.
+        found = _measured(given, patches, float(np.quantile(patches.values, _MOST_BELOW / 4)))
+    if (share := _share_below(found, patches)) > _MOST_BELOW:
+        raise ValueError(
+            f"{share:.0%} of the counts lie far below offset={found.offset:g}, down to "
+            f"{patches.values.min():g}, which read_noise={found.read_noise:g} cannot explain; "
+            "check both, and whether a dark frame was already subtracted, or leave noise unset"
+        )
+    return found
+
+
+def _measured(given: Camera, patches: Patches, dark: float) -> Camera:
+    """The variance is gain * (counts - zero), where zero = offset - gain * read_noise^2."""
+    gain, offset, read = given.gain, given.offset, given.read_noise
+    if gain is None:
+        gain, zero, clear = patches.line()
+        if not clear:
+            raise ValueError(
+                "the noise does not clearly grow with the brightness, so the gain cannot be "
+                "measured; give the camera's gain, or use Gaussian noise"
+            )
+    else:
+        zero = patches.zero_at(gain)
+    zero = min(zero, dark)
+    if offset is None and read is not None:
+        offset = zero + gain * read**2
+    elif offset is None:
+        offset = zero + _READ_SHARE * (dark - zero)
+        offset = max(offset, 0.0) if dark >= 0 else offset
+    read = math.sqrt(max(offset - zero, 0) / gain) if read is None else read
+    digits = 4 + max(int(math.log10(abs(offset) / gain + 1)), 0)
+    return Camera(rounded(gain), rounded(offset, digits), rounded(read), given.saturation)
+
+
+def _share_below(camera: Camera, patches: Patches) -> float:
+    return float(
+        np.mean(patches.values < camera.offset - camera.gain * (1 + 5 * camera.read_noise))
+    )

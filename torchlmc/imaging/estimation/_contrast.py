@@ -1,0 +1,66 @@
+"""The scene's contrast in a band of fine detail, corrected for the blur and the noise."""
+
+import math
+
+import numpy as np
+from numpy import ndarray as Array
+
+# Fitted, with `_CONTRAST`, to the coverage of the photographs of studies/quality.py.
+_BAND, _WINDOW = 0.6, 9  # pixels, for a narrow PSF; both grow with a wider one
+_BAND_PER_WIDTH = 0.375
+_LEAST_SIGNAL = 0.02  # of the noise's power
+_GRID = 64
+# A wider PSF hides coarser detail, of which filters of 5 by 5 pixels expect too little.
+_WIDE = 2.0
+
+
+def contrast(planes: Array, known: Array, kernel: Array, noise: float, depth: float = 1.0) -> float:
+    """The typical size of a scene's detail, from planes (count, Y, X) of its image.
+
+    Around each pixel, the power in a band of fine detail, less the noise's, is divided by what the
+    blur would leave there of a scene whose power falls as the cube of the frequency. The result is
+    a mean that leans to the small values, which follows a scene's grain and not its few edges.
+
+    Args:
+        known: False where a pixel was filled in.
+        depth: The length of a voxel over its width, if the kernel has three axes.
+    """
+    from scipy import ndimage
+
+    band = max(_BAND, _BAND_PER_WIDTH * _width(kernel))
+    size = max(_GRID, *kernel.shape[-2:])
+
+    def detail(images: Array) -> Array:
+        smooth = ndimage.gaussian_filter(images, (0, band, band))
+        return np.add(*(ndimage.correlate1d(smooth, [1, -2, 1], axis) for axis in (1, 2)))
+
+    point = np.zeros((1, size, size))
+    point[0, size // 2, size // 2] = 1
+    passed = np.abs(np.fft.fft2(detail(point)[0])) ** 2
+    gain = np.mean(passed * _blurred_power(kernel, size, depth))
+    floor = passed.mean() * noise**2
+    window = (1, *[round(_WINDOW * band / _BAND)] * 2)
+    power = ndimage.uniform_filter(detail(planes.astype(float)) ** 2, window)
+    # Where there is far less than the noise, the image is clipped or filled, and tells nothing.
+    usable = (ndimage.minimum_filter(known, (1, 5, 5))) & (power > 0.2 * floor)
+    signal = np.maximum((power[usable] if usable.any() else power) - floor, _LEAST_SIGNAL * floor)
+    hidden = max(_width(kernel) / _WIDE, 1) ** 1.5
+    return float(np.mean((signal / gain) ** -0.25) ** -2) * hidden
+
+
+def _width(kernel: Array) -> float:
+    """That of a Gaussian whose light is as concentrated, in the kernel's brightest plane."""
+    planes = kernel.reshape(-1, *kernel.shape[-2:])
+    plane = planes[planes.max((1, 2)).argmax()]
+    return float(abs(plane.sum()) / math.sqrt(4 * math.pi * np.sum(plane**2)))
+
+
+def _blurred_power(kernel: Array, size: int, depth: float) -> Array:
+    """At each frequency within a plane."""
+    lateral = np.fft.fftfreq(size)[:, None] ** 2 + np.fft.fftfreq(size) ** 2
+    lateral[0, 0] = 1
+    planes = kernel.reshape(-1, *kernel.shape[-2:])
+    count = 1 if kernel.ndim == 2 else max(32, len(planes))
+    passed = np.abs(np.fft.fftn(planes, (count, size, size), (0, 1, 2))) ** 2
+    shares = (lateral + (np.fft.fftfreq(count)[:, None, None] / depth) ** 2) ** -2.0
+    return np.average(passed, 0, shares) * (lateral / 0.1**2) ** -1.5

@@ -1,0 +1,122 @@
+"""The learned prior: a field of experts whose scale follows the image's contrast, and its file."""
+
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ... import _files
+from ...linops import gaussian_kernel
+from ..model import Likelihood, Observation, Prior, Roots
+from ..model.priors import SIDE, Experts, FieldOfExperts, StructureTensorPrior
+from ._contrast import contrast
+
+FORMAT_VERSION = 1
+SHIPPED = Path(__file__).with_name("learned.npz")
+_CONTRAST = 18.2  # to which the scale brings a scene; fitted to 90% coverage in studies/quality.py
+_LARGEST_SCALE = 3.0  # times the noise; a scene that shows no detail may yet have this much
+# On the root of the photons, experts alone draw a small disc's light to its centre. This much total
+# variation, fitted on `phantoms.discs`, holds it back.
+_FLATNESS = 0.016
+
+
+class LearnedPrior(FieldOfExperts):
+    """A field of experts: a few hundred numbers that say which patterns of 5 by 5 pixels are usual.
+
+    `fit_prior` makes one, and in a plane `prior="learned"` is the one that was fitted to
+    photographs. In a stack it acts on the planes of all three orientations.
+    """
+
+    def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
+        field, noise, kernel = likelihood.data_as_field(seen)
+        planes = field.reshape(-1, *field.shape[-2:]).cpu().numpy()
+        known = np.ones(planes.shape, bool)
+        if seen.keep is not None and seen.keep.shape == field.shape:
+            known = seen.keep.cpu().numpy().reshape(planes.shape)
+        found = contrast(planes, known, kernel.cpu().double().numpy(), noise, self.geometry[1])
+        return _scale(found, noise)
+
+    @staticmethod
+    def scale_of_sharp(plane: np.ndarray) -> float | None:
+        """About the scale that a sharp image would get once blurred; None if it has no detail."""
+        from scipy import ndimage
+
+        values, kernel = plane.astype(float), gaussian_kernel(1.3).numpy()
+        rough = float(np.sqrt(np.mean(ndimage.laplace(values)[1:-1, 1:-1] ** 2)))
+        if not rough > 1e-6 * np.abs(values).max():
+            return None
+        noise, blurred = rough / 20, ndimage.convolve(values, kernel)
+        blurred += noise * np.random.default_rng(0).standard_normal(values.shape)
+        return _scale(
+            contrast(blurred[None], np.ones((1, *plane.shape), bool), kernel, noise), noise
+        )
+
+    def is_fused(self, dims: int) -> bool:
+        return dims == 2 and type(self) is LearnedPrior
+
+    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
+        flatness = _FLATNESS * (seen.dims == 2 and isinstance(likelihood.coordinates(), Roots))
+        return LearnedPrior(self.experts, seen.dims, max(seen.aspect[0], 1), flatness)
+
+    def forms(self) -> list[Prior]:
+        kinds = (_ForSoftStacks, _ForSharpStacks) if self.geometry[0] == 3 else ()
+        return [kind(self.experts, *self.geometry) for kind in kinds]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to an NPZ file."""
+        arrays = {name: part.cpu().numpy() for name, part in self.experts._asdict().items()}
+        with _files.replacing(Path(path)) as file:
+            np.savez(file, format_version=FORMAT_VERSION, **arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str] = SHIPPED) -> "LearnedPrior":
+        """Read what `save` or `torchlmc fit-prior` wrote; by default, the prior that is shipped."""
+        try:
+            with np.load(path, allow_pickle=False) as file:
+                version = int(file["format_version"])
+                if version <= FORMAT_VERSION:
+                    parts = (torch.from_numpy(file[name]).float() for name in Experts._fields)
+                    return cls(_checked(Experts(*parts)))
+        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise ValueError(f"{path} is damaged, or is not a prior from fit_prior") from error
+        raise ValueError(f"{path} has format version {version}; upgrade torchlmc to read it")
+
+
+class _ForSoftStacks(LearnedPrior):
+    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
+        return self
+
+    def __repr__(self) -> str:
+        return "the field of experts for soft detail"
+
+
+class _ForSharpStacks(_ForSoftStacks):
+    _weight, _evenness = 1.0, 0.0
+
+    def __repr__(self) -> str:
+        return "the field of experts for sharp detail"
+
+
+class DefaultPrior(LearnedPrior):
+    """The shipped experts in a plane, and the structure tensor prior in a stack."""
+
+    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
+        # Along an axis of a voxel or two, every scene is smooth.
+        if seen.dims == 3 and min(seen.shape[-3:]) > 2:
+            return StructureTensorPrior()
+        return super().suited_to(seen, likelihood)
+
+
+def _scale(contrast: float, noise: float) -> float:
+    return min(_CONTRAST / contrast, _LARGEST_SCALE / noise)
+
+
+def _checked(experts: Experts) -> Experts:
+    filters, pooling, weights = experts
+    fits = filters.shape[1:] == (SIDE, SIDE) and pooling.shape == (*weights.shape, len(filters))
+    is_finite = all(part.numel() and part.isfinite().all() for part in experts)
+    if not (fits and is_finite and pooling.min() >= 0 and weights.min() > 0):
+        raise ValueError("these are no experts")
+    return experts

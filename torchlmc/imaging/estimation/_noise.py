@@ -1,0 +1,56 @@
+"""Choosing an image's noise model, and fitting the parameters that it leaves open."""
+
+import functools
+
+import numpy as np
+import torch
+
+from ..io import Metadata
+from ..model import rounded
+from ..model.noise import Camera, Gaussian, Noise, Sensor, Srgb, sensor_terms
+from ._camera import fitted_camera
+from ._compression import Compressed
+from ._patches import Patches
+
+
+def chosen_noise(
+    given: Noise | None, patches: Patches, metadata: Metadata, colour: int, white: float | None
+) -> Noise:
+    """The given model with its gaps measured, or else the kind that the image shows.
+
+    Args:
+        colour: The image's place among its pixels' colours.
+        white: The code of white if the values are sRGB, and else None.
+    """
+    if metadata.quantisation and (given is None or given.is_open):
+        noise: Noise = Compressed(patches, metadata.quantisation, colour)
+    elif given is not None:
+        noise = fitted(given, patches)
+    elif white is not None:
+        noise = _sensor(patches, white)
+    else:
+        noise = fitted(Camera(None, None, None) if patches.line()[2] else Gaussian(), patches)
+    return noise if white is None else Srgb(noise, white)
+
+
+@functools.singledispatch
+def fitted(noise: Noise, patches: Patches) -> Noise:
+    """A model with what it leaves open measured, by the estimator that is registered for it."""
+    return noise.fitted(patches)
+
+
+fitted.register(Camera, fitted_camera)
+
+
+@fitted.register
+def _gaussian(noise: Gaussian, patches: Patches) -> Noise:
+    return Gaussian(rounded(patches.constant() ** 0.5)) if noise.is_open else noise
+
+
+def _sensor(patches: Patches, white: float) -> Sensor:
+    def design(codes: np.ndarray) -> np.ndarray:
+        return torch.stack(sensor_terms(torch.from_numpy(codes / white)), 1).numpy()
+
+    many = len(patches.groups()[0]) >= 4
+    found = patches.regress(design, positive=True)[0] if many else (patches.constant(), 0, 0)
+    return Sensor([rounded(w) for w in np.maximum(found, (patches.rounding, 0, 0))], white)

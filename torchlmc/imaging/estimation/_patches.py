@@ -1,0 +1,256 @@
+"""The noise level function, variance against brightness, by PCA of small patches."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
+
+from ._leaks import leaked_shares
+from ._level import grey_step
+
+# Set by judgement, and checked on the scenes of studies/verdicts.py.
+_SIDES = (6, 4, 3, 2)  # the first that fits often enough
+_MOST_PATCHES, _BRIGHT_PATCHES = 60_000, 6_000
+_OUTLIER = 30.0  # in a chi-square of one patch; such a patch holds an edge or a cosmic ray
+_CLEAR_RISE, _CLEAR_SCORE = 1.5, 5.0  # of the variance over the range; standard errors
+_MODEL_SHARE = 0.3  # of the PSF's guess at a patch's covariance
+_MOST_LEAK, _LEAST_KEPT = 0.3, 0.1
+_FEW_PATCHES = 100  # too few, as they overlap, to show how the noise rises
+
+
+class NoiseCurve(NamedTuple):
+    """The variance at each level, with its degrees of freedom and the doubts of `Patches`."""
+
+    levels: Array
+    variances: Array
+    freedom: Array
+    lets_detail_through: bool
+    blind_above: float | None
+    may_hide_photon_noise: bool
+
+
+class Patches:
+    """Small patches of planes (count, Y, X), in which NaN is missing.
+
+    A blur leaves some directions of a patch almost empty. These are found in one half of the
+    patches, with the PSF as a guide, and the noise along them is measured in the other half.
+
+    Attributes:
+        values: The pixels that were measured.
+        levels, variances: The brightness of each patch, and the noise's variance there.
+        rounding: The variance of rounding to the image's grey levels.
+        lets_detail_through: Whether the blur is so slight that texture may pass for noise.
+    """
+
+    def __init__(self, planes: Tensor, kernel: Tensor | None) -> None:
+        self.planes = planes.double().numpy()
+        self.values = self.planes[np.isfinite(self.planes)]
+        low, high = float(self.values.min()), float(self.values.max())
+        self.rounding = grey_step(planes, low, high) ** 2 / 12 if low < high else 0.0
+        self.levels = self.variances = np.zeros(0)
+        self._range, self._freedom, self._independent = high - low, 1, 0.0
+        self._unseen: float | None = None  # the level of bright parts that are all detail
+        self.lets_detail_through = kernel is None or _spectrum(kernel).min() > 0.02
+        for side in _SIDES:
+            if min(self.planes.shape[1:]) >= side and self._measure(side, kernel):
+                break
+
+    def _measure(self, side: int, kernel: Tensor | None) -> bool:
+        windows = sliding_window_view(self.planes, (side, side), (1, 2))
+        places = math.prod(windows.shape[:3])
+        chosen = np.arange(places)
+        if places > _MOST_PATCHES:  # few bright patches must not be missed
+            corner = np.nan_to_num(windows[..., side // 2, side // 2].ravel(), nan=-np.inf)
+            bright = np.argpartition(corner, -10 * _BRIGHT_PATCHES)[-10 * _BRIGHT_PATCHES :]
+            some = np.random.default_rng(0).choice(places, _MOST_PATCHES, replace=False)
+            chosen = np.union1d(some, _brightest(np.sort(bright), windows))
+        index = np.unravel_index(chosen, windows.shape[:3])
+        patches = windows[index].reshape(-1, side * side)
+        usable = np.isfinite(patches).all(1) & (patches != patches[:, :1]).any(1)
+        half = ((index[0] + index[1] // (2 * side) + index[2] // (2 * side)) % 2 == 0)[usable]
+        patches = patches[usable]
+        if len(patches) < 16 * side * side:
+            return False
+        half = half if 0.2 < half.mean() < 0.8 else np.arange(len(half)) < len(half) // 2
+        # An orthonormal basis of the patches with zero sum, so that brightness plays no part.
+        basis = np.linalg.eigh(np.eye(side * side) - 1 / side**2)[1][:, 1:]
+        detail = (patches - patches.mean(1, keepdims=True)) @ basis
+        guide = basis.T @ _blurred_covariance(kernel, side) @ basis
+        self._freedom = max(side * side // 6, 1)
+        self.levels, self.variances = np.empty((2, len(patches)))
+        textures = np.empty((2, len(patches)))
+        for own in (half, ~half):
+            other = detail[~own].T @ detail[~own]
+            other += _MODEL_SHARE * np.trace(other) / np.trace(guide) * guide
+            axes = np.linalg.eigh(other)[1]
+            squares, quiet = (detail[own] @ axes) ** 2, axes[:, : self._freedom]
+            self.variances[own] = squares[:, : self._freedom].mean(1)
+            self.levels[own] = patches[own] @ np.mean((basis @ quiet) ** 2, 1)
+            textures[:, own] = [
+                squares[:, self._freedom : end].mean(1) for end in (side**2 // 2, None)
+            ]
+        self._leave_out_detail(textures)
+        self._independent = min(1.0, 2 * places / len(chosen) / side**2) * self._freedom
+        return True
+
+    def _leave_out_detail(self, textures: Array) -> None:
+        """Where the PSF is sharp, some of a patch's detail reaches even the quiet directions."""
+        rises = np.maximum(self.levels - self.darkest(), 0)
+        shares = leaked_shares(rises, self.variances, textures)
+        is_kept = shares <= max(_MOST_LEAK, np.quantile(shares, _LEAST_KEPT))
+        if (highest := _top(self.levels)) - _top(self.levels[is_kept]) > _top(rises) / 3:
+            self._unseen = highest
+        # A small share is as likely to be the photon noise of what is bright and textured.
+        self.variances *= np.where(shares > _MOST_LEAK / 2, 1 - shares, 1)
+        self.levels, self.variances = self.levels[is_kept], self.variances[is_kept]
+
+    def _require(self) -> None:
+        if not len(self.levels) and not self.rounding > (1e-6 * self._range) ** 2:
+            raise ValueError(
+                "the image is too small, or too flat, to measure its noise; give it, as "
+                "noise=Gaussian(sigma) or Camera(gain, ...) (--sigma or --gain)"
+            )
+
+    def _inliers(self, fitted: Array | float) -> Array:
+        return self.variances * self._freedom <= (_OUTLIER + self._freedom) * fitted
+
+    def constant(self) -> float:
+        """The variance, if it is the same everywhere. It is at least that of rounding."""
+        self._require()
+        variance = float(np.median(self.variances)) if len(self.levels) else 0.0
+        for _ in range(3 * (variance > 0)):
+            variance = float(self.variances[self._inliers(variance)].mean())
+        if max(variance, self.rounding) <= (1e-6 * self._range) ** 2:
+            raise ValueError(
+                "the image shows no noise; give as noise=Gaussian(sigma) (--sigma) the error that "
+                "you would allow a pixel"
+            )
+        return max(variance, self.rounding)
+
+    def groups(self) -> tuple[Array, Array, Array]:
+        """The level, the variance and the degrees of freedom of groups of like brightness.
+
+        A group is wider than the noise of a patch's level, which would flatten any slope.
+        """
+        if not len(self.levels):
+            return np.zeros(0), np.zeros(0), np.zeros(0)
+        order = np.argsort(self.levels, kind="stable")
+        levels, variances, found, start = self.levels[order], self.variances[order], [], 0
+        least = min(math.ceil(30 / self._independent), len(levels))
+        while len(levels) - start >= least:
+            # The lowest levels of all are those that noise has lowered.
+            anchor = start + (len(levels) // 20 if start == 0 else 0)
+            spread = math.sqrt(variances[start : anchor + least].mean())
+            width = max(1.5 * spread, (levels[anchor] - levels[0]) / 4, self._range / 1e4)
+            end = max(int(np.searchsorted(levels, levels[anchor] + width, "right")), start + least)
+            end = end if len(levels) - end >= least else len(levels)
+            own, typical = variances[start:end], np.median(variances[start:end])
+            for _ in range(2):
+                kept = own * self._freedom <= (_OUTLIER + self._freedom) * typical
+                typical = own[kept].mean()
+            found.append((levels[start:end][kept].mean(), typical, kept.sum() * self._independent))
+            start = end
+        level, variance, freedom = np.array(found).T
+        return level, np.maximum(variance, 1e-12 * self._range**2), freedom
+
+    def regress(
+        self, design: Callable[[Array], Array], positive: bool = False
+    ) -> tuple[Array, Array]:
+        """The coefficients of variance = design(level) @ coefficients, and their covariance."""
+        from scipy.optimize import nnls
+
+        levels, variances, freedom = self.groups()
+        columns, fitted = design(levels), variances
+        # No law holds exactly, so no group counts as if it were known to better than 2%.
+        precision = 1 / np.sqrt(2 / freedom + 0.02**2)
+        for _ in range(8):
+            misfit = np.abs(variances / fitted - 1) * precision
+            weights = precision / fitted / np.sqrt(np.maximum(misfit / 2.5, 1))
+            left, right = columns * weights[:, None], variances * weights
+            norms = np.linalg.norm(left, axis=0) + 1e-300
+            solve = nnls if positive else lambda a, b: np.linalg.lstsq(a, b, rcond=None)
+            coefficients = solve(left / norms, right)[0] / norms
+            fitted = np.maximum(columns @ coefficients, variances / 3)
+        scaled = left / norms
+        return coefficients, np.linalg.pinv(scaled.T @ scaled) / np.outer(norms, norms)
+
+    def line(self) -> tuple[float, float, bool]:
+        """(gain, zero) of variance = gain * (level - zero), and whether it clearly rises."""
+        levels = self.groups()[0]
+        if len(levels) < 2:
+            return 0.0, 0.0, False
+        (gain, first), covariance = self.regress(_straight)
+        rises = gain * (levels[-1] - levels[0]) > (_CLEAR_RISE - 1) * first
+        if not (rises and gain > _CLEAR_SCORE * math.sqrt(covariance[0, 0])):
+            return 0.0, 0.0, False
+        return float(gain), float(levels[0] - max(first, 0) / gain), True
+
+    def blind_above(self) -> float | None:
+        """The level above which the noise may be far larger for all that the image shows."""
+        is_blind = self._unseen is not None and self._may_double_by(self._unseen)
+        return _top(self.levels) if is_blind else None
+
+    def may_hide_photon_noise(self) -> bool:
+        """Whether the bright parts are too few to show that their noise is larger."""
+        return bool(len(self.levels)) and self._may_double_by(float(self.values.max()))
+
+    def _may_double_by(self, level: float) -> bool:
+        if self.line()[2]:
+            return False
+        if len(levels := self.groups()[0]) <= 2:
+            return True
+        (gain, first), covariance = self.regress(_straight)
+        return bool((gain + 2 * math.sqrt(covariance[0, 0])) * (level - levels[0]) >= first)
+
+    def zero_at(self, gain: float) -> float:
+        """The zero of that line, if its gain is known."""
+        self._require()
+        levels, variances, freedom = self.groups()
+        if not len(levels):
+            return self.darkest()
+        return float(np.average(levels - variances / gain, weights=freedom / variances**2))
+
+    def darkest(self) -> float:
+        """The level of the darkest parts."""
+        return float(np.quantile(self.levels if len(self.levels) else self.values, 0.02))
+
+    def curve(self) -> NoiseCurve:
+        """What outlives the patches."""
+        levels, variances, freedom = self.groups()
+        doubts = self.lets_detail_through, self.blind_above(), self.may_hide_photon_noise()
+        return NoiseCurve(levels, np.maximum(variances, self.rounding), freedom, *doubts)
+
+
+def _straight(levels: Array) -> Array:
+    return np.stack((levels - levels[0], np.ones_like(levels)), 1)
+
+
+def _top(levels: Array) -> float:
+    """The highest that more than a few patches reach."""
+    return float(np.sort(levels)[-1 - min(_FEW_PATCHES, len(levels) // 20)])
+
+
+def _brightest(bright: Array, windows: Array) -> Array:
+    """Those of some patches that are brightest as a whole, which one noisy pixel cannot tell."""
+    means = windows[np.unravel_index(bright, windows.shape[:3])].mean((1, 2))
+    return bright[np.argsort(np.nan_to_num(means, nan=-np.inf), kind="stable")[-_BRIGHT_PATCHES:]]
+
+
+def _spectrum(kernel: Tensor) -> Array:
+    """The power that a blur passes at each frequency within a plane."""
+    planes = kernel.detach().cpu().double().numpy().reshape(-1, *kernel.shape[-2:])
+    size = [max(64, side) for side in planes.shape[1:]]
+    return (np.abs(np.fft.fft2(planes, size)) ** 2).sum(0) / planes.sum() ** 2
+
+
+def _blurred_covariance(kernel: Tensor | None, side: int) -> Array:
+    """That of a patch of an ordinary scene, whose power falls as the square of the frequency."""
+    passed = np.ones((64, 64)) if kernel is None else _spectrum(kernel)
+    down, across = (np.sin(np.pi * np.arange(n) / n) ** 2 for n in passed.shape)
+    lags = np.fft.ifft2(passed / (down[:, None] + across + 0.01)).real
+    rows, columns = np.divmod(np.arange(side * side), side)
+    return lags[rows[:, None] - rows, columns[:, None] - columns]

@@ -1,0 +1,8 @@
+"""Everything that is decided before sampling: axes, tiles, PSFs and the choice of models."""
+
+from ._layout import Aligned, Index, Layout
+from ._named import NOISES, PAPER_PRIORS, PRIORS, named_prior, paper_model
+from ._optics import psfs_from
+from ._plan import Choices, Plan, plan_images
+from ._survey import busiest_piece
+from ._tiles import BLOCKS, Tile, strips, tiles_for

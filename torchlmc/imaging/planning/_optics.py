@@ -1,0 +1,111 @@
+"""From the `psf` argument of `restore` to normalised kernels at the image's pixel size."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _checks
+from ...linops import Blur, LinearOperator
+from ..estimation import prepared
+from ..io import Image, converted, open_psf
+from ..model.psf import core_size, named_kernel
+from ._layout import Layout
+from ._plan import Optics
+
+_SAME_SIZE = 0.01
+_MOST_ZOOM = 12.0
+
+
+class Psf:
+    """One PSF as it was given: a `kernel` with its spacing, or an `operator`."""
+
+    def __init__(self, source: Tensor | LinearOperator, image: Image | None = None) -> None:
+        self.operator = source if isinstance(source, LinearOperator) else None
+        self.kernel = None if isinstance(source, LinearOperator) else source.double()
+        self.dims, self._image = 2 if self.kernel is None else self.kernel.ndim, image
+        self.changes: list[str] = []
+
+    def optics(self, image: Image, layout: Layout, prepare: bool, boundary: str) -> Optics:
+        """The PSF for this image. What was changed is listed in `changes`."""
+        if self.kernel is None:
+            if boundary not in ("valid", getattr(self.operator, "boundary", None)):
+                raise ValueError(
+                    f"boundary={boundary!r} is for a kernel; build it into the operator"
+                )
+            if isinstance(self.operator, Blur):
+                self.operator.check_input(torch.empty(layout.size, device="meta"))
+            return Optics(None, self.operator)
+        kernel, zoom = _checks.finite("the PSF", self.kernel), self._zoom(image)
+        if not kernel.any():
+            raise ValueError("the PSF is 0 everywhere; check its file, or the crop around the bead")
+        if max(*zoom, *(1 / z for z in zoom)) > (_MOST_ZOOM if prepare else 1 + _SAME_SIZE):
+            assert self._image is not None
+            remedy = "check both files' units" if prepare else "let the PSF be prepared"
+            raise ValueError(
+                f"the PSF's pixel size is {self._image.spacing} {self._image.unit}, and the "
+                f"image's {image.spacing} {image.unit}; {remedy}"
+            )
+        if prepare:
+            kernel, self.changes = prepared(kernel, zoom)
+        if not (total := float(kernel.sum())) > 1e-6 * kernel.abs().sum():
+            raise ValueError(f"the PSF sums to {total:g}; a blur must have a positive sum")
+        core = tuple(core_size(kernel))
+        if any(wide > size for wide, size in zip(core[-2:], layout.size[-2:], strict=True)):
+            raise ValueError(
+                f"the PSF's bright part, of {core} pixels, is larger than the image, of "
+                f"{layout.size}; check the order of the two, and the PSF's background"
+            )
+        return Optics(kernel / total)
+
+    def _zoom(self, image: Image) -> list[float]:
+        """The PSF's pixel size over the image's, or 1 where either is unknown."""
+        own, zoom = self._image, []
+        for axis in "ZYX"[-self.dims :]:
+            known = own is not None and axis in own.spacing and axis in image.spacing
+            size = own and known and converted(own.spacing[axis], own.unit, image.unit)
+            zoom.append(size / image.spacing[axis] if size else 1.0)
+        return zoom
+
+
+def psfs_from(source: Any) -> list[Psf]:
+    """One PSF, or one for each channel."""
+    is_list = isinstance(source, list | tuple) and len(source) > 0 and not _is_row(source[0])
+    found = [psf for one in (source if is_list else [source]) for psf in _from_one(one)]
+    if len({psf.dims for psf in found}) > 1:
+        raise ValueError("some PSFs have two axes and some three; give all the same number")
+    return found
+
+
+def _is_row(item: Any) -> bool:
+    """Whether a list that starts with this is a kernel written out."""
+    is_array = isinstance(item, np.ndarray | Tensor)
+    return item.ndim < 2 if is_array else isinstance(item, list | tuple | int | float)
+
+
+def _from_one(source: Any) -> list[Psf]:
+    if isinstance(source, LinearOperator):
+        return [Psf(source)]
+    if isinstance(source, str) and (kernel := named_kernel(source)) is not None:
+        return [Psf(kernel)]
+    image = open_psf(Path(source)) if isinstance(source, str | os.PathLike) else source
+    image = image if isinstance(image, Image) else Image(_checks.real_tensor("psf", source))
+    values, axes = image.values.cpu(), image.axes
+    if image.metadata.family == "npy":  # its channels are a guess, and three axes mean a stack
+        axes = "Q" * (len(axes) - 2) + "YX"
+    order = sorted(range(len(axes)), key=lambda at: "CSQZYX".find(axes[at]))
+    kept = "".join(axes[at] for at in order if values.shape[at] > 1 or axes[at] in "YX")
+    values = values.permute(order)
+    values = values.reshape(*(size for size in values.shape[:-2] if size > 1), *values.shape[-2:])
+    has_channels = kept[0] in "CS" or len(kept) == 4
+    if len(kept) - has_channels > 3 or (kept[0] == "T" and len(kept) > 3):
+        raise ValueError(
+            f"a PSF has two or three axes, and perhaps channels, not the axes {image.axes} and the "
+            f"shape {image.shape}; save one of them"
+        )
+    if has_channels and torch.equal(values, values[:1].expand_as(values)):
+        values = values[:1]
+    return [Psf(kernel, image) for kernel in (values if has_channels else [values])]

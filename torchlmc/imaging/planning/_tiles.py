@@ -1,0 +1,122 @@
+"""Cutting an image into overlapping tiles that each fit a memory budget."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..model import margins_for
+from ._layout import Window
+
+BLOCKS = (4, 16)  # the sides of the blocks whose means are recorded; each divides the next
+_GRID = BLOCKS[-1]  # tiles start on it in Y and X, so that their blocks are the image's
+_LEAST_OVERLAP = (6, 12, 12)
+_HELD_LIGHT = 0.9  # of the PSF's power; checked against whole runs, at the seams
+_STRIP_VALUES = 2**22
+
+
+class Tile(NamedTuple):
+    """The `window` that is sampled, and the `core` of it that is kept."""
+
+    window: Window
+    core: Window
+    overlaps: tuple[int, ...]
+
+    @property
+    def inner(self) -> Window:
+        """The core, within the window."""
+        pairs = zip(self.window, self.core, strict=True)
+        return tuple(slice(c.start - w.start, c.stop - w.start) for w, c in pairs)
+
+    def blend(self) -> Tensor:
+        """Weights on the window that fall across each seam, and sum to 1 over all tiles."""
+        ramps = []
+        for window, core, overlap in zip(*self, strict=True):
+            at = np.arange(window.start, window.stop) + 0.5
+            rise = (
+                (0.5 + (at - core.start) / overlap).clip(0, 1) if window.start < core.start else 1
+            )
+            fall = (0.5 + (at - core.stop) / overlap).clip(0, 1) if core.stop < window.stop else 0
+            ramps.append((at * 0 + rise - fall).astype(np.float32))
+        return torch.from_numpy(functools.reduce(np.multiply.outer, ramps))
+
+    def holds(self, first: Tensor, last: Tensor) -> Tensor:
+        """Which boxes, as corners (count, axes), are centred here and clear of the rim."""
+        held = torch.ones(len(first), dtype=torch.bool, device="cpu")
+        for low, high, _, core, overlap in zip(first.T, last.T, *self, strict=True):
+            held &= (core.start <= (low + high) // 2) & ((low + high) // 2 < core.stop)
+            held &= (core.start - overlap // 2 <= low) & (high < core.stop + overlap // 2)
+        return held
+
+
+def overlaps_for(kernel: Tensor) -> tuple[int, ...]:
+    """How far past its core a tile must see for its rim not to matter there."""
+    found = []
+    for axis, least in enumerate(_LEAST_OVERLAP[-kernel.ndim :]):
+        # The rim matters through the PSF's sharp part. Haze comes from the scene's margin.
+        weights = kernel.double().square().movedim(axis, 0).flatten(1).sum(1).cumsum(0)
+        tail = (1 - _HELD_LIGHT) / 2
+        width = int(
+            (weights < (1 - tail) * weights[-1]).sum() - (weights < tail * weights[-1]).sum()
+        )
+        found.append(max(least, math.ceil(2.5 * width)))
+    return (*found[:-2], *(_GRID * math.ceil(size / _GRID) for size in found[-2:]))
+
+
+def tiles_for(size: Sequence[int], kernel: Tensor | None, most_values: float) -> list[Tile]:
+    """The tiles whose scenes each hold at most so many values, with the least work in all.
+
+    Without a kernel, or if no tiles are small enough, the result is the nearest there is.
+    """
+    if kernel is None:
+        whole = tuple(slice(0, n) for n in size)
+        return [Tile(whole, whole, (1,) * len(size))]
+    overlaps, grids = overlaps_for(kernel), (1, _GRID, _GRID)[-len(size) :]
+    options = [_cuts(*along) for along in zip(size, overlaps, grids, strict=True)]
+
+    def cost(cuts: Sequence[list[tuple[slice, slice]]]) -> tuple[float, float]:
+        longest = [max(w.stop - w.start for w, _ in axis) for axis in cuts]
+        margins = [sum(pair) for pair in margins_for(kernel.shape, longest, "valid")]
+        largest = math.prod(n + more for n, more in zip(longest, margins, strict=True))
+        sides = zip(cuts, margins, strict=True)
+        work = math.prod(sum(w.stop - w.start + more for w, _ in axis) for axis, more in sides)
+        return max(largest, most_values), work
+
+    best: Sequence[list[tuple[slice, slice]]] = [axis[0] for axis in options]
+    if cost(best)[0] > most_values:
+        best = min(itertools.product(*options), key=cost)
+    pairs = (zip(*parts, strict=True) for parts in itertools.product(*best))
+    return [Tile(window, core, overlaps) for window, core in pairs]
+
+
+def _cuts(size: int, overlap: int, grid: int) -> list[list[tuple[slice, slice]]]:
+    """Ways to cut one axis, each a list of (window, core)."""
+    found, count = [], 1
+    while count == 1 or size / count >= 2 * overlap:
+        # The end tiles overlap on one side only, so their cores are longer.
+        inner = np.linspace(overlap, size - overlap, count + 1)[1:-1]
+        edges = [0, *sorted({grid * round(edge / grid) for edge in inner.tolist()}), size]
+        found.append(
+            [
+                (slice(max(a - overlap, 0), min(b + overlap, size)), slice(a, b))
+                for a, b in itertools.pairwise(edges)
+            ]
+        )
+        count = max(count + 1, round(1.2 * count))
+    return found
+
+
+def strips(size: Sequence[int], grid: int = 1) -> Iterator[Window]:
+    """Windows that cover an image and are each small enough to read. Rows are cut on a grid."""
+    *depth, height, width = size
+    rows = max(_STRIP_VALUES // width // grid, 1) * grid
+    planes = max(_STRIP_VALUES // (width * height), 1)
+    for z in range(0, depth[0] if depth else 1, planes):
+        for y in range(0, height, rows):
+            deep = [slice(z, min(z + planes, n)) for n in depth]
+            yield (*deep, slice(y, min(y + rows, height)), slice(0, width))

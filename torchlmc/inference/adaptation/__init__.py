@@ -1,0 +1,7 @@
+"""Warm-up adaptation: step sizes, mass matrices and path lengths."""
+
+from ._adaptation import Adaptation, check_adaptable
+from ._metric import MetricEstimate
+from ._rounds import SAMPLING, SelfTuning
+from ._whitening import fisher_root
+from ._window import Window

@@ -1,0 +1,310 @@
+"""The chains of `infer`: HMC in whitened coordinates, tuned in rounds until nothing changes.
+
+Eager torch pays for each call and hardly for each chain, so many chains learn in a few steps what
+one would in hundreds. All take paths of one length, so that none waits for another.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._errors import DivergenceError
+from ...samplers import HMC, Evaluator
+from ..compiling import compile_function
+from ..models import Density
+from ..running import Chain, assign
+from ._whitening import MOST_DENSE, Whitening
+from ._window import Window
+
+SETTLING, TUNING, SAMPLING = "finding the target", "tuning", "sampling"
+_SCATTER = 2.0  # of the starts, about the user's
+_ACCEPTANCES = (0.8, 0.9, 0.96, 0.99)
+_JITTER, _MOST_LEAPS, _WINDOW = 0.4, 128, 48
+_MOST_ROUNDS = {SETTLING: 40, TUNING: 8}
+_RUNAWAY = 1e18  # times the size of the start
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclasses.dataclass
+class _Progress:
+    stage: str = SETTLING
+    rounds: int = 0  # of this stage
+    steps: int = 0
+    steps_in_round: int = 0
+    calls: int = 0
+    restarts: int = 0
+    caution: int = 0  # which acceptance rate is aimed at
+    retunings: int = 0
+    path: float = 2.0  # the longest, in time
+    efficiency: float = 0.3  # effective draws a step
+    step: float = 1.0  # once the chains share one
+    has_met_ranks: bool = False  # after which it must keep in step with them
+
+
+class _Rows:
+    """The closure: U and its gradient in the whitened coordinates."""
+
+    def __init__(self, density: Density, z: Tensor, progress: _Progress) -> None:
+        self.density, self.z, self.progress = density, z, progress
+        self.whitening = Whitening.about(density.space.start)
+        self._function: Any = self._evaluate
+
+    def _evaluate(self, z: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
+        whitening = Whitening(*parts)
+        value, grad = self.density(whitening.position(z))
+        return value, whitening.pull(grad)
+
+    def compile(self) -> None:
+        arguments = self.z.detach(), *self.whitening
+        self._function = compile_function(self._evaluate, arguments, self.density.potential)
+
+    def on_rows(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        self.progress.calls += 1
+        return self._function(z.contiguous(), *self.whitening)
+
+    def __call__(self) -> Tensor:
+        value, self.z.grad = self.on_rows(self.z.detach())
+        return value
+
+
+class SelfTuning(Chain):
+    """Call `end_round` after each round, until the stage is `SAMPLING`.
+
+    While the chains are finding the target each has its own step, so that one in a steep place
+    holds up no other. Then they share one, and the length of the paths is chosen. `check` is
+    `checks.Stranded`, which lies a row above.
+    """
+
+    def __init__(self, density: Density, chains: int, seed: int, compile: bool, check: Any) -> None:
+        start, self.density, self._compiles = density.space.start, density, compile
+        self._z = start.new_zeros(chains, len(start)).requires_grad_()
+        self.progress, self._check = _Progress(), check
+        self._rows = _Rows(density, self._z, self.progress)
+        super().__init__(
+            HMC([self._z], 1.0, seed=seed, steps=1, jitter=_JITTER), self._rows, chains
+        )
+        self._recent: list[tuple[Tensor, ...]] = []
+        slopes = self._scatter()
+        self._log_steps = (2 / slopes.norm(dim=1).nan_to_num().clamp_min(8)).log() / 2
+        self._reversals, self._last_error = (torch.zeros_like(self._log_steps) for _ in range(2))
+        self._was_stalled = self._reversals > 0
+        if compile:
+            self._rows.compile()
+
+    @torch.no_grad()
+    def _scatter(self) -> Tensor:
+        """Spread the chains, bringing closer any at which U is not finite. Return the gradients."""
+        here = self._z.detach().clone()
+        z = _SCATTER * (2 * self.sampler.noise.uniform(here) - 1)
+        z[0] = 0
+        for attempt in range(60):
+            point = Evaluator(self._rows.on_rows, here)(z)
+            is_good = point.value.isfinite() & point.grad.isfinite().all(1)
+            if is_good.all():
+                assign([self._z], [z])
+                return point.grad
+            if is_good.any():
+                z = z.where(is_good[:, None], torch.lerp(z[is_good][0], z, 0.5 ** (1 + attempt)))
+            else:
+                z = _SCATTER * 0.7**attempt * (2 * self.sampler.noise.uniform(here) - 1)
+        raise DivergenceError(
+            "the potential or its gradient is not finite at init, nor anywhere near it; start "
+            "inside the support, and declare any bounds in constraints"
+        )
+
+    def positions(self, z: Tensor) -> Tensor:
+        """The unconstrained parameters of rows of the present coordinates."""
+        return self._rows.whitening.position(z)
+
+    def statistics(self) -> dict[str, Tensor]:
+        value, steps = self.sampler.chain_state["value"], self.sampler.param_groups[0]["steps"]
+        own = {"lp": -value, "n_steps": torch.full_like(value, steps, dtype=torch.long)}
+        return super().statistics() | own
+
+    def _longest(self) -> int:
+        progress = self.progress
+        if progress.stage == SETTLING:
+            return min(3 + progress.rounds, 24)
+        return min(max(round(progress.path / progress.step), 2), _MOST_LEAPS)
+
+    def step(self) -> None:
+        progress, group, state = (
+            self.progress,
+            self.sampler.param_groups[0],
+            self.sampler.chain_state,
+        )
+        progress.steps, progress.steps_in_round = progress.steps + 1, progress.steps_in_round + 1
+        group["steps"] = 1 + int(progress.steps * _GOLDEN % 1 * self._longest())
+        group["lr"] = self._log_steps.exp() if progress.stage == SETTLING else progress.step
+        self.sampler.advance(self.closure)
+        chance = state["probability"]
+        latest = self._z.detach().clone(), state["gradient"], state["value"], chance, group["steps"]
+        self._recent = [*self._recent[1 - _WINDOW :], latest]
+        if progress.stage == SETTLING:
+            error = chance - 0.7
+            self._reversals += error * self._last_error < 0
+            self._log_steps = self._log_steps + 2 * error * (1 + self._reversals) ** -0.75
+            self._log_steps, self._last_error = self._log_steps.clamp(-300, 30), error
+        elif progress.stage == TUNING:
+            # Rejections rise about as the square of the step.
+            rejected, allowed = 1 - float(chance.mean()), 1 - _ACCEPTANCES[progress.caution]
+            slack = min(max(1 - rejected / allowed, -2.0), 1.0)
+            progress.step *= math.exp(
+                0.4 * slack / (progress.steps_in_round + progress.rounds) ** 0.6
+            )
+
+    def round_length(self) -> int:
+        """The steps of the next round of warm-up."""
+        size, rounds = min(self._z.shape[1], MOST_DENSE), self.progress.rounds
+        usual = 8 + rounds if self.progress.stage == SETTLING else 12 + 4 * self.progress.retunings
+        return min(max(usual, math.ceil((128 + 3 * size) / len(self._z))), 2 * _WINDOW)
+
+    def _window(self) -> Window:
+        *tensors, leaps = zip(*self._recent, strict=True)
+        return Window(*map(torch.stack, tensors), torch.tensor(leaps, device="cpu").double())  # type: ignore[call-arg]
+
+    @torch.no_grad()
+    def end_round(self) -> None:
+        """Learn from the round, and go on to the next stage if little has changed."""
+        progress, window = self.progress, self._window()
+        progress.rounds += 1
+        is_last = progress.rounds >= _MOST_ROUNDS[progress.stage]
+        if progress.stage == SETTLING:
+            is_steady = self._restart_stranded(window, is_last)
+            spread = self.positions(window.z.flatten(0, 1)).std(0)
+            is_steady &= self._whiten(window, 1e3) < 4 and not self._widen(window, spread)
+            if is_steady or is_last:
+                progress.step = float(self._log_steps.median().exp())
+                progress.stage, progress.rounds = TUNING, 0
+        else:
+            change = self._fit_path(window)
+            if (self._whiten(window, 4.0) < 2 and change < 1.5) or is_last:
+                progress.stage = SAMPLING
+        self._recent, progress.steps_in_round = [], 0
+        self._refuse_to_run_away()
+
+    def _refuse_to_run_away(self) -> None:
+        space = self.density.space
+        distances = (self.positions(self._z.detach()) - space.start).abs().median(0).values
+        if (excess := distances / (1 + space.start.abs())).max() > _RUNAWAY:
+            raise DivergenceError(
+                f"{space.name_at(int(excess.argmax()))} has run off to {distances.max():.0e}; "
+                "check that exp(-U) has a finite integral, and give every parameter a proper prior",
+                self.progress.steps,
+            )
+
+    @torch.no_grad()
+    def retune(self, is_too_bold: bool) -> None:
+        """Go back from sampling to tuning; if need be, for shorter steps."""
+        progress, window = self.progress, self._window()
+        self._restart_stranded(window, True)
+        self._fit_path(window)
+        self._whiten(window, 4.0)
+        progress.caution += is_too_bold
+        progress.retunings += not is_too_bold
+        progress.step *= 0.7 if is_too_bold else 1.0
+        progress.stage, progress.rounds, progress.steps_in_round, self._recent = TUNING, 0, 0, []
+
+    @property
+    def can_be_more_cautious(self) -> bool:
+        """Whether there is a higher acceptance rate to aim at."""
+        return self.progress.caution + 1 < len(_ACCEPTANCES)
+
+    def _fit_path(self, window: Window) -> float:
+        longest, progress = int(window.leaps.max()), self.progress
+        factor, progress.efficiency = window.best_path(longest)
+        progress.path = min(progress.path * factor, _MOST_LEAPS * progress.step)
+        return factor if longest < 0.9 * _MOST_LEAPS else 1.0
+
+    def _whiten(self, window: Window, growth: float) -> float:
+        """Return the most by which a variance has changed, beyond what chance would do."""
+        if (samples := window.samples()) is None:
+            return math.inf
+        moves, slopes = samples
+        try:
+            better, z, changes = self._rows.whitening.refined(
+                self._z.detach(), moves, slopes, growth
+            )
+        except torch.linalg.LinAlgError:
+            return math.inf
+        if not all(part.isfinite().all() for part in (*better, z, changes.log())):
+            return math.inf
+        self._rows.whitening = better
+        self._move_to(z)
+        if self.progress.stage == SETTLING:  # keep each chain's step in step with its gradients
+            sizes = (g.norm(dim=1) for g in (self._recent[-1][1], self._slopes()))
+            shift = torch.div(*sizes).log().nan_to_num(0.0, 0.0, 0.0).median()
+            self._log_steps = (self._log_steps + shift).clamp(-300, 0.5)
+            self._reversals.zero_()
+        by_chance = 1 + 3 * (min(z.shape[1], MOST_DENSE) / len(moves)) ** 0.5
+        return float(changes.log().abs().max().exp()) / by_chance
+
+    def _slopes(self) -> Tensor:
+        return self._rows.on_rows(self._z.detach())[1]
+
+    def _move_to(self, z: Tensor) -> None:
+        assign([self._z], [z])
+        self.sampler.forget_cache()  # type: ignore[attr-defined]
+
+    def _widen(self, window: Window, spread: Tensor) -> bool:
+        """Go over to float64 if U or a parameter is being rounded by a part of its spread."""
+        x, density = self.positions(self._z.detach()), self.density
+        rounding = max(window.value[-1].abs().median(), (x.mean(0).abs() / spread).max())
+        if not (density.eps * rounding > 0.02 and not density.is_wide and density.widen(x)):
+            return False
+        self._log_steps = self._log_steps.clamp_min(-3)
+        self._move_to(self._z.detach())
+        if self._compiles:
+            self._rows.compile()
+        return True
+
+    def _restart_stranded(self, window: Window, is_last_chance: bool) -> bool:
+        """Move chains from negligible modes to the others. Return whether all have arrived."""
+        fall, found = window.fall(), self._check(window)
+        masses, low, noise = found.log_masses, found.is_low, 1 + math.sqrt(self._z.shape[1] / 2)
+        if fall[~low].median().abs() > noise / 2 + noise * int((~low).sum()) ** -0.5:
+            return False
+        # One that is still on its way down may be making for a mode that matters.
+        stalled = low & (fall < 0.05 * (masses[~low].median() - masses))
+        ready = low if is_last_chance else stalled & self._was_stalled
+        self._was_stalled = stalled
+        if not ready.any():
+            return not low.any()
+        z = self._z.detach()
+
+        def gradient(rows: Tensor) -> Tensor:
+            return Evaluator(self._rows.on_rows, z)(rows).grad
+
+        stranded = ready & found.confirmed(gradient, self._log_steps.exp())
+        donors, sources = (~low).nonzero()[:, 0], torch.arange(len(z), device=z.device)
+        sources[stranded] = donors[torch.arange(int(stranded.sum())).to(donors) % len(donors)]
+        self._move_to(z[sources])
+        self._log_steps = self._log_steps[sources]
+        self.progress.restarts += int(stranded.sum())
+        return not (stranded.any() or (low & ~ready).any())
+
+    def state_dict(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in _SAVED} | dataclasses.asdict(self.progress)
+        own |= {"whitening": list(self._rows.whitening), "is_wide": self.density.is_wide}
+        return super().state_dict() | {"recent": list(self._recent), "tuning": own}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        own, device = state["tuning"], self._z.device
+        for name in _SAVED:
+            setattr(self, name, own[name].to(device))
+        vars(self.progress).update({name: own[name] for name in vars(self.progress)})
+        self._rows.whitening = Whitening(*(part.to(device) for part in own["whitening"]))
+        self._recent = [(*(t.to(device) for t in row[:-1]), row[-1]) for row in state["recent"]]
+        if (
+            own["is_wide"]
+            and self.density.widen(self.positions(self._z.detach()))
+            and self._compiles
+        ):
+            self._rows.compile()
+
+
+_SAVED = ("_log_steps", "_reversals", "_last_error", "_was_stalled")

@@ -1,0 +1,104 @@
+"""Whitening: linear coordinates that bring the target nearest a standard Gaussian.
+
+The metric M solves M Cov(gradient) M = Cov(position), which minimises the Fisher divergence, as
+in nutpie. For a Gaussian that is its covariance exactly, from any few states.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+MOST_DENSE = 300
+_RANK, _MOST_SAMPLES, _WORTH_A_COLUMN = 32, 512, 2.0
+
+
+class Whitening(NamedTuple):
+    """x = shift + z @ factor; or, with many values, shift + scale * (z + (z @ axes) @ factor)."""
+
+    shift: Tensor
+    scale: Tensor
+    axes: Tensor
+    factor: Tensor
+
+    @classmethod
+    def about(cls, start: Tensor) -> "Whitening":
+        """The identity. Its shapes never change, so that one compiled program serves all."""
+        size = len(start)
+        if size <= MOST_DENSE:
+            return cls(start, start.new_ones(0), start.new_ones(0), torch.eye(size).to(start))
+        thin = start.new_zeros(size, 2 * _RANK)
+        return cls(start, torch.ones_like(start), thin, thin.T.contiguous())
+
+    def position(self, z: Tensor) -> Tensor:
+        """x, for the rows of z."""
+        if not self.scale.numel():
+            return torch.addmm(self.shift, z, self.factor)
+        return torch.addcmul(self.shift, self.scale, torch.addmm(z, z @ self.axes, self.factor))
+
+    def pull(self, grad: Tensor) -> Tensor:
+        """A gradient in x as one in z."""
+        if not self.scale.numel():
+            return grad @ self.factor.T
+        grad = grad * self.scale
+        return torch.addmm(grad, grad @ self.factor.T, self.axes.T)
+
+    def refined(
+        self, z: Tensor, moves: Tensor, slopes: Tensor, growth: float
+    ) -> tuple["Whitening", Tensor, Tensor]:
+        """Better coordinates, z in them, and the factors by which the variances change.
+
+        Args:
+            moves, slopes: Centred samples of z and of its gradient, as rows.
+            growth: How many times wider than the samples a direction may be made, in variance.
+        """
+        centre = z.median(0).values
+        shift, z = self.position(centre[None])[0], z - centre
+        if not self.scale.numel():
+            root, changes = fisher_root(moves, slopes, growth)
+            better = self._replace(shift=shift, factor=(root @ self.factor).contiguous())
+            return better, torch.linalg.solve(root.T, z.T).T, changes
+        old = self._replace(shift=torch.zeros_like(shift))
+        stride = -(-len(moves) // _MOST_SAMPLES)
+        moves, slopes = old.position(moves), self._stretch(slopes, -1) / self.scale
+        scale = _diagonal(moves, slopes, growth)
+        moves, slopes = moves[::stride] / scale, slopes[::stride] * scale
+        basis = torch.linalg.qr(torch.cat((_leading(moves), _leading(slopes)), 1)).Q
+        root = fisher_root(moves @ basis, slopes @ basis, growth)[0]
+        _, widths, turns = torch.linalg.svd(root)
+        widths = widths.where(widths.log().abs().exp() ** 2 > _WORTH_A_COLUMN, 1.0)
+        axes = torch.zeros_like(self.axes)
+        axes[:, : len(widths)] = basis @ turns.T
+        factor = torch.zeros_like(self.factor)
+        factor[: len(widths)] = (widths - 1)[:, None] * axes.T[: len(widths)]
+        better = Whitening(shift, scale, axes, factor)
+        return better, better._stretch(old.position(z) / scale, -1), (scale / self.scale) ** 2
+
+    def _stretch(self, v: Tensor, power: int) -> Tensor:
+        widths = 1 + (self.factor * self.axes.T).sum(1)
+        return v + (v @ self.axes * (widths**power - 1)) @ self.axes.T
+
+
+def _diagonal(moves: Tensor, slopes: Tensor, growth: float) -> Tensor:
+    spread, steepness = moves.square().mean(0), slopes.square().mean(0)
+    return (spread * (spread * steepness).rsqrt().clamp_max(growth)).sqrt()
+
+
+def _leading(rows: Tensor) -> Tensor:
+    """The directions in which the rows vary most."""
+    return rows.T @ torch.linalg.eigh(rows @ rows.T).eigenvectors[:, -_RANK:]
+
+
+def fisher_root(moves: Tensor, slopes: Tensor, growth: float) -> tuple[Tensor, Tensor]:
+    """R, with R'R the metric, and the metric's eigenvalues."""
+    count, size = moves.shape
+    scale = _diagonal(moves, slopes, growth)
+    # Each covariance leans to its diagonal, and more so the fewer samples a dimension.
+    shrinkage = 1e-12 + 0.1 * min(size / count, 1.0) ** 2
+    products = (rows.T @ rows / count for rows in (moves / scale, slopes * scale))
+    spread, steepness = (matrix + shrinkage * matrix.diagonal().diag() for matrix in products)
+    factor = torch.linalg.cholesky(spread)
+    values, vectors = torch.linalg.eigh(factor.T @ steepness @ factor)
+    half = factor @ vectors * values.clamp_min(1e-30).rsqrt().clamp_max(growth).sqrt()
+    _, widths, right = torch.linalg.svd(half.T * scale)
+    return right.T * widths @ right, widths**2  # the symmetric root turns the axes least

@@ -1,0 +1,65 @@
+"""An adaptation window: the last steps of many chains, for the metric and the path length."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_STRAY = 3.0  # times the median chain's size, beyond which a chain's samples are scaled down
+_APART = 5.0  # the variance between chains over that within, beyond which they are not pooled
+_STEP_COST = 2.0  # that of a step apart from its gradients, in gradients
+_ENOUGH_JUMP = 0.65  # 1 less the correlation of successive draws
+
+
+class Window(NamedTuple):
+    """Steps on the first axis, and chains on the second."""
+
+    z: Tensor
+    grad: Tensor
+    value: Tensor
+    chance: Tensor
+    leaps: Tensor
+
+    def deviations(self) -> tuple[Tensor, Tensor]:
+        """Positions and gradients about the mean of all chains, if they overlap; else their own."""
+        between, within = self.z.mean(0).var(0, correction=0), self.z.var(0).mean(0)
+        axes = (0, 1) if (between < _APART * within).all() else (0,)
+        return self.z - self.z.mean(axes), self.grad - self.grad.mean(axes)
+
+    def samples(self) -> list[Tensor] | None:
+        """Those as rows, with no stray chain outweighing the rest; None if nothing has moved."""
+        found = []
+        for rows in self.deviations():
+            rows = rows.nan_to_num(0.0, 0.0, 0.0)
+            sizes = torch.linalg.vector_norm(rows, dim=(0, 2))
+            if (sizes > 0).any():
+                rows = rows * (_STRAY * sizes[sizes > 0].median() / sizes).clamp_max(1)[:, None]
+            found.append(rows.flatten(0, 1))
+        return found if (found[0].square().sum(0) > 0).all() else None
+
+    def fall(self) -> Tensor:
+        """How much each chain's U is lower in the second half than in the first."""
+        half = len(self.value) // 2
+        return self.value[:half].mean(0) - self.value[-half:].mean(0)
+
+    def best_path(self, longest: int) -> tuple[float, float]:
+        """What to multiply the longest path by, and about the effective draws a step then gives.
+
+        The paths had many lengths, so the jumps of any shorter limit are known too. As in ChEES,
+        jumps count in the spread as well as in the position, but here for the slowest coordinate.
+        """
+        moves = self.deviations()[0]
+        features = torch.cat((moves, moves.abs()), 2)
+        variances = features.flatten(0, 1).var(0).clamp_min(1e-30)
+        jumps, leaps = features.diff(dim=0).square().mean(1) / (2 * variances), self.leaps[1:]
+        scores = {}
+        for share in (1.0, 0.7, 0.5):
+            if (chosen := leaps <= max(share * longest, 1)).sum() >= 3 or share == 1:
+                jump = float(jumps[chosen.to(jumps.device)].mean(0).min().clamp(1e-4, 1))
+                draws = jump / (2 - jump)
+                scores[share] = draws / (float(leaps[chosen].mean()) + _STEP_COST), draws
+        best = max(scores, key=lambda share: scores[share][0] * share**0.25)  # in doubt, the longer
+        reach = float(jumps.mean(0)[: moves.shape[2]].min().clamp_min(1e-4))
+        if best == 1 and reach < _ENOUGH_JUMP:
+            return min(max((_ENOUGH_JUMP / reach) ** 0.5, 1.25), 3.0), scores[best][1]
+        return best, scores[best][1]

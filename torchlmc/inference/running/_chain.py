@@ -1,0 +1,140 @@
+"""A Markov chain: a sampler bound to its potential, which the driver advances."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ..._errors import DivergenceError
+from ...samplers import Sampler, count_chains
+from .._run import Run
+
+
+class Tuner(Protocol):
+    """Something that changes the chain's settings during warm-up."""
+
+    def update(self, step: int) -> None:
+        """React to warm-up step `step`, counted from 1."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and numbers for a checkpoint."""
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a checkpoint."""
+
+
+class Chain:
+    """Independent chains that move together; `chains=None` is one, with no chain axis.
+
+    The closure follows the rules of `Sampler.step`, and must be the same function on every call.
+    """
+
+    def __init__(self, sampler: Sampler, closure: Callable[[], Any], chains: int | None) -> None:
+        self.sampler, self.closure, self.chains = sampler, closure, chains
+        self.params = sampler.live_params()
+
+    def step(self) -> None:
+        """Move once."""
+        self.sampler.step(self.closure)
+
+    def states(self) -> list[Tensor]:
+        """The state to record of each parameter, as (chains, *event). It may be a view."""
+        return [p.detach() if self.chains else p.detach()[None] for p in self.params]
+
+    def statistics(self) -> dict[str, Tensor]:
+        """What to record of the last step, with a value for each recorded chain."""
+        return self.sampler.step_statistics()
+
+    def records(self) -> list[Tensor]:
+        """The states, and then the statistics as (chains, statistic) if there are any."""
+        states, found = self.states(), self.statistics()
+        if not found:
+            return states
+        dtype = torch.promote_types(states[0].dtype, torch.float32)
+        return [*states, torch.stack([v.to(dtype) for v in found.values()], 1)[: len(states[0])]]
+
+    def describe(self, run: Run, tally: Callable[[str], Tensor]) -> None:
+        """Add rates to a run; `tally` gives how far a counter has risen since warm-up."""
+        if "proposals" in self.sampler.chain_state:
+            recorded = slice(len(self.states()[0]))
+            run.acceptance_rate = (tally("acceptances") / tally("proposals"))[recorded]
+            run.nonfinite_proposals = tally("nonfinite")[recorded]
+            if "divergences" in self.sampler.chain_state:
+                run.divergences = tally("divergences")[recorded]
+
+    def state_dict(self) -> dict[str, Any]:
+        """The position and the sampler's state."""
+        return {"params": [p.detach() for p in self.params], "sampler": self.sampler.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a checkpoint."""
+        assign(self.params, state["params"])
+        self.sampler.load_state_dict(state["sampler"])
+
+
+@torch.no_grad()
+def assign(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    """Copy values into parameters."""
+    for p, value in zip(params, values, strict=True):
+        p.copy_(value)
+
+
+def bind(sampler: Sampler, potential: Callable[..., Tensor] | None) -> Callable[[], Tensor]:
+    """A closure for `potential(*params)` that sets `.grad` on the sampler's parameters alone."""
+    params, live = sampler.all_params(), sampler.live_params()
+
+    def closure() -> Tensor:
+        value = live[0].new_zeros(()) if potential is None else potential(*params)
+        if sampler.needs_graph:
+            return value
+        if value.requires_grad:
+            grads = torch.autograd.grad(value, live, torch.ones_like(value), materialize_grads=True)
+            for p, grad in zip(live, grads, strict=True):
+                p.grad = grad
+        elif sampler.needs_gradient:
+            for p in live:
+                p.grad = torch.zeros_like(p)
+        return value.detach()
+
+    return closure
+
+
+def named_params(sampler: Sampler) -> dict[str, Tensor]:
+    """By the names that the sampler was given, or else as x, or x0, x1 and so on."""
+    params = sampler.all_params()
+    names = [name for group in sampler.param_groups for name in group.get("param_names", ())]
+    if len(set(names)) < len(names):
+        raise ValueError(f"the parameters need distinct names, not {names}")
+    unnamed = ["x"] if len(params) == 1 else [f"x{index}" for index in range(len(params))]
+    return dict(zip(names or unnamed, params, strict=True))
+
+
+@torch.enable_grad()
+def first_value(
+    sampler: Sampler, potential: Callable[..., Tensor] | None, must_be_finite: bool
+) -> Tensor:
+    """Evaluate the potential once, and refuse a start from which the run could not succeed."""
+    live = sampler.live_params()
+    if not live:
+        raise ValueError("no parameter has requires_grad=True, so there is nothing to sample")
+    value = live[0].new_zeros(()) if potential is None else potential(*sampler.all_params())
+    count_chains(value, live)
+    grads: Sequence[Tensor | None] = [None] * len(live)
+    if value.requires_grad:
+        grads = torch.autograd.grad(value, live, torch.ones_like(value), allow_unused=True)
+    groups = {p: group for group in sampler.param_groups for p in group["params"]}
+    names = {p: name for name, p in named_params(sampler).items()}
+    for p, grad in zip(live, grads, strict=True):
+        if grad is None and not any(groups[p].get(key) for key in ("prox", "mirror")):
+            raise ValueError(
+                f"the potential has no gradient in {names[p]}, which therefore has no law; "
+                "compute U from it with torch operations, or freeze it"
+            )
+    found = [t for t in (value, *live, *grads) if t is not None]
+    if must_be_finite and not all(t.isfinite().all() for t in found):
+        raise DivergenceError(
+            "at step 0 the parameters, the potential or its gradient are not finite; "
+            "start every chain inside the support of the target"
+        )
+    return value.detach()

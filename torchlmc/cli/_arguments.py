@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..imaging.planning import NOISES, PAPER_PRIORS, PRIORS
+from ..imaging.planning import FINDINGS, NOISES, PAPER_PRIORS, PRIORS
 from ..imaging.run import METHODS
 from ..linops import BOUNDARIES
 
@@ -68,7 +68,8 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     kinds = "PNG, TIFF, JPEG, NPY or FITS files, or folders of them"
     parser.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=kinds)
     add = parser.add_argument_group("input").add_argument
-    psf = "a file, box:SIDE, gaussian:STD or gaussian:Z,Y,X; repeat it for each channel"
+    psf = "a file, box:SIDE, gaussian:STD, gaussian:Z,Y,X, disk:RADIUS, motion:LENGTH,ANGLE or "
+    psf += "moffat:FWHM,BETA; repeat it for each channel"
     add("--psf", required=True, action="append", help=psf)
     add("--prepare-psf", action=_SWITCH, help="clean and centre a measured PSF (the default)")
     add("--regions", type=Path, metavar="FILE", help="a label image, for a table of fluxes")
@@ -76,10 +77,11 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     add("--axes", help="such as ZCYX, if the file's own are missing or wrong")
     add("--series", type=int, help="of a file with several images: a number from 0")
     add("--transfer", choices=("linear", "srgb"), help="default: from the file")
+    add("--ignore", choices=FINDINGS, action="append", help="do not look for this; repeatable")
     _add_output(parser, required=True)
     add = parser.add_argument_group("noise", "Whatever is not given is measured.").add_argument
     add("--noise", choices=("gaussian", "camera"), help="default: whichever the image shows")
-    add("--sigma", type=float, help="the standard deviation of Gaussian noise")
+    add("--sigma", type=_number_or_file, help="of Gaussian noise: a number, or a file of a map")
     add("--gain", type=float, help="a camera's counts per photon")
     add("--offset", type=float, help="its counts in darkness")
     add("--read-noise", type=float, help="in photons")
@@ -107,7 +109,7 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
         return [int(word) for word in text.split(",")]
 
     add = parser.add_argument
-    add("image", type=Path, nargs="?", help="a file whose metadata gives what the flags do not")
+    add("image", nargs="?", help="a file whose metadata gives what the flags do not")
     add("--beads", action="store_true", help="the image shows beads: find and average them")
     add("--axes", help="of the beads, such as ZCYX, if the file's own are missing or wrong")
     add("--shape", type=whole_numbers, metavar="Z,Y,X", help="in pixels; default: chosen")
@@ -123,6 +125,13 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
     add("--voxel", type=numbers, metavar="Z,Y,X", help="in micrometres; Y,X for one plane")
     add("--excitation", type=numbers, metavar="NM", help="confocal; default: 6%% below emission")
     add("--pinhole", type=float, metavar="AU", help="confocal, in Airy units; default: 1")
+
+
+def _number_or_file(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
 
 
 def _plane(text: str) -> int | str:

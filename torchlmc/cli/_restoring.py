@@ -66,6 +66,7 @@ class _Job:
         self.psf, self.series = self.keywords.pop("psf"), self.keywords.pop("series", None)
         self.keywords["noise"] = _noise(self.keywords)
         names = [*self.psf, *(options.get(key, "") for key in ("mask", "regions", "prior"))]
+        names.append(str(options.get("sigma", "")))
         self._digests = [_digest(Path(name)) for name in names if Path(name).is_file()]
 
     def attempt(self, path: Path, out: Path) -> Outcome:

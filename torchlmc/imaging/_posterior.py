@@ -15,7 +15,7 @@ from .. import _files, _memory
 from . import report
 from .checks import Judgement, judged_as_released, verdict
 
-FORMAT_VERSION = 3  # 2 added what only `restore` finds, and 3 the judgements
+FORMAT_VERSION = 3  # 2 added what only `restore` finds, and 3 the judgements and the mask
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "traces")
 _BLOCK, _REGION = "block_std_", "regions_"
 _KERNELS = ("before", "after")
@@ -43,6 +43,7 @@ class Posterior:
         psfs: For each PSF of `restore`, the kernels `before` and `after` its `changes`.
         metadata: What the input's file said of it, for the files of the results.
         judgements: The `checks` as they were made, which a later release does not change.
+        mask: True at the bad pixels that `restore` found and ignored; `None` if it found none.
     """
 
     mean: Tensor
@@ -63,6 +64,7 @@ class Posterior:
     psfs: list[dict[str, Any]] = field(default_factory=list)
     metadata: dict[str, Any] | None = None
     judgements: list[Judgement] | None = None
+    mask: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__init__(**dict.fromkeys((*_ARRAYS, "sigma", "tau")))  # type: ignore[misc]
@@ -80,7 +82,7 @@ class Posterior:
 
     @property
     def trusted(self) -> bool:
-        """Whether every check passed: mixing, the residual, the PSF and the noise model."""
+        """Whether every one of the `checks` passed."""
         return all(check.passed for check in self.checks)
 
     @property
@@ -107,6 +109,7 @@ class Posterior:
         entries: dict[str, Any] = {"format_version": FORMAT_VERSION}
         entries |= {name: getattr(self, name) for name in (*_ARRAYS, "sigma", "tau")}
         entries |= {f"{_BLOCK}{size}": std for size, std in self.block_std.items()}
+        entries |= {} if self.mask is None else {"mask": self.mask}
         texts: dict[str, Any] = {"diagnostics": self.diagnostics, "settings": self.settings}
         texts["checks"] = [(name, bool(passed), text) for name, passed, text in self.checks]
         if self.parts:
@@ -145,6 +148,7 @@ class Posterior:
             return {name.removeprefix(prefix): torch.from_numpy(file[name]) for name in names}
 
         entries["block_std"] = {int(side): std for side, std in group(_BLOCK).items()}
+        entries |= {"mask": torch.from_numpy(file["mask"])} if "mask" in file else {}
         if "checks" in file:
             entries["judgements"] = [Judgement(*one) for one in json.loads(str(file["checks"]))]
         if "parts" in file:

@@ -4,6 +4,7 @@ import dataclasses
 import os
 import statistics
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -18,7 +19,17 @@ from .estimation import DefaultPrior, LearnedPrior
 from .io import Image, as_image
 from .model import Prior, chosen_device
 from .model.noise import Noise
-from .planning import Aligned, Choices, Layout, named_prior, plan_images, psfs_from
+from .planning import (
+    FINDINGS,
+    Aligned,
+    Choices,
+    Layout,
+    named_prior,
+    noise_map,
+    plan_images,
+    psfs_from,
+    quality_flags,
+)
 from .run import DEFAULT_PRECISION, FINE_PRECISION, Effort, Folder, Jobs, Labels
 
 TRANSFERS = ("linear", "srgb")
@@ -45,6 +56,7 @@ def restore(
     axes: str | None = None,
     memory: float = 1.0,
     precision: float = DEFAULT_PRECISION,
+    ignore: str | Sequence[str] = (),
 ) -> Posterior:
     """Sample the scenes that explain a measurement, and return their statistics with a verdict.
 
@@ -73,6 +85,9 @@ def restore(
         memory: The gigabytes that sampling may take. A larger image is cut into tiles.
         precision: The run ends when the mean's Monte Carlo error is this share of a posterior
             standard deviation. At 0.15 that adds 1% to the rms error; 0.05 takes 9 times as long.
+        ignore: What not to look for: `"defects"` (bad pixels and blank borders), `"correlation"`
+            of the noise, the `"header"` and extensions of a FITS file, a Bayer `"mosaic"`, a
+            `"sky"` under bright stars, or `"few-photons"`.
     """
     settings: dict[str, Any] = {
         "draws": None if draws is None else _checks.count("draws", draws, minimum=2),
@@ -83,13 +98,20 @@ def restore(
         "prepare_psf": bool(prepare_psf),
     }
     precision = _checked_precision(precision, draws)
+    ignored = sorted(
+        {
+            _checks.choice("ignore", name, FINDINGS)
+            for name in ([ignore] if isinstance(ignore, str) else ignore)
+        }
+    )
+    settings |= {"ignore": ignored} if ignored else {}
     if not (noise is None or isinstance(noise, Noise)):
         raise TypeError(f"noise must be Gaussian(...), Camera(...), a Noise or None, not {noise!r}")
     prior, image, psfs = named_prior(prior), as_image(image), psfs_from(psf)
     layout, notes = Layout.of(image, psfs[0].dims, axes)
     white = _white(image, transfer, noise, notes)
     if (folder := Folder(checkpoint)).is_first_format:
-        precision = FINE_PRECISION
+        precision, ignored = FINE_PRECISION, list(FINDINGS)
         prior = LearnedPrior(prior.experts) if isinstance(prior, DefaultPrior) else prior
         if draws is None or layout.dims == 3:
             notes.append(
@@ -97,14 +119,30 @@ def restore(
                 "and its precision of 0.05. Remove the checkpoint to start afresh."
             )
     optics = [psf.optics(image, layout, prepare_psf, boundary) for psf in psfs]
-    ignored = None if mask is None else Aligned("mask", as_image(mask), layout, by_plane=True)
+    notes += dict.fromkeys(note for psf in psfs for note in psf.notes)
+    masks = [] if mask is None else [Aligned("mask", as_image(mask), layout, by_plane=True)]
+    masks += [] if "header" in ignored else quality_flags(image, layout, notes)
+    sigmas = noise_map(image, noise, layout, "header" not in ignored, notes)
     labels = (
         None if regions is None else Labels(Aligned("regions", as_image(regions), layout), layout)
     )
     device = chosen_device(device, image.device)
     aspect = _aspect(image, layout.dims)
     plans = plan_images(
-        Choices(image, layout, optics, noise, prior, ignored, white, boundary, aspect, device)
+        Choices(
+            image,
+            layout,
+            optics,
+            noise,
+            prior,
+            masks,
+            sigmas,
+            white,
+            boundary,
+            aspect,
+            device,
+            ignored,
+        )
     )
     settings |= {"prior": prior.name, "transfer": TRANSFERS[white is not None], "axes": layout.axes}
     settings |= {} if white is None else {"white": white}
@@ -112,7 +150,7 @@ def restore(
     folder.identity = settings | {
         "psf": [[describe(psf.kernel), describe(psf.operator)] for psf in psfs],
         "aspect": list(aspect),
-        "noise": repr(noise),
+        "noise": repr(noise) + (describe(sigmas.values.image.values) if sigmas else ""),
         "weights": prior.describe(),
         "regions": labels and labels.digest,
     }
@@ -123,8 +161,7 @@ def restore(
     )
     found = jobs.run()
     for plan in plans:
-        name = layout.name(plan.index)
-        notes += [f"In {name}: {note}" if name else note for note in plan.notes]
+        notes += [f"In {plan.name}: {note}" if plan.name else note for note in plan.notes]
     notes += _notes_on(found.parts)
     posterior = Posterior(
         **{name: array.to(device) for name, array in found.arrays.items()},
@@ -142,6 +179,7 @@ def restore(
             if psf.kernel is not None
         ],
         metadata=dataclasses.asdict(image.metadata),
+        mask=None if found.defects is None else found.defects.to(device),
         judgements=verdict(found.checks),
     )
     if not posterior.trusted:

@@ -24,7 +24,7 @@ def _names(kind: type, metadata: Metadata | None) -> list[str]:
     if metadata is None:
         return [*_OF_A_POSTERIOR, "mean.tif", "std.tif"]
     suffix = writer(metadata).suffix
-    return [*_OF_A_POSTERIOR, "regions.csv", *(name + suffix for name in _STATISTICS)]
+    return [*_OF_A_POSTERIOR, "regions.csv", *(name + suffix for name in (*_STATISTICS, "mask"))]
 
 
 def claim_folder(folder: Path, kind: type, force: bool, metadata: Metadata | None = None) -> None:
@@ -84,6 +84,10 @@ def write_results(
 
 
 def _write_statistics(folder: Path, post: Posterior, metadata: Metadata) -> None:
+    if post.mask is None:
+        (folder / f"mask{writer(metadata).suffix}").unlink(missing_ok=True)
+    else:
+        write_image(folder / f"mask{writer(metadata).suffix}", post.mask.float(), metadata)
     if post.mean.shape != post.observation.shape:  # the input's calibration would be false
         metadata = Metadata(metadata.axes)
     for name in _STATISTICS:

@@ -19,7 +19,7 @@ from torchlmc import imaging
         ({"noise": imaging.Gaussian(3.0)}, "noise model", "noise level is wrong"),
         ({"noise": imaging.Gaussian(1 / 3)}, "noise model", "noise level is wrong"),
         ({"draws": 10}, "mixing", "Not converged"),
-        ({"hot": 400}, "residual", "Mask any hot pixels"),
+        ({"hot": 400, "ignore": "defects"}, "residual", "Mask any hot pixels"),
     ],
 )
 def test_the_verdict_names_the_cause(options, check, words):

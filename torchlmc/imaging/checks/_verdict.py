@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from ._base import Check, Evidence, Findings, Judgement
+from ._extended import ExtendedCheck
+from ._flux import FluxCheck
 from ._mixing import MixingCheck
 from ._noise import NoiseCheck
+from ._orientation import OrientationCheck
 from ._psf import PsfCheck
 from ._residual import ResidualCheck
 
 CHECKS: list[type[Check]] = [MixingCheck, ResidualCheck, PsfCheck, NoiseCheck]
+CHECKS += [FluxCheck, OrientationCheck, ExtendedCheck]
 
 # Results of formats 1 and 2 hold no judgements. These were their limits, and never change.
 _RELEASED: dict[type[Check], dict[str, Any]] = {

@@ -54,7 +54,10 @@ def pedestal(kernel: Array, noise: float) -> Array | None:
     if not (is_flat and height > 6 * noise + 1e-9 * abs(level)):
         return None
     in_focus = levels[planes.max((1, 2)).argmax()]
-    if not noise and abs(in_focus) < 0.05 * np.abs(levels).max():
+    # Without noise, a pedestal is the same in all planes, and nothing lies below it.
+    if not noise and (
+        abs(in_focus) < 0.05 * np.abs(levels).max() or 0 <= kernel.min() < 0.8 * level
+    ):
         return None  # a computed cone, whose light fills the planes far from the focus
     # In the planes that the light's cone fills, the corners hold light too.
     clear = np.abs(inner - levels) <= 3 * error + 0.01 * abs(level)

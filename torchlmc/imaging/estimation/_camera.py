@@ -3,14 +3,16 @@
 import math
 
 import numpy as np
+import torch
 
-from ..model import rounded
+from ..model import local_mean, rounded
 from ..model.noise import Camera
 from ._patches import Patches
 
 # An image shows only the sum of the dark level and the read variance. This share is called the
 # latter, which leaves the scene's floor safely below the darkest part.
 _READ_SHARE = 0.3
+_DARKEST = 0.001
 _MOST_BELOW = 0.02  # of the pixels, impossibly far below the offset
 
 
@@ -20,6 +22,12 @@ def fitted_camera(given: Camera, patches: Patches) -> Camera:
     if given.offset is None and _share_below(found, patches) > _MOST_BELOW:
         # Thin dark lines lie below the level of any whole patch.
         found = _measured(given, patches, float(np.quantile(patches.values, _MOST_BELOW / 4)))
+    if given.offset is None:
+        # So does the darkest corner of an image with little noise and no flat background.
+        smooth = local_mean(torch.from_numpy(patches.planes), 2).numpy()
+        lowest = np.nanquantile(smooth, _DARKEST) if np.isfinite(smooth).any() else math.inf
+        if lowest < found.offset - found.gain * (1 + 2 * found.read_noise):
+            found = _measured(given, patches, float(2 * lowest - found.offset))
     if (share := _share_below(found, patches)) > _MOST_BELOW:
         raise ValueError(
             f"{share:.0%} of the counts lie far below offset={found.offset:g}, down to "

@@ -1,6 +1,7 @@
 """The scene's contrast in a band of fine detail, corrected for the blur and the noise."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
@@ -14,7 +15,7 @@ _GRID = 64
 _WIDE = 2.0
 
 
-def contrast(planes: Array, known: Array, kernel: Array, noise: float, depth: float = 1.0) -> float:
+def contrast(planes: Array, known: Array, kernel: Array, noise: Any, depth: float = 1.0) -> float:
     """The typical size of a scene's detail, from planes (count, Y, X) of its image.
 
     Around each pixel, the power in a band of fine detail, less the noise's, is divided by what the
@@ -43,7 +44,8 @@ def contrast(planes: Array, known: Array, kernel: Array, noise: float, depth: fl
     power = ndimage.uniform_filter(detail(planes.astype(float)) ** 2, window)
     # Where there is far less than the noise, the image is clipped or filled, and tells nothing.
     usable = (ndimage.minimum_filter(known, (1, 5, 5))) & (power > 0.2 * floor)
-    signal = np.maximum((power[usable] if usable.any() else power) - floor, _LEAST_SIGNAL * floor)
+    signal = np.maximum(power - floor, _LEAST_SIGNAL * floor)
+    signal = signal[usable] if usable.any() else signal
     hidden = max(_width(kernel) / _WIDE, 1) ** 1.5
     return float(np.mean((signal / gain) ** -0.25) ** -2) * hidden
 

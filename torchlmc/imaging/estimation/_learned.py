@@ -35,8 +35,10 @@ class LearnedPrior(FieldOfExperts):
         known = np.ones(planes.shape, bool)
         if seen.keep is not None and seen.keep.shape == field.shape:
             known = seen.keep.cpu().numpy().reshape(planes.shape)
+        if isinstance(noise, torch.Tensor):
+            noise = noise.cpu().double().numpy().reshape(planes.shape)
         found = contrast(planes, known, kernel.cpu().double().numpy(), noise, self.geometry[1])
-        return _scale(found, noise)
+        return _scale(found, float(np.min(noise)))
 
     @staticmethod
     def scale_of_sharp(plane: np.ndarray) -> float | None:
@@ -58,7 +60,10 @@ class LearnedPrior(FieldOfExperts):
 
     def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
         flatness = _FLATNESS * (seen.dims == 2 and isinstance(likelihood.coordinates(), Roots))
-        return LearnedPrior(self.experts, seen.dims, max(seen.aspect[0], 1), flatness)
+        prior = LearnedPrior(self.experts, seen.dims, max(seen.aspect[0], 1), flatness)
+        # At the scale of the largest marginal likelihood, the posterior holds the counted light.
+        prior.tunes_scale = likelihood.is_starved and seen.dims == 2
+        return prior
 
     def forms(self) -> list[Prior]:
         kinds = (_ForSoftStacks, _ForSharpStacks) if self.geometry[0] == 3 else ()

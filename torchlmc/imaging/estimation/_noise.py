@@ -54,3 +54,31 @@ def _sensor(patches: Patches, white: float) -> Sensor:
     many = len(patches.groups()[0]) >= 4
     found = patches.regress(design, positive=True)[0] if many else (patches.constant(), 0, 0)
     return Sensor([rounded(w) for w in np.maximum(found, (patches.rounding, 0, 0))], white)
+
+
+@functools.singledispatch
+def scaled(noise: Noise, factor: float) -> Noise | None:
+    """A model with so many times the variance; None if it is of a kind that cannot be scaled."""
+    return None
+
+
+@scaled.register
+def _scaled_gaussian(noise: Gaussian, factor: float) -> Noise | None:
+    return Gaussian(rounded(noise.sigma * factor**0.5)) if type(noise) is Gaussian else None
+
+
+@scaled.register
+def _scaled_camera(noise: Camera, factor: float) -> Noise | None:
+    gain, read = rounded(noise.gain * factor), rounded(noise.read_noise / factor**0.5)
+    return Camera(gain, noise.offset, read, noise.saturation) if type(noise) is Camera else None
+
+
+@scaled.register
+def _scaled_sensor(noise: Sensor, factor: float) -> Noise | None:
+    return Sensor([rounded(weight * factor) for weight in noise.weights], noise.white)
+
+
+@scaled.register
+def _scaled_srgb(noise: Srgb, factor: float) -> Noise | None:
+    inner = scaled(noise.noise, factor)
+    return inner and Srgb(inner, noise.white)

@@ -108,6 +108,10 @@ class Patches:
         self.variances *= np.where(shares > _MOST_LEAK / 2, 1 - shares, 1)
         self.levels, self.variances = self.levels[is_kept], self.variances[is_kept]
 
+    def rescale(self, factor: float) -> None:
+        """Multiply the measured variances, as for noise that is larger at coarser scales."""
+        self.variances = self.variances * factor
+
     def _require(self) -> None:
         if not len(self.levels) and not self.rounding > (1e-6 * self._range) ** 2:
             raise ValueError(
@@ -205,6 +209,13 @@ class Patches:
             return True
         (gain, first), covariance = self.regress(_straight)
         return bool((gain + 2 * math.sqrt(covariance[0, 0])) * (level - levels[0]) >= first)
+
+    def largest_gain(self) -> float:
+        """The steepest that the line may be, for all that the patches show."""
+        if len(self.groups()[0]) <= 2:
+            return math.inf
+        (gain, _), covariance = self.regress(_straight)
+        return float(gain + 3 * math.sqrt(covariance[0, 0]))
 
     def zero_at(self, gain: float) -> float:
         """The zero of that line, if its gain is known."""

@@ -20,6 +20,8 @@ _STORAGE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|INHERIT"
     r"|CHECKSUM|DATASUM|DATAMIN|DATAMAX"
 )
+_COMPANIONS = {name: name for name in ("ERR", "VAR", "WHT", "DQ")}
+_COMPANIONS |= {"VARIANCE": "VAR", "IVAR": "WHT", "WEIGHT": "WHT"}
 _NOTES = ("COMMENT", "HISTORY", "")
 _DISTORTION_TABLES = ("D2IMARR", "WCSDVARR")  # extensions that are part of the WCS
 
@@ -43,9 +45,9 @@ class Fits(Format):
             warnings.simplefilter("ignore", fits.verify.VerifyWarning)  # about cards that go unread
             with fits.open(path) as units:
                 images = [u for u in units if u.is_image and len(u.shape) > 1 and all(u.shape)]
-                yield [self._stored(unit, units) for unit in images]
+                yield [self._stored(unit, units, images) for unit in images]
 
-    def _stored(self, unit: Any, units: Any) -> Stored:
+    def _stored(self, unit: Any, units: Any, images: list[Any]) -> Stored:
         header = unit.header.copy()
         if not units[0].shape:  # an empty first unit describes the observation for all
             header.extend(units[0].header, unique=True)
@@ -64,6 +66,9 @@ class Fits(Format):
             "tables": [[u.header.tostring(), u.data.tolist()] for u in tables],
         }
         is_main = unit.name in ("SCI", "PRIMARY")
+        for number, other in enumerate(images if is_main else ()):
+            if other.name in _COMPANIONS and (other.shape, other.ver) == (unit.shape, unit.ver):
+                metadata.companions[_COMPANIONS[other.name]] = number
         return Stored(unit.shape, metadata, lambda key: unit.section[key], is_main=is_main)
 
     def write(self, file: BinaryIO, values: NDArray[Any], metadata: Metadata) -> None:

@@ -44,6 +44,7 @@ class Metadata:
         srgb: Why the values are sRGB codes; empty if they are proportional to light.
         quantisation: JPEG's 64 steps for brightness, and then those for each kind of colour.
         optics: The settings of the microscope, by the keywords of `microscope_psf`.
+        companions: The series of the same file that describe this one, by names such as ERR.
     """
 
     axes: str
@@ -55,6 +56,10 @@ class Metadata:
     srgb: str = ""
     quantisation: list[list[int]] = field(default_factory=list)
     optics: dict[str, Any] = field(default_factory=dict)
+    companions: dict[str, int] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Metadata("")) | state)  # an older pickle lacks the newer fields
 
 
 class Stored(NamedTuple):

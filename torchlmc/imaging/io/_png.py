@@ -31,18 +31,20 @@ class Png(Format):
         logging.getLogger("imagecodecs").addFilter(_is_news)
         with path.open("rb") as file:
             bits, colour_type = file.read(26)[24:]
-        grey = colour_type in (0, 4)
 
         def read(key: Key) -> NDArray[Any]:
             # Pillow would cut colour to 8 bits. libpng stretches grey of fewer bits to 0..255.
             pixels = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
             pixels = without_opacity(pixels) if pixels.shape[2] in (2, 4) else pixels
-            pixels = pixels // (255 // (2**bits - 1)) if grey and bits < 8 else pixels
+            pixels = pixels // (255 // (2**bits - 1)) if colour_type == 0 and bits < 8 else pixels
             return (pixels[..., 0] if grey else pixels)[key]
 
         with PngImageFile(path) as image:
             if image.n_frames > 1:
                 raise ValueError(f"it is an animation of {image.n_frames} frames; save one of them")
+            table = np.frombuffer(image.palette.palette if image.palette else b"", np.uint8)
+            is_grey_palette = colour_type == 3 and not np.ptp(table.reshape(-1, 3), axis=1).any()
+            grey = colour_type in (0, 4) or is_grey_palette
             shape, info = (image.height, image.width, 3)[: 2 if grey else 3], image.info
             check_size(shape)
             metadata = Metadata("YXS"[: len(shape)], srgb=_why_srgb(info, not grey and bits <= 8))

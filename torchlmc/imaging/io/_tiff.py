@@ -52,6 +52,7 @@ def _stored(file: Any, series: Any) -> Stored:
         raise ValueError(f"its colours are {model}; save it as grey or RGB")
     # ImageJ's palette and inversion only colour the display.
     palette, inverted = (model == name and not file.is_imagej for name in ("PALETTE", "MINISWHITE"))
+    has_colours = palette and bool(np.ptp(page.colormap, axis=0).any())
     colours = axes.find("S")
     opaque = not ({1, 2} & set(page.extrasamples) and colours >= 0 and shape[colours] in (2, 4))
 
@@ -59,6 +60,8 @@ def _stored(file: Any, series: Any) -> Stored:
         if palette:
             table = page.colormap.T
             eight_bits = next((table // n for n in (257, 256) if not (table % n).any()), table)
+            if not has_colours:
+                return eight_bits[:, 0][_read(series, key)]
             return eight_bits[_read(series, key[:-1])][..., key[-1]]
         if opaque:
             pixels = _read(series, key)
@@ -71,14 +74,14 @@ def _stored(file: Any, series: Any) -> Stored:
 
     if not opaque:
         shape = (*shape[:colours], shape[colours] - 1, *shape[colours + 1 :])
-    metadata = Metadata(axes + "S" * palette)
+    metadata = Metadata(axes + "S" * has_colours)
     dialect = next(dialect for dialect in _DIALECTS.values() if dialect.wrote(file, series))
     dialect.describe(file, series, metadata)
     metadata.native["dialect"] = dialect.name
     if (profile := page.tags.valueof("InterColorProfile")) and profile_is_srgb(profile):
         metadata.srgb = "its colour profile says so"
     orientation = functools.partial(page.tags.valueof, ORIENTATION)
-    return Stored(shape + (3,) * palette, metadata, read, orientation)
+    return Stored(shape + (3,) * has_colours, metadata, read, orientation)
 
 
 def _read(series: Any, key: Key) -> NDArray[Any]:

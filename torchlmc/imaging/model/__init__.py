@@ -4,6 +4,6 @@ from ._convolution import FourierBlur, blur_for, margins_for
 from ._coordinates import Roots
 from ._likelihood import Likelihood, rounded
 from ._model import Model, optional
-from ._observation import Observation, chosen_device, observe
+from ._observation import Observation, chosen_device, local_mean, observe
 from ._steps import MYULA, MYULA_SMOOTHING, SKROCK_STAGES, ULPDA
 from .priors import Prior

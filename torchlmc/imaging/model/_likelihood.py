@@ -1,6 +1,7 @@
 """A noise model bound to one observation, in the units that the chain works in."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,6 +32,7 @@ class Likelihood:
     longest_step = 1.65
     follows_spectrum, is_uniform = True, True
     is_fused = False  # whether its gradient is fit for `_fast.Repeated`
+    is_starved = False  # whether it holds so few photons that a loose prior would add light
     only_kinetic = ""  # the name of a noise that no other sampler can take
 
     def __init__(self, seen: Observation, data: Tensor) -> None:
@@ -56,8 +58,8 @@ class Likelihood:
         """The noise's typical standard deviation in that form."""
         return self.sigma / self.unit
 
-    def data_as_field(self, seen: Observation) -> tuple[Tensor, float, Tensor]:
-        """An image of the scene in that form, with its noise and its blur."""
+    def data_as_field(self, seen: Observation) -> tuple[Tensor, Any, Tensor]:
+        """An image of the scene in that form, with its white noise's size or sizes, and its blur."""
         if seen.kernel is None:  # a rough scene has to stand in, as if seen through a slight blur
             return self.field(self.first_scene(seen)), 1.0, gaussian_kernel(0.7)
         total = float(seen.kernel.sum())
@@ -78,6 +80,10 @@ class Likelihood:
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         """The gradient in the coordinates' `light`, x. It may be written to `out`."""
+        raise NotImplementedError
+
+    def expected(self, x: Tensor) -> Tensor:
+        """The observation without its noise, in the units of y."""
         raise NotImplementedError
 
     def residual(self, x: Tensor) -> Tensor:

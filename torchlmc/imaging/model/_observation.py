@@ -31,7 +31,11 @@ class Observation:
         norm: The norm of A, or just above it.
         beyond: The level of the scene past its margin, where the PSF reaches that far.
         aspect: The length of a voxel along each space axis, over that along the last.
+        sigma_map, spectrum: The noise's size at each pixel, and its `Spectrum`, if it has them.
     """
+
+    sigma_map: Tensor | None = None
+    spectrum: Any = None
 
     def __init__(
         self,
@@ -179,6 +183,16 @@ def _observed(y: Tensor, mask: Any, nan_as_missing: bool, hidden: Tensor | None)
     if missing.all():
         raise ValueError("every pixel is masked or NaN; a mask should be nonzero on the bad ones")
     return ~missing if missing.any() else None
+
+
+def local_mean(values: Tensor, dims: int) -> Tensor:
+    """Over three pixels along each of the last axes, with the edges continued."""
+    for axis in range(-dims, 0):
+        size, total = values.shape[axis], values.clone()
+        for target, source, length in ((1, 0, size - 1), (0, 1, size - 1), (0, 0, 1), (-1, -1, 1)):
+            total.narrow(axis, target, length).add_(values.narrow(axis, source, length))
+        values = total.div_(3)
+    return values
 
 
 def filled(y: Tensor, keep: Tensor) -> Tensor:

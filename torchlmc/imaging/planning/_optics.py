@@ -1,5 +1,6 @@
 """From the `psf` argument of `restore` to normalised kernels at the image's pixel size."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from ._plan import Optics
 
 _SAME_SIZE = 0.01
 _MOST_ZOOM = 12.0
+_USUAL_DOTS = (1, 72, 96, 150, 300)
 
 
 class Psf:
@@ -28,6 +30,7 @@ class Psf:
         self.kernel = None if isinstance(source, LinearOperator) else source.double()
         self.dims, self._image = 2 if self.kernel is None else self.kernel.ndim, image
         self.changes: list[str] = []
+        self.notes: list[str] = []
 
     def optics(self, image: Image, layout: Layout, prepare: bool, boundary: str) -> Optics:
         """The PSF for this image. What was changed is listed in `changes`."""
@@ -64,11 +67,32 @@ class Psf:
     def _zoom(self, image: Image) -> list[float]:
         """The PSF's pixel size over the image's, or 1 where either is unknown."""
         own, zoom = self._image, []
+        factor = own.header.get("OVERSAMP") if own else None
+        if isinstance(factor, int | float) and factor > 1:
+            return [1.0, 1 / factor, 1 / factor][-self.dims :]
+        if (
+            own
+            and own.spacing
+            and own.spacing != image.spacing != {}
+            and any(map(_has_placeholder_size, (own, image)))
+        ):
+            self.notes.append(
+                "A pixel size is what converters write when they know none, so the PSF was taken "
+                "to have the image's pixels."
+            )
+            return [1.0] * self.dims
         for axis in "ZYX"[-self.dims :]:
             known = own is not None and axis in own.spacing and axis in image.spacing
             size = own and known and converted(own.spacing[axis], own.unit, image.unit)
             zoom.append(size / image.spacing[axis] if size else 1.0)
         return zoom
+
+
+def _has_placeholder_size(image: Image) -> bool:
+    """Exactly 1 in its unit, or a whole number of dots an inch that printers use."""
+    size = image.spacing.get("X", 0)
+    dots = 25_400 / (converted(size, image.unit, "um") or math.inf)
+    return size == image.spacing.get("Y") == 1 or any(abs(dots / n - 1) < 1e-3 for n in _USUAL_DOTS)
 
 
 def psfs_from(source: Any) -> list[Psf]:

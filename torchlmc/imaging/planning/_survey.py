@@ -27,6 +27,7 @@ class Survey:
 
     Attributes:
         sample: (count, *size): the image if it is small, else pieces from darkest to brightest.
+        windows: Those of the sample.
         digest: Of all values.
     """
 
@@ -52,14 +53,15 @@ class Survey:
             target.copy_(highest.view(target.shape))
         self.digest, self.is_whole = digest.hexdigest()[:16], math.prod(size) <= _MOST_VALUES
         self.low, self.high, self.clipping = _piles(ends)
-        windows = (
+        self.windows = (
             [tuple(slice(0, n) for n in size)] if self.is_whole else _spread(peaks, size, cell)
         )
-        self.sample = torch.stack([read(window) for window in windows])
+        self.sample = torch.stack([read(window) for window in self.windows])
 
 
-def busiest_piece(sample: Tensor, size: Sequence[int]) -> Tensor:
+def busiest_piece(survey: Survey, size: Sequence[int]) -> Window:
     """The window of at most this size with the most contrast, in the stacks of a survey."""
+    sample = survey.sample
     sides = [min(a, b) for a, b in zip(size, sample.shape[1:], strict=True)]
     smooth = functional.avg_pool3d(sample[:, None], [min(side, 2) for side in sides])[:, 0]
     contrast = (smooth - smooth.nanmedian()).abs_().nan_to_num_(0)
@@ -68,7 +70,8 @@ def busiest_piece(sample: Tensor, size: Sequence[int]) -> Tensor:
     totals = functional.avg_pool3d(contrast[:, None], halves, strides)[:, 0]
     number, *corner = np.unravel_index(int(totals.argmax()), totals.shape)
     starts = np.minimum(2 * np.multiply(corner, strides), np.subtract(sample.shape[1:], sides))
-    return sample[int(number)][tuple(map(slice, starts.tolist(), (starts + sides).tolist()))]
+    starts += [part.start for part in survey.windows[number]]
+    return tuple(map(slice, starts.tolist(), (starts + sides).tolist()))
 
 
 def _cells(size: Sequence[int], cell: Sequence[int]) -> list[int]:

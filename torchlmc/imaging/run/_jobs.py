@@ -32,6 +32,7 @@ class Restored:
     block_std: dict[int, Tensor] = field(default_factory=dict)
     parts: list[dict[str, Any]] = field(default_factory=list)
     checks: list[tuple[str, list[Judgement]]] = field(default_factory=list)
+    defects: Tensor | None = None
     regions: dict[str, Tensor] | None = None
 
 
@@ -80,7 +81,7 @@ class Jobs:
 
     def _run(self, bar: Progress, ranks: int, rank: int) -> Restored:
         self._allocate(restored := Restored())
-        shares: list[list[dict[str, Tensor]]] = [[] for _ in self.plans]
+        shares: dict[Any, list[dict[str, Tensor]]] = {plan.index: [] for plan in self.plans}
         for first in range(0, len(self._jobs), ranks):
             own: Any = None
             try:
@@ -93,13 +94,13 @@ class Jobs:
                     raise part
                 if part is not None:
                     self._place(part, job, restored)
-                    shares[self._jobs[job][0].number].append(part["regions"])
+                    shares[self._jobs[job][0].plan.index].append(part["regions"])
             own = part = None
             if math.prod(self._choices.layout.shape) > _WORTH_COLLECTING:
                 gc.collect()  # a chain refers to itself, and would outlive its tile
             _memory.release()
         if self.labels is not None:
-            tables = [*map(self.labels.table, (plan.index for plan in self.plans), shares)]
+            tables = [*map(self.labels.table, shares, shares.values())]
             restored.regions = {key: torch.cat([t[key] for t in tables]) for key in tables[0]}
         return restored
 
@@ -113,7 +114,7 @@ class Jobs:
             restored.arrays |= dict(zip(names, arrays, strict=True))
         for side in BLOCKS:
             blocks = [n // side if a in layout.space[-2:] else n for a, n in enumerate(shape)]
-            if all(blocks):
+            if all(blocks) and self.plans[0].colour is None:
                 (restored.block_std[side],) = _memory.zeros(
                     1, blocks, self._dtype, self.folder.path
                 )
@@ -121,9 +122,17 @@ class Jobs:
     def _place(self, part: Part, job: int, restored: Restored) -> None:
         (image, tile), layout = self._jobs[job], self._choices.layout
         index, core = image.plan.index, tile.core if len(image.tiles) > 1 else None
+        colour, defects = image.plan.colour, image.plan.defects
         for name in ARRAYS:
-            layout.view(restored.arrays[name], index, core).copy_(part["arrays"][name])
-        for side, std in part["block_std"].items():
+            target, values = layout.view(restored.arrays[name], index, core), part["arrays"][name]
+            target.copy_(
+                values if colour is None else values.where(colour.within(tile.core), target)
+            )
+        if defects is not None:
+            if restored.defects is None:
+                restored.defects = torch.zeros(layout.shape, dtype=torch.bool, device="cpu")
+            layout.view(restored.defects, index, tile.core).copy_(defects[tile.core])
+        for side, std in part["block_std"].items() if colour is None else ():
             layout.view(restored.block_std[side], index, core and coarse(core, side)).copy_(std)
         if part["numbers"]:
             restored.arrays.setdefault("traces", part["arrays"]["traces"])
@@ -135,7 +144,7 @@ class Jobs:
         image, tile = self._jobs[job]
         finished, running = image.file("part", job), image.file("chain", job)
         if finished is None or (part := finished.load()) is None:
-            place = image.plan.index, tile, image.tiles, self._choices.device
+            place = image.plan.index, tile, image.tiles, image.plan.colour, self._choices.device
             part = image.sample(job, self.labels.sums(*place) if self.labels else None, bar)
             if finished is not None:
                 finished.save(part)

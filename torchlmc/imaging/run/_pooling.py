@@ -6,6 +6,8 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from ..model import local_mean
+
 _MOST_OWN = 0.7  # of the error's variance; set by judgement
 _MOST_SKEW = 0.8  # of Wilson and Hilferty's cube root, beyond which its upper quantile turns back
 
@@ -27,16 +29,6 @@ def pooled_std(std: Tensor, error: float, dims: int) -> tuple[Tensor, float]:
     left = math.sqrt(error**2 - noise * float(shrinkage.mean()))
     # A mean of logs falls short of the log of the rms by their variance.
     return logs.sub_(detail.sub_(noise).mul_(shrinkage)).exp_(), left
-
-
-def local_mean(values: Tensor, dims: int) -> Tensor:
-    """Over three pixels along each of the last axes, with the edges continued."""
-    for axis in range(-dims, 0):
-        size, total = values.shape[axis], values.clone()
-        for target, source, length in ((1, 0, size - 1), (0, 1, size - 1), (0, 0, 1), (-1, -1, 1)):
-            total.narrow(axis, target, length).add_(values.narrow(axis, source, length))
-        values = total.div_(3)
-    return values
 
 
 def quantile_from_moments(mean: Tensor, std: Tensor, lowest: float, level: float) -> Tensor:

@@ -97,7 +97,9 @@ class Labels:
             found.append(_merged(labels, torch.ones_like(labels), places, places))
         return _merged(*map(torch.cat, zip(*found, strict=True)))
 
-    def sums(self, index: Index, tile: Tile, tiles: Sequence[Tile], device: Any) -> RegionSums:
+    def sums(
+        self, index: Index, tile: Tile, tiles: Sequence[Tile], colour: Any, device: Any
+    ) -> RegionSums:
         """What records a tile's share.
 
         A region that one tile sees whole is that tile's. Any other is shared by weights that fall
@@ -108,6 +110,7 @@ class Labels:
         held = torch.stack([other.holds(first, last) for other in tiles]).any(0)
         weights = tile.blend().masked_fill_(torch.isin(image, labels[held]), 0)
         weights.masked_fill_(torch.isin(image, labels[tile.holds(first, last)]), 1)
+        weights *= 1 if colour is None else colour.within(tile.window)
         return RegionSums(image, weights, device)
 
     def table(self, index: Index, shares: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:

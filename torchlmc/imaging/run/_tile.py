@@ -62,16 +62,16 @@ class TileSampler:
     def sample(self, job: int, sums: RegionSums | None, bar: Progress) -> Part:
         """The results of a job."""
         plan, tile, is_tiled = self.plan, self.tiles[job - self.first_job], len(self.tiles) > 1
-        values, layout = plan.choices.read(plan.index, tile.window), plan.choices.layout
+        values, layout = plan.read(tile.window), plan.choices.layout
         if plan.noise is None or values.isnan().all():
             return _unsampled(values, tile, sums, plan.level if plan.noise is None else math.nan)
         self._calibrate(bar)
-        model, file = plan.model(values), self.file("chain", job)
+        model, file = plan.model(tile.window), self.file("chain", job)
         _running.require_memory(model.seen, self.effort.chains, Kinetic.name, is_simple=False)
         options: Any = {"file": file, "regions": sums, "plan": plan, "on_steps": bar.advance}
         options["origin"] = tuple(part.start for part in tile.window) * is_tiled
         sampled, warmup = recovering(model, lambda: self._run(model, job, options | _QUIET), file)
-        image, corner = layout.name(plan.index), tuple(part.start for part in tile.core)
+        image, corner = plan.name, tuple(part.start for part in tile.core)
         numbers = sampled.findings.numbers() | {"image": image, "dims": layout.dims}
         numbers["name"] = ", ".join(filter(None, (image, f"the tile at {corner}" * is_tiled)))
         numbers |= {
@@ -115,7 +115,10 @@ class TileSampler:
             bar.advance("choosing the prior", steps, left, model.seen.y.numel())
 
         if plan.scale is None and (len(self.tiles) > 1 or not plan.is_surveyed_whole):
-            model, options = plan.model(plan.survey().sample), {"callback": lambda *_: on_steps(1)}
+            model, options = (
+                plan.model(*plan.survey().windows),
+                {"callback": lambda *_: on_steps(1)},
+            )
             recovering(
                 model, lambda: _running.calibrate(model, None, seed, draws, **options, **_QUIET)
             )
@@ -132,12 +135,12 @@ class TileSampler:
             form, plan.scale = Choice(**saved)
             plan.prior = model.prior.forms()[form]
 
-    def _trial_piece(self) -> Tensor:
+    def _trial_piece(self) -> tuple[slice, ...]:
         plan, size = self.plan, self.plan.choices.layout.size
         if plan.optics.kernel is None or plan.choices.boundary != "valid":
-            return plan.choices.read(plan.index, tuple(slice(0, n) for n in size))
+            return plan.whole
         is_large = math.prod(size) > 8 * math.prod(_TRIAL_SIZES[1])
-        return busiest_piece(plan.survey().sample, _TRIAL_SIZES[is_large])
+        return busiest_piece(plan.survey(), _TRIAL_SIZES[is_large])
 
 
 def _seed(seed: int, job: int) -> int:

@@ -5,3 +5,4 @@ from ._camera import Camera
 from ._counts import Counts
 from ._gaussian import Gaussian, Quadratic
 from ._srgb import Sensor, Srgb, sensor_terms
+from ._weighting import Spectrum, passed_power

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._likelihood import Likelihood, rounded
-from .._observation import Observation
+from .._observation import Observation, local_mean
+from ._weighting import Weighting
 
 _PROBED_PIXELS = 4096
 
@@ -104,7 +105,19 @@ class Pixelwise(Likelihood):
         self._bounds = self.observed.flatten()[self._clipped].clamp(*clipping)
         # -log of the chance of reaching a bound, for which a Gaussian serves, is in these units.
         self._per_spread = -self._side.flatten()[self._clipped] / noise.spread(self._bounds)
-        self._slope = noise.slope_for(self.observed)
+        self._slope, self._weighting = noise.slope_for(self.observed), self._weighted(seen)
+        # A spectrum that is taken as white serves only the checks.
+        self._is_weighted = seen.sigma_map is not None or bool(
+            seen.spectrum and seen.spectrum.least < 1
+        )
+
+    def _weighted(self, seen: Observation) -> Weighting | None:
+        """With the variance at the local mean, so that a pixel's own noise hardly sets its weight."""
+        if seen.sigma_map is None and seen.spectrum is None:
+            return None
+        spread = self.noise.spread(local_mean(self.observed, 2))
+        spread = spread if seen.sigma_map is None else spread.maximum(seen.sigma_map.to(spread))
+        return Weighting(spread, self.kept(1 - self._side.abs()), seen.spectrum, seen.kernel)
 
     def _units(self, seen: Observation) -> tuple[float, float]:
         """The offset and the unit."""
@@ -130,12 +143,14 @@ class Pixelwise(Likelihood):
         return seen.of_level(self.offset) + seen.beyond * seen.stray()
 
     def expected(self, x: Tensor) -> Tensor:
-        """The observation without its noise, in the units of y."""
         return self.operator.affine(x, self.unit, self._background)
 
     def slope(self, expected: Tensor) -> Tensor:
         """The derivative in the expected values."""
-        slope = self._slope(expected).contiguous()
+        if self._weighting is not None and self._is_weighted:
+            slope = self._weighting.slope(expected - self.observed).contiguous()
+        else:
+            slope = self._slope(expected).contiguous()
         if len(self._clipped):
             short = expected.flatten(1).index_select(1, self._clipped).sub_(self._bounds)
             mills = torch.special.erfcx(short.mul_(self._per_spread).mul_(math.sqrt(0.5)))
@@ -149,15 +164,33 @@ class Pixelwise(Likelihood):
 
     def residual(self, x: Tensor) -> Tensor:
         expected = self.expected(x)
-        misfit = self.noise.residual(self.observed.expand_as(expected), expected)
-        return self.kept(misfit.masked_fill_(misfit * self._side < 0, 0))
+        if self._weighting is not None and self._is_weighted:
+            misfit = (self.observed - expected) / self._weighting.spread
+        else:
+            misfit = self.noise.residual(self.observed.expand_as(expected), expected)
+        misfit = self.kept(misfit.masked_fill_(misfit * self._side < 0, 0))
+        return misfit if self._weighting is None else self.kept(self._weighting.whitened(misfit))
 
     def _completed(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The observation with its gaps drawn from the prediction, and its noise's spread."""
         expected = self.expected(x)[0]
         spread, measured = self.noise.spread(expected), self._side == 0
         measured = measured if self.keep is None else measured & self.keep
-        return self.observed.where(measured, expected + spread * noise), spread
+        image = self.observed
+        if self._weighting is not None:
+            spread = self._weighting.spread
+            image = image + spread * self._weighting.whitening_noise()
+        return image.where(measured, expected + spread * noise), spread
+
+    def _white_field(self, seen: Observation) -> tuple[Tensor, float, Tensor]:
+        return super().data_as_field(seen)
+
+    def data_as_field(self, seen: Observation) -> tuple[Tensor, Any, Tensor]:
+        field, noise, kernel = self._white_field(seen)
+        if self._weighting is None or seen.kernel is None:
+            return field, noise, kernel
+        sizes = noise * self._weighting.spread / self.noise.spread(local_mean(self.observed, 2))
+        return field + sizes * self._weighting.whitening_noise(), sizes, kernel
 
     def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
         image, spread = self._completed(x, noise)

@@ -9,11 +9,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from .... import _checks
+from ....noise import NoiseStream
 from .._coordinates import Coordinates, Roots
 from .._likelihood import Likelihood
 from .._observation import Observation
 from ._base import Clipping, Noise, Pixelwise
 
+_FEW_PHOTONS = 1.5  # a pixel; a chain adds up to a tenth of one, which is under 7% of this
 _FIRST_STEPS = 30  # of Richardson-Lucy; the law does not depend on it
 
 
@@ -103,6 +105,7 @@ class Photons(Pixelwise):
         self._counts, self._floor = counts, floor
         self._dark, self._one = noise.shifted(self._background), counts.new_ones(())
         self._slope = self._slope_in_counts
+        self.is_starved = float(counts.mean()) < _FEW_PHOTONS
 
     def _units(self, seen: Observation) -> tuple[float, float]:
         return self.noise.offset, self.noise.gain / seen.norm
@@ -131,9 +134,9 @@ class Photons(Pixelwise):
     def field(self, x: Tensor) -> Tensor:
         return Roots().start(x)[0]
 
-    def data_as_field(self, seen: Observation) -> tuple[Tensor, float, Tensor]:
+    def _white_field(self, seen: Observation) -> tuple[Tensor, float, Tensor]:
         """Anscombe's root has noise of 1 down to a few photons."""
-        field, noise, kernel = super().data_as_field(seen)
+        field, noise, kernel = super()._white_field(seen)
         if seen.kernel is not None:
             field = (self._counts + 3 / 8).clamp_min(0).sqrt() * 2
         return field, noise, kernel
@@ -154,12 +157,24 @@ class Photons(Pixelwise):
         return self.operator.affine(x, self.unit / self.noise.gain, self._dark)
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
-        if len(self._clipped):
+        if len(self._clipped) or self._is_weighted:
             return super().gradient(x, out)
         slope = self.kept(self._slope_in_photons(self._rate(x)))
         return self.operator.affine(slope, self.unit / self.noise.gain, adjoint=True, out=out)
 
+    def residual(self, x: Tensor) -> Tensor:
+        """Of a few whole photons, Dunn and Smyth's randomised quantile, which is still normal."""
+        counts = self._counts
+        if not self.is_starved or self._weighting or not torch.equal(counts, counts.round().abs()):
+            return super().residual(x)
+        rate = self._rate(x).clamp_min_(1e-6)
+        above, at_least = (torch.special.gammainc(counts + n, rate) for n in (1, 0))
+        chance = above.lerp(at_least.nan_to_num(1), torch.special.ndtr(NoiseStream(2).normal(rate)))
+        return self.kept(-torch.special.ndtri(chance.clamp(1e-30, 1 - 1e-7)))
+
     def deviance(self, x: Tensor) -> Tensor:
+        if self._is_weighted:
+            return super().deviance(x)
         rate, counts = self._rate(x).clamp_min_(self._floor), self._counts.clamp_min(1e-6)
         terms = (rate - self._counts).addcmul_(self._counts, (counts / rate).log_())
         return 2 * self.kept(terms.masked_fill_((rate - counts) * self._side > 0, 0)).sum()

@@ -1,25 +1,33 @@
 """White Gaussian noise."""
 
+import os
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from .... import _checks
 from ....linops import Blur, LinearOperator
 from ....prox import GaussianData
+from ...io import Image, as_image
 from .._likelihood import Likelihood
 from .._observation import Observation
 from ._base import Clipping, Noise
 
 
 class Gaussian(Noise):
-    """Noise of the same size everywhere.
+    """Noise whose size does not depend on the light.
 
     Args:
         sigma: Its standard deviation, in the image's units. `None` measures it in each image.
+            An array, an `Image` or a path gives one for each pixel.
     """
 
-    def __init__(self, sigma: float | None = None) -> None:
+    map: Image | None = None
+
+    def __init__(self, sigma: Any = None) -> None:
+        if isinstance(sigma, str | os.PathLike | Image) or np.ndim(sigma) > 0:
+            self.map, sigma = as_image(sigma), None
         self.sigma: Any = None if sigma is None else float(_checks.positive("sigma", sigma))
 
     def energy(self, observed: Tensor, expected: Tensor) -> Tensor:
@@ -36,13 +44,14 @@ class Gaussian(Noise):
 
     @property
     def is_open(self) -> bool:
-        return self.sigma is None
+        return self.sigma is None and self.map is None
 
     def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
         low, high = seen.y.aminmax()
         is_plain = (
             type(self).energy is Gaussian.energy and clipping.low < low <= high < clipping.high
         )
+        is_plain &= seen.sigma_map is None and seen.spectrum is None
         return Quadratic(seen, self.sigma) if is_plain else super().likelihood(seen, clipping)
 
 

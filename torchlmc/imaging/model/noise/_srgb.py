@@ -60,10 +60,10 @@ class Sensor(Noise):
     """Gaussian noise on sRGB codes: the sensor's, affine in the light, plus some of their own."""
 
     def __init__(self, weights: list[float], white: float) -> None:
-        self._weights, self._white = weights, white
+        self.weights, self.white = weights, white
 
     def variance(self, expected: Tensor) -> Tensor:
-        terms = zip(self._weights, sensor_terms(expected / self._white), strict=True)
+        terms = zip(self.weights, sensor_terms(expected / self.white), strict=True)
         return torch.stack([weight * term for weight, term in terms]).sum(0)
 
     def energy(self, observed: Tensor, expected: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ class Sensor(Noise):
         return lambda expected: (expected - observed).div_(variance)
 
     def __repr__(self) -> str:
-        dark, light = self.spread(torch.tensor([0.1, 0.9]) * self._white).tolist()
+        dark, light = self.spread(torch.tensor([0.1, 0.9]) * self.white).tolist()
         return f"Gaussian noise of {dark:.3g} in the shadows and {light:.3g} in the highlights"
 
 

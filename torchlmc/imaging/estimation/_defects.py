@@ -1,0 +1,76 @@
+"""Bad pixels: hot or dead ones, cosmic rays and blank borders. No blurred scene can make them."""
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from ..model.noise import Noise
+
+_LEAST_SCORE = 7.0  # standard deviations, which noise never reaches
+# A point's neighbours hold the share of its light that the PSF gives them. Under a third of that
+# allows for a PSF that is given twice too wide.
+_SHARE = 1 / 3
+_LEAST_SPILL = 0.3  # under a sharper PSF, a star looks like a hot pixel
+_MOST_DEFECTS = 0.005  # of the pixels; more are the detail of an image that is sharper than its PSF
+_RING = np.argwhere(np.pad(np.zeros((3, 3)), 1, constant_values=1)) - 2
+_LEAST_BORDER = 24  # pixels
+
+
+def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor) -> Array:
+    """Those that stand out from their surroundings more sharply than the PSF allows."""
+    found, planes = np.zeros(plane.shape, bool), kernel.numpy().reshape(-1, *kernel.shape[-2:])
+    focus = np.pad(planes[planes.max((1, 2)).argmax()], 1)
+    peak = np.array(np.unravel_index(focus.argmax(), focus.shape))
+    padded = np.pad(plane, 2, constant_values=np.nan)
+
+    def least(levels: Array) -> Array:
+        return _LEAST_SCORE * noise.spread(torch.from_numpy(levels)).numpy()
+
+    def near(places: Array, offsets: Array) -> Array:
+        return padded[tuple((places[:, None] + 2 + offsets).T)]
+
+    limits = least(plane)
+    for way, beside in (
+        ((1, 0), padded[1:-3] + padded[3:-1]),
+        ((0, 1), padded[:, 1:-3] + padded[:, 3:-1]),
+    ):
+        spill = min(focus[tuple(peak + way)], focus[tuple(peak - way)]) / focus.max()
+        beside = beside[:, 2:-2] if way[0] else beside[2:-2]
+        places = np.argwhere(np.abs(plane - beside / 2) > limits)
+        if spill < _LEAST_SPILL or not len(places):
+            continue
+        around = np.ma.median(np.ma.masked_invalid(near(places, _RING)), 0).filled(np.nan)
+        line = near(places, np.outer(range(-2, 3), way))
+        own = line[2] - around
+        is_clear = np.abs(own) > least(np.fmax(around, line[2]))
+        before2, before, _, after, after2 = (line - around) / np.where(is_clear, own, np.nan)
+        # At a saddle or on a ridge, a cubic through the neighbours passes near the pixel too.
+        is_smooth = np.abs(1 - (4 * (before + after) - before2 - after2) / 6) < 0.7
+        is_alone = np.maximum(np.abs(before), np.abs(after)) < spill
+        found[tuple(places.T)] |= ((before + after) / 2 < _SHARE * spill) & is_alone & ~is_smooth
+    return found if found.sum() <= max(_MOST_DEFECTS * plane.size, 1) else np.zeros_like(found)
+
+
+def blank_border(plane: Array) -> Array:
+    """Stretches of one value that reach the edge, and from which the data begin with a jump."""
+    from scipy import ndimage
+
+    found = np.zeros(plane.shape, bool)
+    rim = np.concatenate((plane[0], plane[-1], plane[:, 0], plane[:, -1]))
+    values, counts = np.unique(rim[1:][rim[1:] == rim[:-1]], return_counts=True)
+    if not len(values) or counts.max() < 6:
+        return found
+    is_level = plane == (level := values[counts.argmax()])
+    seeds = ndimage.binary_erosion(is_level, np.ones((2, 2)), border_value=1)
+    seeds[2:-2, 2:-2] = False
+    blank = ndimage.binary_propagation(seeds, mask=is_level)
+    distance = ndimage.distance_transform_cdt(~blank, "taxicab")
+    first, third = (plane[(distance == n) & ~np.isnan(plane)] - level for n in (1, 3))
+    if blank.sum() < _LEAST_BORDER or min(len(first), len(third)) < 8:
+        return found
+    # Clipped or rounded data touch their plateau by single grey levels, and blurred edges gently.
+    step = np.diff(np.unique(plane[~np.isnan(plane)])).min()
+    is_abrupt = np.median(np.abs(first)) > 0.6 * np.median(np.abs(third))
+    is_apart = np.quantile(np.abs(first), 0.1) > 4 * step and is_level[distance > 0].mean() < 0.01
+    return blank if is_abrupt and is_apart else found

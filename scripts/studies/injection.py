@@ -70,7 +70,7 @@ def main():
             inside = sum(row["Inside"] for row in own) / sum(row["Sources"] for row in own)
             errors = [row["Median error"] for row in own]
             print(
-                f"{name}: {np.median(errors):.1%} off, at worst {max(errors):.1%}; {inside:.0%} inside"
+                f"{name}: {np.median(errors):.1%} off, at worst {max(errors):.1%}; {inside:.0%} in"
             )
 
 

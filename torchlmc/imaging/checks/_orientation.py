@@ -50,7 +50,7 @@ class OrientationCheck(Check):
             )
         text = (
             "The PSF seems to be flipped: turned by 180 degrees, it makes the scene's edges "
-            f"{1 - self.flipped_roughness:.0%} cleaner. Reverse each of its axes, as numpy.flip does."
+            f"{1 - self.flipped_roughness:.0%} cleaner. Reverse its axes, as numpy.flip does."
         )
         return Judgement(self.name, False, text)
 

@@ -11,7 +11,7 @@ _AGREEMENT = 1.5  # a factor, as for the check of the noise
 
 
 def _number(header: dict[str, Any], *keys: str) -> float | None:
-    values = (header.get(key) for key in keys)
+    values: Any = (header.get(key) for key in keys)
     return next((v for v in values if type(v) in (int, float) and 0 < v < math.inf), None)
 
 

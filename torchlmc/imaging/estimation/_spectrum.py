@@ -92,7 +92,7 @@ def _periodograms(planes: Array, noise: Noise) -> Array | None:
     if min(planes.shape[1:]) < _SIDE:
         return None
     windows = sliding_window_view(planes, (_SIDE, _SIDE), (1, 2))[:, :: _SIDE // 2, :: _SIDE // 2]
-    count = np.prod(windows.shape[:3])
+    count = int(np.prod(windows.shape[:3]))
     chosen = np.linspace(0, count - 1, min(count, _MOST_BLOCKS)).astype(int)
     blocks = windows[np.unravel_index(chosen, windows.shape[:3])]
     blocks = blocks[np.isfinite(blocks).all((1, 2)) & (np.ptp(blocks, (1, 2)) > 0)]

@@ -27,15 +27,17 @@ def has_bright_stars(values: Array, sigma: float) -> bool:
 
 
 def camera_over_sky(planes: Array, sky: float, sigma: float, kernel: Tensor, most: float) -> Camera:
-    """One whose noise is `sigma` at the `sky`, and whose gain is at `most` about so large."""
-    gain = _gain(planes - sky, sigma, kernel, most)
+    """One whose noise is `sigma` at the `sky`, where patches allow a gain of at `most`."""
+    gain = _gain(planes - sky, sigma, kernel)
+    # The PSF's own errors add to the peaks' misfit. They need some room, but are not all noise.
+    gain = math.sqrt(gain * most) if 0 < most < gain else gain
     gain, depth = rounded(gain), min(_DEPTH * sigma, sigma**2 / gain)
     digits = 4 + max(int(math.log10(abs(sky) / sigma + 1)), 0)
     read = math.sqrt(max(sigma**2 - gain * depth, 0)) / gain
     return Camera(gain, rounded(sky - depth, digits), rounded(read))
 
 
-def _gain(planes: Array, sigma: float, kernel: Tensor, most: float) -> float:
+def _gain(planes: Array, sigma: float, kernel: Tensor) -> float:
     """That at which shifted and softened PSFs on a curved background fit the peaks."""
     from scipy import ndimage, optimize
 
@@ -67,7 +69,7 @@ def _gain(planes: Array, sigma: float, kernel: Tensor, most: float) -> float:
 
     # At the least, the brightest pixel has a few times the sky's variance, as any star's has.
     least = min(10 * sigma**2 / light.max(), sigma)
-    low, high = math.log(least), math.log(max(min(sigma, most), least))
+    low, high = math.log(least), math.log(sigma)
     if low >= high or excess(low) <= 0:
         return least
     return math.exp(high if excess(high) >= 0 else optimize.brentq(excess, low, high, xtol=0.01))

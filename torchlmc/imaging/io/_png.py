@@ -42,7 +42,7 @@ class Png(Format):
         with PngImageFile(path) as image:
             if image.n_frames > 1:
                 raise ValueError(f"it is an animation of {image.n_frames} frames; save one of them")
-            table = np.frombuffer(image.palette.palette if image.palette else b"", np.uint8)
+            table = np.array(list(image.palette.palette if image.palette else b""))
             is_grey_palette = colour_type == 3 and not np.ptp(table.reshape(-1, 3), axis=1).any()
             grey = colour_type in (0, 4) or is_grey_palette
             shape, info = (image.height, image.width, 3)[: 2 if grey else 3], image.info

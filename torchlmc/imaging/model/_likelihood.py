@@ -59,7 +59,7 @@ class Likelihood:
         return self.sigma / self.unit
 
     def data_as_field(self, seen: Observation) -> tuple[Tensor, Any, Tensor]:
-        """An image of the scene in that form, with its white noise's size or sizes, and its blur."""
+        """An image of the scene in that form, with its white noise's sizes and its blur."""
         if seen.kernel is None:  # a rough scene has to stand in, as if seen through a slight blur
             return self.field(self.first_scene(seen)), 1.0, gaussian_kernel(0.7)
         total = float(seen.kernel.sum())

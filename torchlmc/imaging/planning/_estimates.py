@@ -1,7 +1,7 @@
 """Filling in each image's plan, by one estimator after another. Bad input is refused here."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ import torch
 from .. import estimation
 from ..model import Model, Observation, blur_for, rounded
 from ..model.noise import Camera, Gaussian
-from ._mosaic import colours_of
+from ._mosaic import Colour, colours_of
 from ._noise_fit import NoiseFit
 from ._plan import Choices, Plan
 from ._survey import Survey
@@ -22,7 +22,9 @@ _LISTED = 12
 def plan_images(choices: Choices) -> list[Plan]:
     """A plan for each image, or for each colour of a mosaic."""
     layout, count, plans = choices.layout, len(choices.optics), []
-    colours = [] if "mosaic" in choices.ignored else colours_of(choices.image)
+    colours: Sequence[Colour | None] = (
+        [] if "mosaic" in choices.ignored else colours_of(choices.image)
+    )
     for index in layout.indices():
         optics = choices.optics[index[layout.channel_axis(count)] if count > 1 else 0]
         for colour in colours or [None]:

@@ -14,6 +14,7 @@ from ._plan import Plan
 from ._survey import Survey
 
 _BEYOND_QUANTILE = 0.05  # a margin can add light to the level beyond it, but not take any away
+_FLAT_SKY = 10.0  # standard deviations, within which half of the pixels lie
 _GAUSSIAN_COUNTS = 10.0  # photons, from which a Poisson law is nearly a Gaussian
 
 
@@ -145,7 +146,11 @@ class NoiseFit:
             return
         smooth = local_mean(local_mean(torch.from_numpy(self.planes), 2), 2).numpy()
         smooth = smooth if np.isfinite(smooth).any() else self.planes
-        self.sky = sky = float(min(np.nanquantile(smooth, 0.02), np.nanmin(smooth) + sigma))
+        sky = float(min(np.nanquantile(smooth, 0.02), np.nanmin(smooth) + sigma))
+        is_flat = np.nanmedian(self.planes) < sky + _FLAT_SKY * sigma
+        if not is_flat and self.patches.blind_above() is None:  # a floor would be far below
+            return
+        self.sky = sky
         planes = np.where(self.planes < self.clipping.high, self.planes, np.nan)
         most = self.patches.largest_gain() if self.sigmas is None else math.inf
         self.noise = estimation.camera_over_sky(planes, sky, noise.sigma, kernel, most)

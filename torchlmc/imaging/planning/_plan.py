@@ -1,4 +1,4 @@
-"""The plan of an image: its pixels, noise model, prior and scale, from which its tiles are built."""
+"""The plan of an image: its pixels, noise model, prior and scale, which its tiles share."""
 
 import math
 from collections.abc import Sequence

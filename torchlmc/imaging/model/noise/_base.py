@@ -112,7 +112,7 @@ class Pixelwise(Likelihood):
         )
 
     def _weighted(self, seen: Observation) -> Weighting | None:
-        """With the variance at the local mean, so that a pixel's own noise hardly sets its weight."""
+        """With the variance at the local mean, so that a pixel's noise hardly sets its weight."""
         if seen.sigma_map is None and seen.spectrum is None:
             return None
         spread = self.noise.spread(local_mean(self.observed, 2))

@@ -51,7 +51,7 @@ class Gaussian(Noise):
         is_plain = (
             type(self).energy is Gaussian.energy and clipping.low < low <= high < clipping.high
         )
-        is_plain &= seen.sigma_map is None and seen.spectrum is None
+        is_plain = is_plain and seen.sigma_map is None and seen.spectrum is None
         return Quadratic(seen, self.sigma) if is_plain else super().likelihood(seen, clipping)
 
 

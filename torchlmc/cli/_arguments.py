@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..imaging.io import KNOWN
 from ..imaging.planning import FINDINGS, NOISES, PAPER_PRIORS, PRIORS
 from ..imaging.run import METHODS
 from ..linops import BOUNDARIES
@@ -65,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_restore(parser: argparse.ArgumentParser) -> None:
-    kinds = "PNG, TIFF, JPEG, NPY or FITS files, or folders of them"
+    kinds = f"{KNOWN} files, or folders of them"
     parser.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=kinds)
     add = parser.add_argument_group("input").add_argument
     psf = "a file, box:SIDE, gaussian:STD, gaussian:Z,Y,X, disk:RADIUS, motion:LENGTH,ANGLE or "

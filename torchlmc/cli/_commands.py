@@ -10,13 +10,14 @@ from ..imaging import claim_folder
 from ..imaging.io import write_image
 from ..imaging.model.psf import named_kernel
 from ._restoring import restore as restore
-from ._shared import listed, local_device, say
+from ._shared import files_read, listed, local_device, say
 
 _OF_RESTORE = ("draws", "chains", "seed", "device", "progress")  # among the demo's flags
 _OF_BEADS = ("image", "shape", "axes")
 
 
-def _claim_file(out: Path, force: bool) -> None:
+def _claim_file(out: Path, force: bool, inputs: list[Path]) -> None:
+    _files.spare(out, inputs)
     if out.is_dir() or (out.exists() and not force):
         raise FileExistsError(f"{out} exists; choose another file, or pass --force for a file")
     _files.prepare_folder(out.parent)
@@ -31,7 +32,7 @@ def psf(out: Path, force: bool, beads: bool = False, **options: Any) -> None:
         raise ValueError(f"{flag} is for a PSF {'without' if beads else 'with'} --beads; drop it")
     if out.suffix.lower() not in (".tif", ".tiff"):
         raise ValueError(f"{out} will be a TIFF file; end its name with .tif")
-    _claim_file(out, force)
+    _claim_file(out, force, files_read(options))
     found = (imaging.bead_psf if beads else imaging.microscope_psf)(**options)
     write_image(out, found.values, found.metadata)
     say("\n".join([*(f"{key}: {value}" for key, value in found.header.items()), repr(found)]))
@@ -40,7 +41,7 @@ def psf(out: Path, force: bool, beads: bool = False, **options: Any) -> None:
 
 def fit_prior(inputs: list[Path], out: Path, force: bool, **options: Any) -> None:
     """`torchlmc fit-prior`."""
-    _claim_file(out, force)
+    _claim_file(out, force, listed(inputs))
     imaging.fit_prior(listed(inputs), **options).save(out)
     say(f"The prior is in {out}; give that to restore as --prior")
 
@@ -48,7 +49,7 @@ def fit_prior(inputs: list[Path], out: Path, force: bool, **options: Any) -> Non
 def deconvolve(out: Path, force: bool, **options: Any) -> None:
     """`torchlmc deconvolve`."""
     given, (y, psf) = dict(options), _read_inputs(options)
-    claim_folder(out, imaging.Posterior, force)
+    claim_folder(out, imaging.Posterior, force, inputs=files_read(given))
     post = imaging.deconvolve(y, psf, **_keywords(options))
     _finish(post, out, force, given["input"].name, given)
 
@@ -56,7 +57,7 @@ def deconvolve(out: Path, force: bool, **options: Any) -> None:
 def find_map(out: Path, force: bool, **options: Any) -> None:
     """`torchlmc map`."""
     given, (y, psf) = dict(options), _read_inputs(options)
-    claim_folder(out, imaging.MapEstimate, force)
+    claim_folder(out, imaging.MapEstimate, force, inputs=files_read(given))
     estimate = imaging.map_estimate(y, psf, **_keywords(options))
     _finish(estimate, out, force, given["input"].name, given)
 

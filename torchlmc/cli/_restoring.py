@@ -1,6 +1,7 @@
 """`torchlmc restore`: one input or many, shared out among ranks and resumed after a kill."""
 
 import collections
+import contextlib
 import csv
 import hashlib
 import io
@@ -12,7 +13,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import _distributed, _files, imaging
-from ._shared import EXPECTED, listed, local_device, one_line, say
+from ..imaging.io import is_folder_of_files
+from ._shared import EXPECTED, files_read, listed, local_device, one_line, say
 
 _CAMERA = ("gain", "offset", "read_noise", "saturation")
 _NOT_IN_THE_RESULT = ("progress", "checkpoint", "device")
@@ -31,12 +33,14 @@ class Outcome(NamedTuple):
 def restore(inputs: list[Path], out: Path, force: bool, **options: Any) -> int:
     """Restore each input, and return the exit status."""
     job = _Job(options, force)
-    if len(inputs) == 1 and not inputs[0].is_dir():
+    if len(inputs) == 1 and not is_folder_of_files(inputs[0]):
         outcome = job.run(inputs[0], out)
         say(f"{outcome.message}\nResults are in {out}; open {out / 'report.html'}")
         return 0
     files = _folders_for(listed(inputs), out)
     _files.prepare_folder(out)
+    _files.spare(out / "summary.csv", job.inputs)
+    job.inputs += [path for path, _ in files]
     ranks, rank = _distributed.world_size(), _distributed.rank()
     if len(files) < ranks:
         outcomes = [job.attempt(*pair) for pair in files]
@@ -67,7 +71,8 @@ class _Job:
         self.keywords["noise"] = _noise(self.keywords)
         names = [*self.psf, *(options.get(key, "") for key in ("mask", "regions", "prior"))]
         names.append(str(options.get("sigma", "")))
-        self._digests = [_digest(Path(name)) for name in names if Path(name).is_file()]
+        self._digests = [_digest(Path(name)) for name in names if name and Path(name).exists()]
+        self.inputs = files_read(options)
 
     def attempt(self, path: Path, out: Path) -> Outcome:
         """As `run`, but a failure is an outcome too."""
@@ -81,8 +86,18 @@ class _Job:
     def run(self, path: Path, out: Path) -> Outcome:
         """Restore one file, unless this very work is in `out` already."""
         image = imaging.open_image(path, self.series)
+        with contextlib.ExitStack() as held:
+            _on_first_rank(lambda: held.enter_context(_files.locked(out)))
+            return self._run(path, image, out)
+
+    def _run(self, path: Path, image: imaging.Image, out: Path) -> Outcome:
+        others = [
+            _digest(Path(name)) for name in image.metadata.files[1:] if not path.samefile(name)
+        ]
         asked = {key: value for key, value in self.given.items() if key not in _NOT_IN_THE_RESULT}
-        text = json.dumps([asked, _digest(path), self._digests], sort_keys=True, default=str)
+        text = json.dumps(
+            [asked, _digest(path), self._digests + others], sort_keys=True, default=str
+        )
         mark = hashlib.sha256(text.encode()).hexdigest()[:16]
         work = out / f"{_WORK}{mark}"
         earlier = _on_first_rank(lambda: self._claim(out, work, image, mark))
@@ -92,6 +107,7 @@ class _Job:
         keywords: dict[str, Any] = {"checkpoint": work} | self.keywords
         if "checkpoint" in self.keywords:
             keywords["checkpoint"] /= mark
+        _on_first_rank(lambda: imaging.require_room(out, image, keywords["checkpoint"]))
         post = imaging.restore(image, self.psf, **keywords)
 
         def write() -> None:
@@ -117,7 +133,9 @@ class _Job:
             pass
         # Files that this same work was writing when it was killed are its own to replace.
         force = self.force or (work / "writing").exists()
-        imaging.claim_folder(out, imaging.Posterior, force, image.metadata)
+        imaging.claim_folder(out, imaging.Posterior, force, image.metadata, self.inputs)
+        for folder in out.glob(f"{_WORK}*"):
+            _files.spare(folder, self.inputs)
         return None
 
 
@@ -137,6 +155,11 @@ def _on_first_rank(work: Callable[[], Any]) -> Any:
 
 
 def _digest(path: Path) -> str:
+    if path.is_dir():
+        inside = (
+            f"{p.relative_to(path)} {_digest(p)}" for p in sorted(path.rglob("*")) if p.is_file()
+        )
+        return hashlib.sha256(" ".join(inside).encode(errors="replace")).hexdigest()
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -173,7 +196,16 @@ def _write_summary(path: Path, outcomes: list[Outcome]) -> None:
     def as_text(cell: str) -> str:  # a spreadsheet would run a name that starts like a formula
         return "'" * cell.startswith(tuple("=+-@\t\r")) + cell.replace("\n", " ")
 
-    text = io.StringIO()
-    csv.writer(text).writerows([Outcome._fields, *(map(as_text, row) for row in outcomes)])
-    with _files.replacing(path) as file:
-        file.write(text.getvalue().encode(errors="replace"))
+    with _files.locked(path.parent, wait=True):
+        earlier = path.read_text("utf-8-sig", "replace").splitlines() if path.is_file() else []
+        rows = {
+            row[0]: row for row in list(csv.reader(earlier))[1:] if len(row) == len(Outcome._fields)
+        }
+        for row in (list(map(as_text, outcome)) for outcome in outcomes):
+            # A run that was refused has left the earlier results, and so leaves their row.
+            results = rows.get(row[0], row)[1]
+            if row[1] or not (results and Path(results, "settings.json").exists()):
+                rows[row[0]] = row
+        csv.writer(text := io.StringIO()).writerows([Outcome._fields, *rows.values()])
+        with _files.replacing(path) as file:
+            file.write(text.getvalue().encode(errors="replace"))

@@ -12,7 +12,7 @@ import torch
 
 from .. import _distributed
 from .._errors import DivergenceError
-from ..imaging.io import is_image
+from ..imaging.io import KNOWN, is_folder_of_files, is_image
 
 EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, DivergenceError)
 _PATIENCE = datetime.timedelta(days=7)  # a rank may wait for another's whole share
@@ -55,14 +55,40 @@ def local_device(options: dict[str, Any]) -> dict[str, Any]:
 
 def listed(inputs: Sequence[Path]) -> list[Path]:
     """The files, with each folder's images in its place. A damaged image is kept, to be named."""
-    suffixes = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".npy", ".fits", ".fit", ".fts")
+    suffixes: tuple[str, ...] = (
+        ".tif",
+        ".tiff",
+        ".png",
+        ".jpg",
+        ".jpeg",
+        ".npy",
+        ".fits",
+        ".fit",
+        ".fts",
+        ".nd2",
+    )
+    suffixes += (".czi", ".lif", ".dv", ".mrc")
     files = []
     for path in inputs:
-        if not path.is_dir():
+        if not is_folder_of_files(path):
             files.append(path)
             continue
-        inside = [p for p in sorted(path.iterdir()) if p.is_file() and not p.name.startswith(".")]
+        inside = [
+            p
+            for p in sorted(path.iterdir())
+            if p.exists() and not is_folder_of_files(p) and not p.name.startswith(".")
+        ]
         if not (images := [p for p in inside if p.suffix.lower() in suffixes or is_image(p)]):
-            raise ValueError(f"the folder {path} holds no PNG, TIFF, JPEG, NPY or FITS file")
+            raise ValueError(f"the folder {path} holds no {KNOWN} file")
         files += images
     return list(dict.fromkeys(files))
+
+
+def files_read(options: dict[str, Any]) -> list[Path]:
+    """Those that a command's options name."""
+    keys = ("input", "image", "psf", "mask", "regions", "prior", "sigma", "init")
+    named = (options.get(key, ()) for key in keys)
+    words = (
+        word for value in named for word in (value if isinstance(value, list | tuple) else [value])
+    )
+    return [Path(word) for word in words if isinstance(word, str | Path) and Path(word).exists()]

@@ -13,7 +13,7 @@ from ._microscope import bead_psf, microscope_psf
 from ._paper import paper_observation
 from ._posterior import Posterior
 from ._restore import restore
-from ._write import claim_folder, write_results
+from ._write import claim_folder, require_room, write_results
 from .estimation import LearnedPrior, estimate_sigma
 from .io import Image, open_image, read_image, read_psf
 from .model.noise import Camera, Gaussian, Noise

@@ -74,6 +74,8 @@ def microscope_psf(
     emitted = known("wavelength", wavelength, _NANOMETRES, "nanometres")
     kind = _checks.choice("kind", kind or stated.get("kind", KINDS[0]), KINDS)
     used: dict[str, Any] = {"kind": kind, **lens._asdict(), "wavelength": emitted}
+    if depth and inner != outer and len(voxel) == 3:
+        used["planes"] = "run towards the coverslip; if the stack's run away from it, reverse Z"
     holes: list[Pinhole | None] = [None] * len(emitted)
     if kind == "confocal":
         if excitation is None and (wavelength is not None or "excitation" not in stated):

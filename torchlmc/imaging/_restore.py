@@ -30,7 +30,7 @@ from .planning import (
     psfs_from,
     quality_flags,
 )
-from .run import DEFAULT_PRECISION, FINE_PRECISION, Effort, Folder, Jobs, Labels
+from .run import DEFAULT_PRECISION, FINE_PRECISION, Effort, Folder, Jobs, Labels, digest
 
 TRANSFERS = ("linear", "srgb")
 
@@ -154,6 +154,11 @@ def restore(
         "weights": prior.describe(),
         "regions": labels and labels.digest,
     }
+    if not folder.is_first_format:
+        sizes = [[psf.spacing for psf in psfs], image.spacing]
+        folder.identity |= {"model": digest([noise, prior]), "pixel sizes": digest(sizes)}
+        stated = {key: image.header.get(key) for key in ("GAIN", "RDNOISE", "READNOIS", "SATURATE")}
+        folder.identity["header"] = digest([stated, image.metadata.quantisation])
     if folder.path is not None:
         _files.prepare_folder(folder.path)
     jobs = Jobs(

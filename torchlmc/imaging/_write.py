@@ -1,46 +1,89 @@
 """A folder of results."""
 
 import json
+import math
 import os
+import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from .. import _files
 from . import report
 from ._map import MapEstimate
 from ._posterior import Posterior
-from .io import Metadata, write_image, write_table, writer
+from .io import Image, Metadata, is_folder_of_files, write_image, write_table, writer
 
 SETTINGS_FORMAT_VERSION = 1
-_OF_A_POSTERIOR = ("posterior.npz", "mean.png", "posterior.png", "settings.json", "report.html")
+_OF_A_POSTERIOR = ("posterior.npz", "mean.png", "posterior.png", "report.html")
 _STATISTICS = ("mean", "std", "lower", "upper")
+_MASK = "bad-pixels"
+_STAGE = ".writing"
+_REPORT_BYTES = 1e6
+
+Paths = Sequence[str | os.PathLike[str]]
 
 
 def _names(kind: type, metadata: Metadata | None) -> list[str]:
+    """The file of settings is last: once it is there, the folder is whole."""
     if kind is MapEstimate:
         return ["map.tif", "map.png", "map.json"]
     if metadata is None:
-        return [*_OF_A_POSTERIOR, "mean.tif", "std.tif"]
-    suffix = writer(metadata).suffix
-    return [*_OF_A_POSTERIOR, "regions.csv", *(name + suffix for name in (*_STATISTICS, "mask"))]
+        return [*_OF_A_POSTERIOR, "mean.tif", "std.tif", "settings.json"]
+    images = (name + writer(metadata).suffix for name in (*_STATISTICS, _MASK))
+    return [*_OF_A_POSTERIOR, "regions.csv", *images, "settings.json"]
 
 
-def claim_folder(folder: Path, kind: type, force: bool, metadata: Metadata | None = None) -> None:
+def _earlier(folder: Path, kind: type) -> list[str]:
+    """The names that the folder's last run may have written, and no user's."""
+    try:
+        settings = json.loads((folder / "settings.json").read_text())
+        if kind is MapEstimate or "format_version" not in settings:
+            return []
+        if "files" in settings:
+            return [Path(name).name for name in settings["files"]]
+        metadata = Posterior.load(folder / "posterior.npz").metadata
+    except (OSError, ValueError, TypeError):
+        return []
+    return _names(Posterior, Metadata(**metadata) if metadata else None)
+
+
+def claim_folder(
+    folder: Path, kind: type, force: bool, metadata: Metadata | None = None, inputs: Paths = ()
+) -> None:
     """Make sure that results of this kind can be written, and would replace none unasked.
 
     Args:
         metadata: That of the input, if the results are those of `restore`.
+        inputs: More files that the run reads, which nothing may replace.
     """
     _files.prepare_folder(folder)
-    for path in (folder / name for name in _names(kind, metadata)):
-        if path.is_dir():
+    names, read = _names(kind, metadata), [*inputs, *(metadata.files if metadata else ())]
+    for name in (*names, *_earlier(folder, kind)):
+        _files.spare(folder / name, read)
+    for path in (folder / name for name in names):
+        if is_folder_of_files(path):
             raise IsADirectoryError(f"{path} is a folder; move it, or choose another output folder")
         if path.exists() and not force:
             raise FileExistsError(
                 f"{path} exists; choose another output folder, or pass --force (force=True)"
             )
+
+
+def require_room(folder: Path, image: Image, checkpoint: Path) -> None:
+    """Refuse a disk that cannot hold the results of `restore`, and its checkpoint."""
+    array = math.prod(image.shape) * np.promote_types(image.stored_type, np.float32).itemsize
+    saved = sum(path.stat().st_size for path in checkpoint.glob("*.pt"))
+    own = max(6 * array - saved, 0) * checkpoint.is_relative_to(folder)
+    needed, free = 10 * array + own + _REPORT_BYTES, shutil.disk_usage(folder).free
+    if free < needed:
+        raise OSError(
+            f"the results need {needed / 1e6:,.1f} MB in {folder}, and {free / 1e6:,.1f} MB is "
+            "free; make room, or choose another output folder"
+        )
 
 
 def write_results(
@@ -53,48 +96,62 @@ def write_results(
 ) -> None:
     """Write the files that `torchlmc restore`, `torchlmc deconvolve` or `torchlmc map` writes.
 
+    Earlier results stay whole until all new ones are on the disk. The image that was restored is
+    never replaced.
+
     Args:
         title: The heading of the report.
         settings: More entries for the settings file and the report, such as the input's name.
-        force: Replace earlier results.
+        force: Replace earlier results, and remove those of them that this run does not make.
     """
-    folder = Path(folder)
+    folder, kind = Path(folder), MapEstimate if isinstance(result, MapEstimate) else Posterior
     settings = {**(settings or {}), "sigma": result.sigma, "tau": result.tau}
-    if isinstance(result, MapEstimate):
-        claim_folder(folder, MapEstimate, force)
-        _write_channels(folder / "map.tif", result.image)
-        _write(folder / "map.png", report.viewable(result.image))
-        _write(folder / "map.json", _as_json(settings))
-        return
-    metadata = result.metadata and Metadata(**result.metadata)
-    claim_folder(folder, Posterior, force, metadata or None)
-    settings |= result.settings
-    (folder / "settings.json").unlink(missing_ok=True)  # written last, it marks a whole folder
-    result.save(folder / "posterior.npz")
+    metadata = Metadata(**own) if (own := getattr(result, "metadata", None)) else None
+    claim_folder(folder, kind, force, metadata)
+    stage, names = folder / _STAGE, _names(kind, metadata)
+    with _files.locked(folder):
+        try:
+            _files.remove(stage)
+            _files.prepare_folder(stage)
+            if isinstance(result, MapEstimate):
+                _write_channels(stage / "map.tif", result.image)
+                _write(stage / "map.png", report.viewable(result.image))
+                _write(stage / "map.json", _as_json(settings))
+            else:
+                _write_posterior(stage, result, metadata, title, settings | result.settings)
+            for name in (*_earlier(folder, kind), *names):
+                _files.remove(folder / name)
+            for path in sorted(stage.iterdir(), key=lambda path: path.name == names[-1]):
+                path.replace(folder / path.name)
+        finally:
+            _files.remove(stage)
+
+
+def _write_posterior(
+    folder: Path, post: Posterior, metadata: Metadata | None, title: str, settings: dict[str, Any]
+) -> None:
+    post.save(folder / "posterior.npz")
     if metadata:
-        _write_statistics(folder, result, metadata)
+        _write_statistics(folder, post, metadata)
     else:
-        _write_channels(folder / "mean.tif", result.mean)
-        _write_channels(folder / "std.tif", result.std)
-    _write(folder / "mean.png", report.preview(result))
-    _write(folder / "posterior.png", report.rendered(result.figure()))
-    _write(folder / "report.html", report.page(result, title, settings).encode(errors="replace"))
-    outcome = {"trusted": result.trusted, "verdict": result.verdict} if metadata else {}
+        _write_channels(folder / "mean.tif", post.mean)
+        _write_channels(folder / "std.tif", post.std)
+    _write(folder / "mean.png", report.preview(post))
+    _write(folder / "posterior.png", report.rendered(post.figure()))
+    _write(folder / "report.html", report.page(post, title, settings).encode(errors="replace"))
+    outcome: dict[str, Any] = {"trusted": post.trusted, "verdict": post.verdict} if metadata else {}
+    outcome["files"] = sorted(path.name for path in folder.iterdir())
     _write(folder / "settings.json", _as_json(settings | outcome))
 
 
 def _write_statistics(folder: Path, post: Posterior, metadata: Metadata) -> None:
-    if post.mask is None:
-        (folder / f"mask{writer(metadata).suffix}").unlink(missing_ok=True)
-    else:
-        write_image(folder / f"mask{writer(metadata).suffix}", post.mask.float(), metadata)
+    if post.mask is not None:
+        write_image(folder / (_MASK + writer(metadata).suffix), post.mask.float(), metadata)
     if post.mean.shape != post.observation.shape:  # the input's calibration would be false
         metadata = Metadata(metadata.axes)
     for name in _STATISTICS:
         write_image(folder / (name + writer(metadata).suffix), getattr(post, name), metadata)
-    if post.regions is None:
-        (folder / "regions.csv").unlink(missing_ok=True)  # it would pass for this run's
-    else:
+    if post.regions is not None:
         write_table(folder / "regions.csv", post.regions)
 
 

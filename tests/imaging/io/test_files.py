@@ -184,7 +184,7 @@ def test_a_psf_table_as_people_save_it(text, end, encoding, path):
     ("text", "message"),
     [
         ("1 2\n3", "line 2 .* has 1 numbers"),
-        ("x,y\n1,2", "line 1 .* not a row"),
+        ("1,2\nx,y", "line 2 .* not a row"),
         ("#DIV/0!,1\n1,2", "line 1 .* not a row"),
         ("1;2\n#N/A;1", "line 2 .* not a row"),
         ("1,2\n####,1", "line 2 .* not a row"),

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import _memory
+from ... import _files, _memory
 
 MAX_VALUES = 2**28  # to hold at once
 ORIENTATION = 274  # the tag, in EXIF and in TIFF
@@ -45,6 +45,7 @@ class Metadata:
         quantisation: JPEG's 64 steps for brightness, and then those for each kind of colour.
         optics: The settings of the microscope, by the keywords of `microscope_psf`.
         companions: The series of the same file that describe this one, by names such as ERR.
+        files: The paths that the values are read from, the named one first.
     """
 
     axes: str
@@ -57,6 +58,7 @@ class Metadata:
     quantisation: list[list[int]] = field(default_factory=list)
     optics: dict[str, Any] = field(default_factory=dict)
     companions: dict[str, int] = field(default_factory=dict)
+    files: list[str] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(Metadata("")) | state)  # an older pickle lacks the newer fields
@@ -85,6 +87,11 @@ class Format:
     def open(self, path: Path) -> contextlib.AbstractContextManager[list[Stored]]:
         """The file's images, which can be read until the context ends."""
         raise NotImplementedError
+
+    def save(self, path: Path, values: NDArray[Any], metadata: Metadata) -> None:
+        """`write`, so that a crash leaves either the old file or the new one."""
+        with _files.replacing(path) as file:
+            self.write(file, values, metadata)
 
     def write(self, file: BinaryIO, values: NDArray[Any], metadata: Metadata) -> None:
         """Write floats that have the axes of `metadata`. Only a format with a `family` can."""

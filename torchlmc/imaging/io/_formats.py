@@ -6,23 +6,43 @@ from pathlib import Path
 
 from torch import Tensor
 
-from ... import _files, _memory
+from ... import _memory
+from ._czi import Czi
 from ._fits import Fits
 from ._format import Format, Metadata, Stored
 from ._jpeg import Jpeg
+from ._lif import Lif
+from ._mrc import DeltaVision, Mrc
+from ._nd2 import Nd2
 from ._npy import Npy
 from ._png import Png
+from ._raw import CameraRaw
 from ._tiff import Tiff
+from ._zarr import OmeZarr
 
-FORMATS = (Png(), Jpeg(), Tiff(), Npy(), Fits())
+FORMATS: tuple[Format, ...] = (
+    Png(),
+    Jpeg(),
+    CameraRaw(),
+    Tiff(),
+    Npy(),
+    Fits(),
+    Nd2(),
+    Czi(),
+    Lif(),
+)
+FORMATS += (OmeZarr(), DeltaVision(), Mrc())
+KNOWN = "PNG, TIFF, JPEG, NPY, FITS, ND2, CZI, LIF, DeltaVision, MRC, OME-Zarr or camera raw"
 
 
 def _format_of(path: Path) -> Format | None:
+    if path.is_dir() and (kind := OmeZarr()).recognises(path, b""):
+        return kind
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}; give the path of a file")
     with path.open("rb") as file:
-        head = file.read(16)
+        head = file.read(256)
     return next((kind for kind in FORMATS if kind.recognises(path, head)), None)
 
 
@@ -31,12 +51,17 @@ def is_image(path: Path) -> bool:
     return _format_of(path) is not None
 
 
+def is_folder_of_files(path: Path) -> bool:
+    """Whether it is a folder, and not itself an image."""
+    return path.is_dir() and not OmeZarr().recognises(path, b"")
+
+
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[list[Stored]]:
     """A file's images. Each decoder has its own errors, which get one form that names the file."""
     kind = _format_of(path)
     if kind is None:
-        raise ValueError(f"{path} is not a PNG, TIFF, JPEG, NPY or FITS file; save it as one")
+        raise ValueError(f"{path} is not a {KNOWN} file; save it as one")
     try:
         with kind.open(path) as arrays:
             if not arrays:
@@ -45,7 +70,9 @@ def opened(path: Path) -> Iterator[list[Stored]]:
     except (ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:
-        raise ValueError(f"cannot read {path}: {error or 'it is damaged'}") from error
+        # Our own refusals name their remedy after a semicolon.
+        remedy = "" if ";" in str(error) else "; if it was cut short, copy or export it again"
+        raise ValueError(f"cannot read {path}: {str(error) or 'it is damaged'}{remedy}") from error
 
 
 def writer(metadata: Metadata) -> Format:
@@ -55,6 +82,5 @@ def writer(metadata: Metadata) -> Format:
 
 def write_image(path: Path, values: Tensor, metadata: Metadata) -> None:
     """Write floats in the family of `metadata`, with its axes, spacing and header."""
-    with _files.replacing(path) as file:
-        writer(metadata).write(file, values.detach().cpu().numpy(), metadata)
+    writer(metadata).save(path, values.detach().cpu().numpy(), metadata)
     _memory.release()

@@ -134,7 +134,10 @@ def _checked(spacing: Mapping[str, float]) -> dict[str, float]:
 
 
 def open_image(path: str | os.PathLike[str], series: int | None = None) -> Image:
-    """A PNG, TIFF, JPEG, NPY or FITS file as an `Image`, with the file's own axes and units.
+    """A file as an `Image`, with its own axes and units.
+
+    It may be PNG, TIFF, JPEG or NPY; with the extra `fits`, FITS; with `microscopy`, ND2, CZI, LIF,
+    DeltaVision, MRC or OME-Zarr; and with `raw`, a camera's raw file.
 
     The format is known by the content. The picture is turned upright by its EXIF orientation, a
     palette is looked up, and opacity is dropped.
@@ -159,6 +162,7 @@ def open_image(path: str | os.PathLike[str], series: int | None = None) -> Image
         other = {"X": "Y", "Y": "X", "Z": "Z"}
         metadata.spacing = {other[axis]: size for axis, size in metadata.spacing.items()}
     image.path, image.metadata = path, metadata
+    metadata.files = list(dict.fromkeys([str(path.resolve()), *metadata.files]))
     return image
 
 

@@ -92,3 +92,26 @@ def _optics(
     if any("Confocal" in channel.get("AcquisitionMode", "") for channel in channels):
         found["kind"] = "confocal"
     return {key: value for key, value in found.items() if value}
+
+
+class NewOme(Ome):
+    """Results get XML of their own.
+
+    Micro-Manager's files are read so: their planes lie in the order of acquisition, and their
+    resolution tags are not in the unit that they tell ImageJ.
+    """
+
+    name = "new-ome"
+
+    def wrote(self, file: Any, series: Any) -> bool:
+        return series.kind == "mmstack" and bool(file.ome_metadata)
+
+    def describe(self, file: Any, series: Any, metadata: Metadata) -> None:
+        super().describe(file, file.series[0], metadata)
+
+    def lay_out(self, values: NDArray[Any], metadata: Metadata) -> tuple[Any, dict[str, Any]]:
+        values, axes, options = with_colours(values, metadata.axes)
+        entries: dict[str, Any] = {"axes": axes}
+        for axis, size in metadata.spacing.items():
+            entries[f"PhysicalSize{axis}"] = converted(size, metadata.unit, "um") or size
+        return values, options | {"ome": True, "metadata": entries}

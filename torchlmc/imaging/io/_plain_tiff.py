@@ -36,6 +36,10 @@ class PlainTiff:
         elif page.description:
             metadata.header["ImageDescription"] = page.description
 
+    def calibrated(self, pixels: NDArray[Any], metadata: Metadata) -> NDArray[Any]:
+        """Stored values as the program that wrote them measures them."""
+        return pixels
+
     def lay_out(self, values: NDArray[Any], metadata: Metadata) -> tuple[Any, dict[str, Any]]:
         """The values as they are stored, and the keywords of `tifffile.imwrite`."""
         values, axes, options = with_colours(values, metadata.axes)

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import os
 import re
 from collections.abc import Mapping
@@ -55,6 +56,7 @@ def _read_table(path: Path) -> Tensor:
         for number, line in enumerate(stripped, 1)
         if line.strip('\t,;" ') and not line.strip('"').startswith("sep=")
     }
+    lines = dict(itertools.dropwhile(lambda item: _is_heading(item[1]), lines.items())) or lines
     if not lines:
         raise ValueError(f"the PSF {path} holds no numbers")
     delimiter, rows = _delimiter(list(lines.values())), []
@@ -66,7 +68,7 @@ def _read_table(path: Path) -> Tensor:
         except (ValueError, csv.Error):
             raise ValueError(
                 f"line {number} of the PSF {path} is not a row of numbers: {line[:40]!r}; "
-                "give an image, an NPY file or a table without headings"
+                "give an image, an NPY file or a table with headings only above it"
             ) from None
         if len(rows[-1]) != len(rows[0]):
             raise ValueError(
@@ -74,6 +76,13 @@ def _read_table(path: Path) -> Tensor:
                 f"and the first row {len(rows[0])}; give every row as many"
             )
     return torch.tensor(rows, dtype=torch.float64, device="cpu")
+
+
+def _is_heading(line: str) -> bool:
+    """Whether it is mostly words, or starts with two, as a damaged row of numbers does not."""
+    cells = [cell for cell in re.split(r'[\s,;"]+', line) if cell]
+    is_word = [cell[0].isalpha() and cell.lower() not in ("nan", "inf", "na") for cell in cells]
+    return 2 * sum(is_word) >= len(cells) or all(is_word[:2])
 
 
 def _delimiter(lines: list[str]) -> str:

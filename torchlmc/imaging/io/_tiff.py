@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from ._colour import profile_is_srgb
 from ._format import ORIENTATION, Format, Key, Metadata, Stored, check_size, without_opacity
 from ._imagej import ImageJ
-from ._ome import Ome
+from ._ome import NewOme, Ome
 from ._plain_tiff import PlainTiff
 
-_DIALECTS = {dialect.name: dialect for dialect in (Ome(), ImageJ(), PlainTiff())}
+_DIALECTS = {dialect.name: dialect for dialect in (Ome(), NewOme(), ImageJ(), PlainTiff())}
 _GREY_OR_RGB = ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE", "MASK", "LINEAR_RAW", "")
 _JPEG = (6, 7)  # among compressions
 
@@ -70,7 +70,7 @@ def _stored(file: Any, series: Any) -> Stored:
             pixels = without_opacity(pixels, colours)[(slice(None),) * colours + (key[colours],)]
         if inverted and pixels.dtype.kind in "bu":
             return ~pixels if pixels.dtype == bool else 2**page.bitspersample - 1 - pixels
-        return pixels
+        return dialect.calibrated(pixels, metadata)
 
     if not opaque:
         shape = (*shape[:colours], shape[colours] - 1, *shape[colours + 1 :])
@@ -78,6 +78,8 @@ def _stored(file: Any, series: Any) -> Stored:
     dialect = next(dialect for dialect in _DIALECTS.values() if dialect.wrote(file, series))
     dialect.describe(file, series, metadata)
     metadata.native["dialect"] = dialect.name
+    if series.is_multifile:
+        metadata.files = sorted({one.parent.filehandle.path for one in series if one is not None})
     if (profile := page.tags.valueof("InterColorProfile")) and profile_is_srgb(profile):
         metadata.srgb = "its colour profile says so"
     orientation = functools.partial(page.tags.valueof, ORIENTATION)

@@ -31,6 +31,7 @@ class Psf:
         self.dims, self._image = 2 if self.kernel is None else self.kernel.ndim, image
         self.changes: list[str] = []
         self.notes: list[str] = []
+        self.spacing = image and [image.spacing, image.unit, image.header.get("OVERSAMP")]
 
     def optics(self, image: Image, layout: Layout, prepare: bool, boundary: str) -> Optics:
         """The PSF for this image. What was changed is listed in `changes`."""

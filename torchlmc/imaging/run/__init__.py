@@ -1,7 +1,7 @@
 """Chains, stopping and streamed statistics; sharing out the tiles and joining their results."""
 
 from ._chains import ImageChain
-from ._folder import Folder
+from ._folder import Folder, digest
 from ._jobs import Jobs
 from ._methods import METHODS
 from ._regions import Labels

@@ -1,12 +1,16 @@
 """The checkpoint of `restore`: a folder with a file for each tile's chain, and then its result."""
 
 import contextlib
+import hashlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
 from ... import _distributed
 from ..._errors import CheckpointError
-from ...inference import Checkpoint
+from ...inference import Checkpoint, describe
 
 FOLDER_FORMAT = 2  # the first had no precision, smaller tiles of stacks, and one prior for them
 _CHECKPOINT_SECONDS = 30.0
@@ -38,3 +42,23 @@ class Folder:
         settings = self.identity | {"job": job, "values": digest}
         settings |= {} if self.is_first_format else {"folder_format": FOLDER_FORMAT}
         return Checkpoint(self.path / f"{name}-{job}.pt", settings, _CHECKPOINT_SECONDS)
+
+
+def digest(value: Any) -> str:
+    """Of all the numbers, text and tensors that a value holds, however deep."""
+    return hashlib.sha256(repr(_contents(value, 6)).encode()).hexdigest()[:16]
+
+
+def _contents(value: Any, depth: int) -> Any:
+    if isinstance(value, np.ndarray):
+        value = hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, torch.Tensor | torch.nn.Module | int | float | str | np.generic | None):
+        return describe(value)
+    if depth and isinstance(value, dict):
+        return [(str(key), _contents(item, depth - 1)) for key, item in value.items()]
+    if depth and isinstance(value, list | tuple):
+        return [_contents(item, depth - 1) for item in value]
+    held = getattr(value, "__dict__", {}) if depth else {}
+    # A private dict is a cache, which a run fills.
+    own = {k: v for k, v in sorted(held.items()) if not (k[0] == "_" and isinstance(v, dict))}
+    return getattr(value, "__name__", type(value).__name__), own and _contents(own, depth)

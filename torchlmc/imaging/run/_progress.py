@@ -16,6 +16,7 @@ class Progress:
 
     def __init__(self, sizes: Sequence[int], is_shown: bool) -> None:
         self._sizes, self._job = list(sizes), 0
+        self._stage = ""
         self._steps = 0  # of the present job
         self._finished_work = self._finished_size = 0
         self._bar = progress_bar(
@@ -33,7 +34,8 @@ class Progress:
             self._bar.n + work + left * own + typical * sum(self._sizes[self._job + 1 :])
         )
         part = f" {self._job + 1}/{len(self._sizes)}" * (len(self._sizes) > 1)
-        self._bar.set_description_str(stage + part, refresh=False)
+        is_new, self._stage = stage != self._stage, stage
+        self._bar.set_description_str(stage + part, refresh=is_new and self._job == 0)
         self._bar.update(work)
 
     def end_job(self) -> None:

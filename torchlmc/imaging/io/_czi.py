@@ -1,0 +1,69 @@
+"""Zeiss's CZI files, through pylibCZIrw."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ._format import Format, Key, Stored
+from ._vendor import described, frame_by_frame, in_microns, library
+
+
+class Czi(Format):
+    """Each scene is a series, with its mosaic's tiles in their places."""
+
+    magic = (b"ZISRAWFILE",)
+
+    @contextlib.contextmanager
+    def open(self, path: Path) -> Iterator[list[Stored]]:
+        with library("pylibCZIrw.czi", path, "a CZI file").open_czi(str(path)) as file:
+            scenes = file.scenes_bounding_rectangle or {None: file.total_bounding_rectangle}
+            root = ElementTree.fromstring(file.raw_metadata or "<ImageDocument/>")
+            yield [_stored(file, root, scene, box) for scene, box in scenes.items()]
+
+
+def _stored(file: Any, root: ElementTree.Element, scene: int | None, box: Any) -> Stored:
+    ranges = {a: range(*ends) for a, ends in file.total_bounding_box.items() if a not in "YXS"}
+    order = sorted((a for a in ranges if len(ranges[a]) > 1), key=lambda a: "TZC".find(a))
+    is_colour = file.pixel_types[ranges["C"][0]].startswith("Bgr")
+    shape = (*(len(ranges[axis]) for axis in order), box.h, box.w, *(3,) * is_colour)
+
+    def read(key: Key) -> np.ndarray:
+        rows, columns = (
+            range(n)[part] for n, part in zip((box.h, box.w), key[len(order) :], strict=False)
+        )
+        area = (
+            box.x + columns[0],
+            box.y + rows[0],
+            columns[-1] + 1 - columns[0],
+            rows[-1] + 1 - rows[0],
+        )
+
+        def frame(*index: int) -> np.ndarray:
+            plane = {axis: own[0] for axis, own in ranges.items()}
+            plane |= {axis: ranges[axis][at] for axis, at in zip(order, index, strict=True)}
+            return file.read(area, plane, scene)[:: rows.step, :: columns.step, ::-1]
+
+        part = (*shape[: len(order)], len(rows), len(columns), *shape[len(order) + 2 :])
+        whole = (*key[: len(order)], slice(None), slice(None), *key[len(order) + 2 :])
+        return frame_by_frame(part, len(order), frame)(whole)
+
+    def number(parent: ElementTree.Element, path: str) -> float:
+        return float(parent.findtext(path) or 0)
+
+    channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
+    modes = " ".join(channel.findtext("AcquisitionMode") or "" for channel in channels)
+    lens = ".//Information/Instrument/Objectives/Objective"
+    metadata = described(
+        "".join(axis if axis in "TZC" else "Q" for axis in order) + "YX" + "S" * is_colour,
+        {a: 1e6 * number(root, f".//Scaling/Items/Distance[@Id='{a}']/Value") for a in "ZYX"},
+        aperture=number(root, f"{lens}/LensNA"),
+        immersion_index=number(root, f"{lens}/ImmersionRefractiveIndex"),
+        wavelength=in_microns([number(one, "EmissionWavelength") for one in channels]),
+        excitation=in_microns([number(one, "ExcitationWavelength") for one in channels]),
+        kind="confocal" * ("Confocal" in modes),
+    )
+    return Stored(shape, metadata, read)

@@ -1,0 +1,46 @@
+"""Leica's LIF files, through liffile."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._format import Format, Stored
+from ._vendor import described, library
+
+_SPECTRA = ("\u03bb", "\u039b")  # the axes of a sweep of the emission and of the excitation
+
+
+class Lif(Format):
+    """Each image of the project is a series. A spectral sweep counts as channels."""
+
+    magic = (b"\x70\0\0\0",)
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        return super().recognises(path, head) and head[8:9] == b"\x2a"
+
+    @contextlib.contextmanager
+    def open(self, path: Path) -> Iterator[list[Stored]]:
+        with library("liffile", path, "a LIF file").LifFile(path) as file:
+            yield [_stored(image) for image in file.images if {"Y", "X"} <= set(image.dims)]
+
+
+def _stored(image: Any) -> Stored:
+    axes = ""
+    for name in image.dims:
+        is_channels = name in _SPECTRA and "C" not in (*image.dims, *axes)
+        axes += "C" if is_channels else name if name in tuple("TZCYXS") else "Q"
+    coords = {axis: own for axis, own in image.coords.items() if axis in "ZYX" and len(own) > 1}
+    found = (one for one in image.xml_element.iter() if "NumericalAperture" in one.attrib)
+    setting = next(found, image.xml_element)
+    metadata = described(
+        axes,
+        {axis: 1e6 * (own[1] - own[0]) for axis, own in coords.items()},
+        aperture=float(setting.get("NumericalAperture", 0)),
+        immersion_index=float(setting.get("RefractionIndex", 0)),
+        kind="confocal" * ("Confocal" in setting.tag),
+    )
+    metadata.header["Name"] = image.name
+    return Stored(image.shape, metadata, lambda key: np.array(image.asarray(out="memmap")[key]))

@@ -17,6 +17,7 @@ SHARDABLE = [
     "SGLD",
     "PSGLD",
     "SGHMC",
+    "AdamSGHMC",
     "SPGLD",
     "SSGLD",
     "SGNHT",

@@ -76,8 +76,9 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
         ("studies.specialists", "figures", 8, 0),
         ("studies.hard_models", "errors", 1, 0),
         ("studies.accuracy", "distances", 4, 0),
-        ("examples.bayesian_network", "scores", 12, 0),
+        ("examples.bayesian_network", "scores", 20, 0),
         ("examples.fine_tuning", "scores", 2, 0),
+        ("studies.optimizers", "scores", 2, 0),
         ("studies.quality", "quality", 10, 1),
         ("studies.verdicts", "verdicts", 4, 0),
         ("studies.stacks", "stacks", 1, 1),
@@ -89,6 +90,15 @@ def test_a_script_writes_its_table_and_figures(script, table, rows, figures, tmp
     with (tmp_path / "out" / f"{table}.csv").open() as file:
         assert len(list(csv.DictReader(file))) == rows
     assert len(list(tmp_path.glob("out/*.png"))) == figures
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "words"), [("real_files", "0 of 2 are"), ("injection", "All: ")]
+)
+def test_a_study_of_real_files_takes_any_folder(script, words, tmp_path):
+    (tmp_path / "psfs.csv").write_text("file,psf\ncells.tif,psf.tif\nsharp.tif,gaussian:2\n")
+    assert words in python("-m", f"scripts.studies.{script}", ".", "--quick", "--out", "out")
 
 
 @pytest.mark.slow

@@ -41,7 +41,8 @@ def test_a_step_has_few_launches_and_no_wait_for_any_number_of_tensors(name, dty
             torch.randn(2, 1 + n % 5, dtype=dtype, requires_grad=True) for n in range(tensors)
         ]
         grads, value = [torch.randn_like(p) for p in params], torch.ones(())
-        sampler = zoo.build(name, params, weight_decay=0.1, anchor=True)
+        anchor = {} if name == "AdamSGHMC" else {"anchor": True}
+        sampler = zoo.build(name, params, weight_decay=0.1, **anchor)
 
         def closure(params=params, grads=grads, value=value):
             for p, grad in zip(params, grads, strict=True):

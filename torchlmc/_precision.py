@@ -71,3 +71,18 @@ def convolved(convolution: Callable[[Tensor, Tensor], Tensor], x: Tensor, taps: 
         result.grad_fn.register_prehook(_switch.enter)
         result.grad_fn.register_hook(_switch.leave)
     return result
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b in full float32."""
+    return a @ b if a.is_cpu else convolved(torch.matmul, a, b)
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """Apple's GPUs have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def moved(x: Tensor, device: torch.device) -> Tensor:
+    """On a device, and in float32 if that is the widest there."""
+    return x.to(device, widest(device) if x.dtype == torch.float64 else x.dtype)

@@ -50,3 +50,7 @@ def rows() -> Iterator[str]:
         for name, peer in zip(list(OPTIMIZERS)[1:], peers, strict=True):
             note = f"{ours.median / peer.median:.2f} SGD steps" if "SGD" in name else ""
             yield row(f"`SGLD.step()`, {model}", name, peer, ours, note)
+        adam = torchlmc.AdamSGHMC(with_gradients(tensors), num_data=50_000, seed=0)
+        ours, peer = race(adam.step, torch.optim.AdamW(with_gradients(tensors)).step, turn=0.15)
+        note = f"{ours.median / peer.median:.2f} AdamW steps"
+        yield row(f"`AdamSGHMC.step()`, {model}", "`torch.optim.AdamW`", peer, ours, note)

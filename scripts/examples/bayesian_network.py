@@ -1,11 +1,12 @@
-"""A Bayesian image classifier beside the same network trained by SGD. Needs the `vision` extra.
+"""A Bayesian image classifier beside the same network trained by optimizers. Needs the `vision` extra.
 
-Each method chooses its step and its prior from a grid of the same size, on a held-out part of the
-training set. It is then trained on the whole set from several seeds.
+AdamSGHMC and AdamW share one step and keep their defaults. Each other method chooses its step and
+its prior on a held-out part of the training set. All are then trained from several seeds.
 """
 
 import itertools
 import math
+from functools import partial
 
 import torch
 import torchvision
@@ -19,7 +20,8 @@ from scripts import common
 
 BATCH, CYCLES, TOGETHER = 64, 4, 3
 GAINS = (2, 4, 8)
-STEPS = {"SGD": (0.02, 0.06), "SGLD": (0.03, 0.1), "cyclical SGHMC": (0.01, 0.03)}
+STEPS = {"AdamSGHMC": (3e-3,), "AdamW": (3e-3,)}
+STEPS |= {"SGD": (0.02, 0.06), "SGLD": (0.03, 0.1), "cyclical SGHMC": (0.01, 0.03)}
 
 
 def load(name, folder):
@@ -58,6 +60,12 @@ def with_priors(model, size, gain):
 
 def build(method, lr, groups, size, steps):
     """The optimizer or sampler, and its schedule."""
+    if method.startswith("Adam"):
+        params = [p for group in groups for p in group["params"]]
+        kind = (
+            torch.optim.AdamW if method == "AdamW" else partial(torchlmc.AdamSGHMC, num_data=size)
+        )
+        return (optimizer := kind(params, lr)), torch.optim.lr_scheduler.ConstantLR(optimizer, 1.0)
     if method == "SGD":
         optimizer = torch.optim.SGD(groups, lr, momentum=0.9)
         return optimizer, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
@@ -76,7 +84,7 @@ def predict(method, lr, gain, seed, train, test_images, epochs):
     steps = epochs * math.ceil(len(images) / BATCH)
     groups = with_priors(model, len(images), gain)
     optimizer, scheduler = build(method, lr, groups, len(images), steps)
-    burn_in = steps // 2 if method == "SGLD" else 0
+    burn_in = steps // 2 if method in ("SGLD", "AdamSGHMC") else 0
     collector = torchlmc.WeightCollector(model, burn_in=burn_in, max_samples=40)
     for _ in range(epochs):
         for batch in torch.randperm(len(images)).split(BATCH):
@@ -84,12 +92,12 @@ def predict(method, lr, gain, seed, train, test_images, epochs):
             scores = model(images[batch].to(device))
             functional.cross_entropy(scores, labels[batch].to(device)).backward()
             optimizer.step()
-            if method == "SGLD" or (method != "SGD" and scheduler.sampling):
+            if burn_in or getattr(scheduler, "sampling", False):
                 collector.step()
             scheduler.step()
 
     def probabilities(batch):
-        if method == "SGD":
+        if method in ("SGD", "AdamW"):
             return model.eval()(batch).detach().softmax(1)
         return collector.predict(batch, transform=lambda scores: scores.softmax(1)).mean
 
@@ -121,10 +129,15 @@ def main():
     rows, table = [], []
     for method, steps in STEPS.items():
         grid = list(itertools.product(steps, GAINS))[: 1 if options.quick else None]
-        lr, gain = tuned(method, train, epochs, grid)
+        lr, gain = grid[0] if method.startswith("Adam") else tuned(method, train, epochs, grid)
         runs = [predict(method, lr, gain, seed, train, images, epochs) for seed in range(seeds)]
         for count in (1, TOGETHER):
-            key = {"method": method, "runs averaged": count, "lr": lr, "gain": gain}
+            key = {
+                "method": method,
+                "runs averaged": count,
+                "lr": lr,
+                "gain": "" if "Adam" in method else gain,
+            }
             sets = torch.stack(runs).split(count)[: seeds // count]
             results = [common.scores(together.mean(0), labels) for together in sets]
             rows += [key | result for result in results]

@@ -15,7 +15,7 @@ from torch.nn import functional
 import torchlmc
 from scripts import common
 
-BATCH, SAMPLES, PRIOR_STD = 32, 12, 0.05
+BATCH, SAMPLES = 32, 12
 
 
 def digits(side):
@@ -73,8 +73,7 @@ def optimized(model, data, steps, images):
 
 
 def sampled(model, data, steps, images):
-    decay = 1 / (len(data) * PRIOR_STD**2)
-    sampler = torchlmc.SGHMC(free(model), 5e-4, num_data=len(data), weight_decay=decay, anchor=True)
+    sampler = torchlmc.AdamSGHMC(free(model), 2e-3, num_data=len(data))
     collector = torchlmc.WeightCollector(model, burn_in=steps // 2, thin=steps // 2 // SAMPLES or 1)
     # By default the Trainer would clip the gradients, and bring lr down to 0.
     settings = {"max_grad_norm": 0, "lr_scheduler_type": "constant"}
@@ -94,7 +93,7 @@ def main():
     )
     data = [{"pixel_values": images[n], "labels": labels[n]} for n in range(size)]
     rows = []
-    for name, method in (("AdamW", optimized), ("SGHMC", sampled)):
+    for name, method in (("AdamSGHMC", sampled), ("AdamW", optimized)):
         probabilities = method(with_adapters(options.model), data, steps, images[test])
         rows.append({"method": name} | common.scores(probabilities.cpu(), labels[test]))
     common.write_csv(options.out / "scores.csv", rows)

@@ -94,6 +94,14 @@ EXACT = {
     "ProxMALA": (fixed(lmc.ProxMALA, prox=Wedge()), 0.6, "g"),
 }
 DUAL = {"data_prox": prox.ElasticNet(0, 0.5), "prox": prox.L1(0.8), "operator": linops.Gradient(1)}
+FROZEN_ADAM = {
+    "num_data": 1,
+    "temperature": 1.0,
+    "betas": (0.5, 0.9),
+    "eps": 1.0,
+    "weight_decay": 0,
+}
+FROZEN_ADAM |= {"prior": None, "adapt_steps": 1}
 BIASED = {
     "ULA": (lmc.ULA, 0.2, "f"),
     "PULA": (fixed(lmc.PULA, preconditioner=M), 0.2, "f"),
@@ -118,6 +126,7 @@ BIASED = {
     "SGLD": (fixed(lmc.SGLD, num_data=1), 0.2, "f"),
     "PSGLD": (fixed(lmc.PSGLD, num_data=1, alpha=0.999, eps=1.0), 0.25, "f"),
     "SGHMC": (fixed(lmc.SGHMC, num_data=1, momentum=0.5), 0.25, "f"),
+    "AdamSGHMC": (fixed(lmc.AdamSGHMC, **FROZEN_ADAM), 0.25, "f"),
     "SPGLD": (fixed(lmc.SPGLD, num_data=1, prox=G), 0.25, "f + g"),
     "SSGLD": (fixed(lmc.SSGLD, num_data=1, prox=G), 0.15, "f + g"),
 }

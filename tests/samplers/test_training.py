@@ -89,7 +89,7 @@ def test_psgld_moves_a_weight_without_a_gradient_as_sgld_would(device):
     assert_standard_normal(x / 0.01)
 
 
-@over(STOCHASTIC)
+@over(STOCHASTIC, without=["AdamSGHMC"])  # whose prior is always about its start
 def test_an_anchor_moves_the_prior_to_the_start_and_is_saved(name, device):
     start, plain = torch.linspace(2, 5, 6, device=device), {"weight_decay": 0.7}
     plain |= {"prox": lmc.prox.L1(0.0)} if name in ("SPGLD", "SSGLD") else {}

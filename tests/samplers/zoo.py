@@ -52,6 +52,7 @@ SAMPLERS = {
     "SGLD": partial(lmc.SGLD, num_data=10, weight_decay=0.01),
     "PSGLD": partial(lmc.PSGLD, num_data=10, eps=0.1),
     "SGHMC": partial(lmc.SGHMC, num_data=10),
+    "AdamSGHMC": partial(lmc.AdamSGHMC, num_data=10, temperature=1.0, eps=0.1),
     "SPGLD": partial(lmc.SPGLD, num_data=10, prox=L1),
     "SSGLD": partial(lmc.SSGLD, num_data=10, prox=L1),
 }

@@ -1,6 +1,6 @@
 """Langevin updates fused with their noise, for many tensors in one call.
 
-A row of `table` holds three addresses and a length; an address of 0 means "absent". Row i uses
+A row of `table` holds addresses and a length; an address of 0 means "absent". Row i uses
 draw `draw + i`. The tensors have the dtype of `settings`.
 """
 
@@ -102,4 +102,44 @@ def kinetic(
                 refreshed = keep * kicked + scale * normals[i]
                 velocity[i] = refreshed
                 x[i] += half_lr * (kicked + refreshed)
+        before += size
+
+
+@Kernel
+def adam(
+    part: int,
+    parts: int,
+    table: Array,
+    settings: Array,
+    own: Array,
+    seed: int,
+    shard: int,
+    draw: int,
+) -> None:
+    """`AdamSGHMC`, for rows (x, grad, start, m, v, u, length), each with its pull and floor."""
+    fast, slow, first, second = settings[0], settings[1], settings[2], settings[3]
+    lr, keep, scale = settings[4], settings[5], settings[6]
+    normals, words = scratch()
+    zeros, forces = np.zeros(BLOCK, settings.dtype), np.zeros(BLOCK, settings.dtype)
+    (begin, last), before = share(table[:, 6].sum(), part, parts), 0
+    for row in range(len(table)):
+        size, pull, floor = table[row, 6], own[row, 0], own[row, 1]
+        for start in _starts(size, before, begin, last):
+            count = min(BLOCK, size - start)
+            x = _window(table[row, 0], start, count, zeros)
+            grad = _window(table[row, 1], start, count, zeros)
+            anchor = _window(table[row, 2], start, count, zeros)
+            m = _window(table[row, 3], start, count, zeros)
+            v = _window(table[row, 4], start, count, zeros)
+            u = _window(table[row, 5], start, count, zeros)
+            fill_block(normals, words, start, count, seed, shard, draw + row)
+            for i in range(count):
+                forces[i] = grad[i] + pull * (x[i] - anchor[i])
+            for i in range(count):
+                m[i] += fast * (forces[i] - m[i])
+                v[i] += slow * (forces[i] * forces[i] - v[i])
+                u[i] += fast * (normals[i] - u[i])
+            for i in range(count):
+                root = np.sqrt(second * np.sqrt(v[i]) + floor)
+                x[i] = keep * x[i] - first * (lr * m[i] + scale * root * u[i]) / (root * root)
         before += size

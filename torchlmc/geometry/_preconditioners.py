@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _precision
 from .._constants import ConstantsModule
 
 
@@ -89,13 +89,13 @@ class Dense(_Spectral):
         self._range = float(values[0]), float(values[-1])
 
     def forward(self, v: Tensor) -> Tensor:
-        return v @ self.constant_like("matrix", v)
+        return _precision.product(v, self.constant_like("matrix", v))
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return v @ self.constant_like("root", v)
+        return _precision.product(v, self.constant_like("root", v))
 
     def solve(self, v: Tensor) -> Tensor:
-        return v @ self.constant_like("inverse", v)
+        return _precision.product(v, self.constant_like("inverse", v))
 
 
 def as_preconditioner(name: str, value: Any) -> Preconditioner:

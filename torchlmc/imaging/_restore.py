@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from .. import _checks, _files
+from .. import _checks, _files, _precision
 from .._errors import ConvergenceWarning
 from ..inference import describe
 from ..linops import BOUNDARIES
@@ -78,7 +78,7 @@ def restore(
         draws: Of each chain. `None` runs until `precision` is reached, or to a cap of 20,000
             draws, which falls to 3,000 for 512 by 512 pixels or more.
         chains, seed: Independent chains, and the seed of their noise.
-        device: Where to compute, and where the results are; that of the image if `None`.
+        device: Where to compute, and where results that fit are; that of the image if `None`.
         checkpoint: A folder to save in as the run goes, and to continue from.
         progress: Show a progress bar.
         axes: A letter for each axis, such as `"ZCYX"`, if the image's own are missing or wrong.
@@ -168,13 +168,19 @@ def restore(
     for plan in plans:
         notes += [f"In {plan.name}: {note}" if plan.name else note for note in plan.notes]
     notes += _notes_on(found.parts)
+    if _precision.widest(device) == torch.float32 and found.arrays["mean"].dtype == torch.float64:
+        notes.append("The device has no float64, so the values were rounded to float32.")
+    tiles, size = max(map(len, jobs.tiles)), sum(array.nbytes for array in found.arrays.values())
+    if device.type != "cpu" and tiles > 1 and size > memory * 1e9 / 2:
+        notes.append("The results would fill the memory that was allowed, so they are on the CPU.")
+        device = torch.device("cpu")
     posterior = Posterior(
-        **{name: array.to(device) for name, array in found.arrays.items()},
+        **{name: _precision.moved(array, device) for name, array in found.arrays.items()},
         sigma=statistics.median(part["sigma"] for part in found.parts),
         tau=statistics.median(part["tau"] for part in found.parts),
-        block_std={side: std.to(device) for side, std in found.block_std.items()},
+        block_std={side: _precision.moved(std, device) for side, std in found.block_std.items()},
         diagnostics={k: v for k, v in found.parts[0].items() if type(v) in (int, float)},
-        settings=settings | _summed_up(found.parts, layout.dims, max(map(len, jobs.tiles))),
+        settings=settings | _summed_up(found.parts, layout.dims, tiles),
         regions=found.regions,
         parts=found.parts,
         notes=notes,

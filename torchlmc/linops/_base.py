@@ -54,7 +54,10 @@ class LinearOperator(ConstantsModule):
         out: Tensor | None = None,
     ) -> Tensor:
         """scale * A x + offset_scale * offset, which an operator may fuse and write to `out`."""
-        result = (self.adjoint(x) if adjoint else self.forward(x)) * scale
+        result = self.adjoint(x) if adjoint else self.forward(x)
+        if offset is not None and offset_scale == 1 and not x.is_cpu:  # one launch
+            return torch.add(offset, result, alpha=scale)
+        result = result * scale
         return result if offset is None else result.add_(offset, alpha=offset_scale)
 
     def apply_scaled(

@@ -1,5 +1,6 @@
 """Samplers. Each is a `torch.optim.Optimizer`, also exported from `torchlmc`; and their parts."""
 
+from ._adam import AdamSGHMC
 from ._base import Sampler
 from ._block import Block
 from ._bregman import bregman_prox
@@ -58,6 +59,7 @@ __all__ = [
     "SSGLD",
     "ULA",
     "ULPDA",
+    "AdamSGHMC",
     "Block",
     "ContourSGLD",
     "Flat",

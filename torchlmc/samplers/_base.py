@@ -79,7 +79,8 @@ class Sampler(Optimizer):
         vars(self).setdefault("_clipping", ClippingWatch())
         # A flattened state dict is read back by the keys of the live groups.
         self.param_groups[0][_saving.KEY] = _saving.FORMAT_VERSION
-        if "weight_decay" in self.defaults and self.algorithm_name() != Sampler.__name__:
+        is_built_in = self.algorithm_name() != Sampler.__name__
+        if "weight_decay" in self.defaults and "prior" not in self.defaults and is_built_in:
             for settings in (self.defaults, *self.param_groups):
                 settings.setdefault(ANCHOR, False)
 
@@ -199,7 +200,7 @@ class Sampler(Optimizer):
         self.chain_state, self.noise.position = saved[1:]
         for state in self.state.values():
             for key in state.keys() - {ANCHOR}:
-                state[key] = torch.zeros_like(state[key])
+                state[key] = torch.zeros_like(state[key]) if isinstance(state[key], Tensor) else 0
 
     def advance(self, closure: Closure | None = None) -> Any:
         """`step` without torch's hooks and any checks, for a driver's loop under `no_grad`."""
@@ -330,7 +331,10 @@ class Sampler(Optimizer):
         with (
             self.register_load_state_dict_pre_hook(before),
             self.register_load_state_dict_post_hook(after, prepend=True),
+            warnings.catch_warnings(),
         ):
+            # Newer torches warn that they cast the state. `unpack` puts it back as it was saved.
+            warnings.filterwarnings("ignore", "(?s).*cast", FutureWarning)
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:

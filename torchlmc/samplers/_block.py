@@ -61,11 +61,21 @@ class Block:
         for end, x in enumerate(self.xs, 1):
             size += x.numel()
             if size >= _CACHED_VALUES or end == len(self.xs):
-                piece = copy.copy(self)
-                for name in ("params", "xs", "grads", "shards"):
-                    setattr(piece, name, getattr(self, name)[start:end])
-                yield piece
+                yield self.part(range(start, end))
                 start, size = end, 0
+
+    def part(self, indices: Sequence[int]) -> "Block":
+        """A block of some of the parameters."""
+        piece = copy.copy(self)
+        for name in ("params", "xs", "grads", "shards"):
+            setattr(piece, name, list(map(getattr(self, name).__getitem__, indices)))
+        return piece
+
+    def count_steps(self) -> list[int]:
+        """For each parameter, one more than this gave the last time."""
+        for p in self.params:
+            self._state[p]["step"] = int(self._state[p].get("step", 0)) + 1
+        return [self._state[p]["step"] for p in self.params]
 
     def _has_kernels(self) -> bool:
         return self.xs[0].is_cpu and _fast.enabled()
@@ -82,8 +92,10 @@ class Block:
 
     def anchors(self) -> list[Tensor] | None:
         """With `anchor=True`, the positions before their first move."""
-        if not self.group.get(ANCHOR):
-            return None
+        return self.starts() if self.group.get(ANCHOR) else None
+
+    def starts(self) -> list[Tensor]:
+        """The positions before their first move."""
         fresh = [ANCHOR not in self._state[p] for p in self.params]
         anchors = self.buffers(ANCHOR)
         _multi.add(anchors, [x if new else None for x, new in zip(self.xs, fresh, strict=True)])
@@ -174,12 +186,18 @@ class Block:
                 if not self._fused(kernel, alone, settings, index):
                     twin(*alone, [self.normal(index)], *settings)
 
-    def _fused(self, kernel: str, columns: Any, settings: Sequence[float], first: int) -> bool:
+    def fuse(self, kernel: str, columns: Any, settings: Sequence[float], rows: Any) -> bool:
+        """Run an update's kernel, with settings for each tensor too, if it can take them all."""
+        return len(set(self.shards)) == 1 and self._fused(kernel, columns, settings, 0, rows)
+
+    def _fused(
+        self, kernel: str, columns: Any, settings: Sequence[float], first: int, *more: Any
+    ) -> bool:
         """Update all rows in one kernel call, if the kernel can read every tensor."""
         xs = columns[0]
         dtype, sizes = xs[0].dtype, [x.numel() for x in xs]
-        table = np.zeros((len(xs), 4), np.int64)
-        table[:, 3] = sizes
+        table = np.zeros((len(xs), len(columns) + 1), np.int64)
+        table[:, -1] = sizes
         for index, column in enumerate(columns):
             addresses = _fast.addresses(column, dtype, sizes)
             if addresses is None:
@@ -187,7 +205,14 @@ class Block:
             table[:, index] = addresses
         numbers = np.array(settings, np.float32 if dtype == torch.float32 else np.float64)
         key = self._noise.reserve(len(xs), self.shards[first])
-        _fast.run(f"update.{kernel}", sum(sizes), table, numbers, *key)
+        _fast.run(
+            f"update.{kernel}",
+            sum(sizes),
+            table,
+            numbers,
+            *(a.astype(numbers.dtype) for a in more),
+            *key,
+        )
         torch.autograd.graph.increment_version(xs)  # autograd must see the write
         return True
 
@@ -220,6 +245,10 @@ def _kinetic(
     scale: Setting,
 ) -> None:
     _multi.add(velocities, grads, -lr)
+    if len(xs) == 1 and not xs[0].is_cpu and not isinstance(keep + scale + half_lr, Tensor):
+        xs[0].add_(velocities[0], alpha=half_lr)  # a launch fewer
+        xs[0].add_(velocities[0].mul_(keep).add_(noises[0], alpha=scale), alpha=half_lr)
+        return
     refreshed = _multi.times(velocities, keep)
     _multi.add(refreshed, noises, scale)
     _multi.add(velocities, refreshed)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _fast
+
 Setting = Any  # a float, or a tensor with one value or one value per chain
 
 
@@ -67,3 +69,18 @@ def joined(function: Callable[[Tensor], Tensor], xs: Sequence[Tensor]) -> list[T
     flat = function(torch.cat([x.reshape(-1) for x in xs]))
     parts = flat.split([x.numel() for x in xs])
     return [part.view(x.shape) for part, x in zip(parts, xs, strict=True)]
+
+
+def times_each(xs: Sequence[Tensor], factors: Tensor) -> list[Tensor]:
+    """Each tensor times its own entry of `factors`, without reading those back from a device."""
+    if _fast.usable(xs[0], differentiable=True) or len({(x.dtype, x.device) for x in xs}) > 1:
+        return [x * factor.to(x) for x, factor in zip(xs, factors, strict=True)]
+    spread = torch.cat([f.expand(x.numel()) for x, f in zip(xs, factors, strict=True)])
+    return joined(spread.mul_, xs)
+
+
+def distances(xs: Sequence[Tensor], ys: Sequence[Tensor]) -> list[Tensor]:
+    """|x - y| for each."""
+    if _fast.usable(xs[0], differentiable=True):  # one at a time stays in the cache
+        return [torch.linalg.vector_norm(x - y) for x, y in zip(xs, ys, strict=True)]
+    return list(torch._foreach_norm(torch._foreach_sub(list(xs), list(ys))))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .. import _checks
+from .. import _checks, _precision
 from ..geometry import Diagonal, Preconditioner, as_preconditioner
 from ._flat import Flat
 from ._metropolis import Evaluate, Metropolis
@@ -94,7 +94,7 @@ class _Root(Preconditioner):
         self.size = len(matrix)
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return v @ self.constant_like("root", v)
+        return _precision.product(v, self.constant_like("root", v))
 
 
 def _as_covariance(value: Any) -> Any:

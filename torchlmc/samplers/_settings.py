@@ -26,6 +26,12 @@ def _instance(kind: type, path: str) -> Callable[[str, Any], Any]:
     return check
 
 
+def _betas(name: str, value: Any) -> tuple[float, ...]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise TypeError(f"{name} must be two numbers, such as (0.9, 0.999), not {value!r:.80}")
+    return tuple(_checks.fraction(name, beta) for beta in value)
+
+
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "lr": _checks.positive,
     "temperature": _or_zero,
@@ -35,6 +41,9 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "eps": _checks.positive,
     "num_data": _checks.positive,
     "weight_decay": _or_zero,
+    "betas": _betas,
+    "prior": _checks.positive,
+    "adapt_steps": _checks.count,
     "momentum": _checks.fraction,
     "alpha": _checks.fraction,
     "jitter": _checks.fraction,
@@ -60,10 +69,19 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 }
 _NEVER_PER_GROUP = ("seed", "preconditioner", "metric", "nesterov", "dampening", "maximize")
 # Programs may have these as labels, so in another sampler's group they are no error.
-_ONLY_WARNED = ("anchor", "bins", "bin_width", "categorical", "max_depth", "rate", "zeta")
+_ONLY_WARNED: tuple[str, ...] = (
+    "anchor",
+    "bins",
+    "bin_width",
+    "categorical",
+    "max_depth",
+    "rate",
+    "zeta",
+)
+_ONLY_WARNED += ("betas", "adapt_steps", "prior")
 # Left over from another optimizer, or another word for a setting. Frameworks add labels of their
 # own to a group, so an unknown key alone is no fault.
-_OF_OPTIMIZERS = ("betas", "amsgrad", "centered", "rho", "lr_decay", "decoupled_weight_decay")
+_OF_OPTIMIZERS = ("amsgrad", "centered", "rho", "lr_decay", "decoupled_weight_decay")
 _SYNONYMS = ("learning_rate", "step_size", "temp", "t", "wd")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._distributed import rank, world_size
+from .._distributed import from_all, rank, world_size
 
 
 def _placements(p: Tensor) -> Any:
@@ -32,13 +32,28 @@ def zero_rank() -> int | None:
 
     ZeRO gives each process whole tensors that look like any others, so only the caller tells.
     """
+    zero = _building_zero()
+    return None if zero is None else torch.distributed.get_rank(zero.process_group)
+
+
+def _building_zero() -> Any:
     frame = inspect.currentframe() if world_size() > 1 else None
     while frame is not None:
         caller = frame.f_locals.get("self")
         if any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(caller).__mro__):
-            return torch.distributed.get_rank(caller.process_group)  # type: ignore[union-attr]
+            return caller
         frame = frame.f_back
     return None
+
+
+def weights_in_all(params: Sequence[Tensor]) -> int:
+    """The entries of a model, of which this process's optimizer has these parameters."""
+    if (zero := _building_zero()) is not None:
+        params = [p for group in zero.param_groups for p in group["params"]]
+    own = [is_sharded(p) and _placements(p) is None for p in params]  # only a part has a size
+    parts = sum(p.numel() for p, is_part in zip(params, own, strict=True) if is_part)
+    whole = sum(p.numel() for p in params) - parts
+    return whole + (sum(from_all(parts)) if any(own) else 0)
 
 
 def shards(params: Sequence[Tensor]) -> list[int]:

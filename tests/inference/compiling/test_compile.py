@@ -25,7 +25,7 @@ def both(name, potential, lr=0.05, **options):
         yield sample(zoo.build(name, [x], lr), potential, 30, compile=compile, **options)[x].draws
 
 
-@zoo.over(without=["NUTS"])  # whose paths end by their values
+@zoo.over(without=["NUTS", "AdamSGHMC"])  # whose steps depend on values, or on their count
 def test_every_sampler_compiles_to_its_eager_chain(name, interpreted, device):
     torch.testing.assert_close(*both(name, skewed, warmup=11, thin=2))
     assert len(_compile._programs) == 1

@@ -50,6 +50,7 @@ class ExtendedCheck(Check):
             return Judgement(self.name, True, "The image looks like points on a smooth sky.")
         text = (
             f"Around {found.place(self.extended_place)} there is extended light, which the prior "
-            "of points breaks up into false stars. Leave the prior unset, which takes both."
+            "of points breaks up into false stars. Leave the prior unset, which takes both. "
+            "A PSF that is too narrow looks the same."
         )
         return Judgement(self.name, False, text)

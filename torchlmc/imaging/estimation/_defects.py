@@ -8,24 +8,39 @@ from torch import Tensor
 from ..model.noise import Noise
 
 _LEAST_SCORE = 7.0  # standard deviations, which noise never reaches
+_NEARLY, _BY_CHANCE = 4.0, 3e-4  # a lower score, and the share of pixels that noise may bring to it
 # A point's neighbours hold the share of its light that the PSF gives them. Under a third of that
 # allows for a PSF that is given twice too wide.
 _SHARE = 1 / 3
 _LEAST_SPILL = 0.3  # under a sharper PSF, a star looks like a hot pixel
-_MOST_DEFECTS = 0.005  # of the pixels; more are the detail of an image that is sharper than its PSF
+_MOST_DEFECTS = 0.005  # of the pixels
 _RING = np.argwhere(np.pad(np.zeros((3, 3)), 1, constant_values=1)) - 2
 _LEAST_BORDER = 24  # pixels
 
 
 def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor) -> Array:
-    """Those that stand out from their surroundings more sharply than the PSF allows."""
+    """Those that stand out from their surroundings more sharply than the PSF allows.
+
+    Defects stand clear of the rest. In an image that is merely sharper than its PSF, many more
+    pixels nearly do so too, and none is returned.
+    """
+    found = _standing_out(plane, noise, kernel, _LEAST_SCORE)
+    count = int(found.sum())
+    nearly = _standing_out(plane, noise, kernel, _NEARLY).sum() - count if count else 0
+    is_detail = nearly > count + _BY_CHANCE * plane.size or count > max(
+        _MOST_DEFECTS * plane.size, 1
+    )
+    return found & (not is_detail)
+
+
+def _standing_out(plane: Array, noise: Noise, kernel: Tensor, score: float) -> Array:
     found, planes = np.zeros(plane.shape, bool), kernel.numpy().reshape(-1, *kernel.shape[-2:])
     focus = np.pad(planes[planes.max((1, 2)).argmax()], 1)
     peak = np.array(np.unravel_index(focus.argmax(), focus.shape))
     padded = np.pad(plane, 2, constant_values=np.nan)
 
     def least(levels: Array) -> Array:
-        return _LEAST_SCORE * noise.spread(torch.from_numpy(levels)).numpy()
+        return score * noise.spread(torch.from_numpy(levels)).numpy()
 
     def near(places: Array, offsets: Array) -> Array:
         return padded[tuple((places[:, None] + 2 + offsets).T)]
@@ -49,7 +64,7 @@ def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor) -> Array:
         is_smooth = np.abs(1 - (4 * (before + after) - before2 - after2) / 6) < 0.7
         is_alone = np.maximum(np.abs(before), np.abs(after)) < spill
         found[tuple(places.T)] |= ((before + after) / 2 < _SHARE * spill) & is_alone & ~is_smooth
-    return found if found.sum() <= max(_MOST_DEFECTS * plane.size, 1) else np.zeros_like(found)
+    return found
 
 
 def blank_border(plane: Array) -> Array:

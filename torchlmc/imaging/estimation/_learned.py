@@ -45,7 +45,7 @@ class LearnedPrior(FieldOfExperts):
         """About the scale that a sharp image would get once blurred; None if it has no detail."""
         from scipy import ndimage
 
-        values, kernel = plane.astype(float), gaussian_kernel(1.3).numpy()
+        values, kernel = plane.astype(float), gaussian_kernel(1.3).cpu().numpy()
         rough = float(np.sqrt(np.mean(ndimage.laplace(values)[1:-1, 1:-1] ** 2)))
         if not rough > 1e-6 * np.abs(values).max():
             return None

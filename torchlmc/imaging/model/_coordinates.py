@@ -1,7 +1,9 @@
 """Parameterisations of the scene: identity, square root of the photons, reflection at zero."""
 
+import functools
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 AddPrior = Callable[[Tensor, Tensor], Tensor]  # adds to its first the gradient at its second
@@ -48,6 +50,16 @@ class Coordinates:
         return {"lr": step, "friction": friction}
 
 
+def scaled_product(a: Tensor, b: Tensor, factor: float, out: Tensor | None = None) -> Tensor:
+    """a * b * factor, in one pass."""
+    return torch.addcmul(_zero(a.dtype, a.device), a, b, value=factor, out=out)
+
+
+@functools.cache
+def _zero(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.zeros((), dtype=dtype, device=device)
+
+
 class Roots(Coordinates):
     """z, where the scene is z^2 / 4 photons. The prior is on z, with no Jacobian.
 
@@ -60,10 +72,10 @@ class Roots(Coordinates):
         return [scene.clamp_min(0.05).sqrt_().mul_(2)]
 
     def scene(self, state: list[Tensor]) -> Tensor:
-        return state[0].square().mul_(0.25)
+        return scaled_product(state[0], state[0], 0.25)
 
     def pull_back(self, state: list[Tensor], slope: Tensor, add_prior: AddPrior) -> list[Tensor]:
-        return [add_prior(slope.mul_(state[0]).mul_(0.5), state[0])]
+        return [add_prior(scaled_product(slope, state[0], 0.5, slope), state[0])]
 
 
 class Reflected(Coordinates):

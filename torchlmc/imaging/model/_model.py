@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ... import _checks
 from ._likelihood import Likelihood
@@ -27,6 +27,12 @@ class Model:
             likelihood,
             prior.suited_to(seen, likelihood),
         )
+        for held in (held for held in vars(prior).values() if isinstance(held, nn.Module)):
+            if (own := next(held.parameters(), seen.y).device).type != seen.y.device.type:
+                raise ValueError(
+                    f"the prior's network is on {own}, and the image on {seen.y.device}; pass "
+                    f"device={str(own)!r}, or move the network"
+                )
         self.coordinates = self.prior.coordinates(seen, likelihood)
         self.steps = Steps(seen, likelihood)
         self.tunes_scale = scale is None and self.prior.tunes_scale

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import _precision
 from ...linops import LinearOperator
 from ..estimation import NoiseCurve
 from ..io import Image
@@ -122,7 +123,7 @@ class Plan:
         choices, (kernel, operator) = self.choices, self.optics
         assert self.noise is not None
         dims, y = choices.layout.dims, torch.stack([self.read(w) for w in windows]).squeeze(0)
-        y = y.to(choices.device)
+        y = _precision.moved(y, choices.device)
         keep = ~y.isnan() if y.isnan().any() else None
         if kernel is not None:
             operator = blur_for(kernel, y.shape[-dims:], choices.boundary)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import _precision
 from ..planning import Aligned, Index, Layout, Tile, strips
 
 _MOST_DRAWS = 2048  # that are kept of the sums; a longer run is thinned
@@ -21,8 +22,11 @@ class RegionSums:
         places = ((image > 0) & (weights > 0)).nonzero(as_tuple=True)
         self.labels, owners = image[places].unique(return_inverse=True)
         self._places: Any = (..., *(place.to(device) for place in places))
-        self._owners, self._weights = owners.to(device), weights[places].to(device, torch.float64)
-        self._area = self._summed(self._weights[None])[0].cpu()
+        self._owners, self._weights = (
+            owners.to(device),
+            _precision.moved(weights[places].double(), device),
+        )
+        self._area = self._summed(self._weights[None])[0].cpu().double()
         self._most = max(min(_MOST_DRAWS, _MOST_VALUES // max(len(self.labels), 1)), 256)
         self.restart()
 
@@ -37,7 +41,7 @@ class RegionSums:
 
     def add(self, draws: Tensor) -> None:
         """Take (draws, chains, *frame)."""
-        for sums in self._summed(draws[self._places] * self._weights).cpu():
+        for sums in self._summed(draws[self._places] * self._weights).cpu().double():
             self._total = self._total + sums.mean(0)
             if self._count % self._stride == 0:
                 self._kept.append(sums)

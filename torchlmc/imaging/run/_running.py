@@ -27,6 +27,7 @@ from ._stopping import STRIDE, StoppingRule
 # Arrays the size of the scene, at the peak, beside those that each chain's sampler needs:
 SHARED_ARRAYS = 17  # for the data and the results
 TEMPORARY_ARRAYS = 12  # for each chain's plain torch forms, FFTs and costlier models
+_CHECK_EVERY = 32  # on a GPU, where a chain that diverges is run again anyway
 _RELAXATIONS = 15  # in which a chain forgets even a wild start
 
 Callback = Callable[[int, Tensor], Any]
@@ -146,6 +147,7 @@ def run_chain(
         left = warmup + driver.draws - step + (max(rule.expected - recorder.goal, 0) if rule else 0)
         on_steps("warm-up" if step <= warmup else "sampling", chain.stride, left * chain.stride)
 
+    driver.check_every = _CHECK_EVERY if plan and not like.is_cpu else 1
     driver.extend, driver.callback = extend, report if on_steps else driver.callback
     if file is not None:
         unit = model.likelihood.unit

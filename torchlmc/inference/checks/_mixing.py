@@ -109,7 +109,7 @@ def complaints(
 
 def lies_in_modes(entry: Worst) -> bool:
     """Whether the chains lie apart, though most have forgotten their own past many times over."""
-    own = entry.draws.double() - entry.draws.double().mean(1, keepdim=True)
+    own = (draws := entry.draws.cpu().double()) - draws.mean(1, keepdim=True)
     lags = (max(own.shape[1] // parts, 1) for parts in (10, 20))
     memory = sum((own[:, lag:] * own[:, :-lag]).sum(1) for lag in lags) / own.square().sum(1) / 2
     apart = max(entry.rhat, float(diagnostics.plain_rhat(diagnostics.split(entry.draws[None]))))

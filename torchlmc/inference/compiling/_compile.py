@@ -61,10 +61,13 @@ def _program(
 
 def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | None:
     """Compile a chain that has taken a step, or warn why not. The chain is left as it was."""
-    sampler, state = chain.sampler, [tensor.detach().clone() for tensor in read_state(chain)]
+    sampler = chain.sampler
     try:
         if has_hooks or sampler._optimizer_step_pre_hooks or sampler._optimizer_step_post_hooks:
             raise RuntimeError("a scheduler, a callback or a step hook has to run after each step")
+        if not all(isinstance(held, Tensor) for held in read_state(chain)):
+            raise RuntimeError(f"{type(sampler).__name__} counts its steps outside torch")
+        state = [tensor.detach().clone() for tensor in read_state(chain)]
         try:
             trace = _steady(lambda: record_step(chain), chain.closure)
         finally:

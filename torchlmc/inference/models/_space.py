@@ -64,7 +64,9 @@ class Space:
             )
         if unknown := [name for name in limits or {} if name not in init]:
             raise ValueError(f"constraints names {unknown}, and init has only {list(init)}")
+        device = next((v.device for v in init.values() if isinstance(v, Tensor)), None)
         self.init = {name: _checked(name, value) for name, value in init.items()}
+        self.init |= {n: self.init[n].to(device) for n in init if not isinstance(init[n], Tensor)}
         self._maps = {n: _bijection(n, c, self.init[n]) for n, c in (limits or {}).items()}
         free = [self._unconstrained(name, value) for name, value in self.init.items()]
         self._shapes, self._sizes = [x.shape for x in free], [x.numel() for x in free]

@@ -47,6 +47,8 @@ class Driver:
         limit: A state this large has diverged. The default leaves room to square it.
         advice: What to tell the user to change after a divergence.
         extend: Called when the draws are complete; it returns how many more to take.
+        check_every: Steps between looks for a divergence, each of which waits for the device.
+            Above 1, the draws before a `DivergenceError` may not be sound.
         stage: Names what the chain is doing, if not `warmup` but the chain itself decides that.
     """
 
@@ -66,6 +68,7 @@ class Driver:
     tolerate_divergence: bool = False
     advice: str = "lower lr"
     extend: Callable[[], int] | None = None
+    check_every: int = 1
     stage: Callable[[], str] = lambda: "sampling"
     done: int = field(default=0, init=False)
 
@@ -116,6 +119,12 @@ class Driver:
         )
 
     def _run_block(self, length: int, end: int) -> None:
+        if self.done < self.warmup - 1 and (self.done + 1) % self.check_every:
+            self.chain.step()  # nothing needs its state
+            self.done += 1
+            self._follow(self.done, self.tuners)
+            return
+        length = 1 if self.done < self.warmup and self.check_every > 1 else length
         # Ctrl-C waits for the block to end, unless it is pressed twice or the potential raises it.
         small = self.checkpoint is not None and self._values <= _SNAPSHOT_VALUES
         snapshot = copy.deepcopy(self._chain_state()) if small else None
@@ -127,7 +136,9 @@ class Driver:
                 self.checkpoint.save({**snapshot, **self._recorded_state()})
             raise
         recorders = list(self.recorders.values())
-        good = self._count_good_steps(block[: len(recorders)])
+        good = len(block[0])
+        if self.done + good == end or self.done % self.check_every + good >= self.check_every:
+            good = self._count_good_steps(block[: len(recorders)])
         if len(block) > len(recorders) and recorders[0].streaming is None:
             self._statistics = self._statistics or Recorder(block[-1][0], self.draws, keep=True)
             recorders.append(self._statistics)
@@ -165,16 +176,19 @@ class Driver:
                 if self.tolerate_divergence or self._is_sound(states):
                     raise
                 break
-            for tuner in tuning:
-                tuner.update(step)
-            if self.scheduler is not None:
-                self.scheduler.step()
-            if self.callback is not None:
-                self.callback(step)
+            self._follow(step, tuning)
             if length == 1:
                 return [state[None] for state in self.chain.records()]
             history.append([state.clone() for state in self.chain.records()])
         return [torch.stack(states) for states in zip(*history, strict=True)]
+
+    def _follow(self, step: int, tuners: Sequence[Tuner]) -> None:
+        for tuner in tuners:
+            tuner.update(step)
+        if self.scheduler is not None:
+            self.scheduler.step()
+        if self.callback is not None:
+            self.callback(step)
 
     def _is_sound(self, tensors: list[Tensor]) -> bool:
         """Whether all are below the limit. A sum of squares proves that sooner than a maximum."""

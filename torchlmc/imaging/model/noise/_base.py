@@ -116,6 +116,8 @@ class Pixelwise(Likelihood):
         if seen.sigma_map is None and seen.spectrum is None:
             return None
         spread = self.noise.spread(local_mean(self.observed, 2))
+        # Where a camera's counts dip to its offset, its model would have no noise at all.
+        spread = spread.clamp_min(spread.flatten().cpu().kthvalue(spread.numel() // 50 + 1).values)
         spread = spread if seen.sigma_map is None else spread.maximum(seen.sigma_map.to(spread))
         return Weighting(spread, self.kept(1 - self._side.abs()), seen.spectrum, seen.kernel)
 
@@ -189,7 +191,9 @@ class Pixelwise(Likelihood):
         field, noise, kernel = self._white_field(seen)
         if self._weighting is None or seen.kernel is None:
             return field, noise, kernel
-        sizes = noise * self._weighting.spread / self.noise.spread(local_mean(self.observed, 2))
+        sizes = torch.full_like(field, noise)
+        if seen.sigma_map is not None:
+            sizes *= self._weighting.spread / self.noise.spread(local_mean(self.observed, 2))
         return field + sizes * self._weighting.whitening_noise(), sizes, kernel
 
     def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:

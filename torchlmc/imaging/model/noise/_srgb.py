@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._coordinates import AddPrior, Coordinates
+from .._coordinates import AddPrior, Coordinates, scaled_product
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
 from ._base import Clipping, Noise, Pixelwise
@@ -15,20 +15,25 @@ _TOE, _KNEE = 12.92, 0.04045  # the slope near black, and the code at which that
 _LONGEST_STEP, _STABLE_STEP = 1.3, 1.6  # the latter at a curvature of 1, where the limit is 2
 
 
+def _power(base: Tensor, exponent: float) -> Tensor:
+    """A CPU's `pow` is several times slower than this, and a GPU pays for each launch."""
+    return base.log().mul_(exponent).exp_() if base.is_cpu else base.pow(exponent)
+
+
 def decoded(code: Tensor) -> tuple[Tensor, Tensor]:
     """The light of codes in 0..1, and its derivative. Beyond white it goes on straight."""
     base = (code.clamp(_KNEE, 1) + 0.055).div_(1.055)
-    power = base.log().mul_(1.4).exp_()
+    power = _power(base, 1.4)
     slope = (power * (2.4 / 1.055)).masked_fill_(code < _KNEE, 1 / _TOE)
     return (code - code.clamp(_KNEE, 1)).mul_(slope).addcmul_(power, base), slope
 
 
-def encoded(light: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse of `decoded`, and its derivative."""
+def encoded(light: Tensor, white: float) -> tuple[Tensor, Tensor]:
+    """The inverse of `decoded` times the code of white, and its derivative."""
     base = light.clamp(_KNEE / _TOE, 1)
-    root = base.log().div_(2.4).exp_().mul_(1.055)
-    slope = (root / base).div_(2.4).masked_fill_(light < base, _TOE)
-    return (light - base).mul_(slope).add_(root).sub_(0.055), slope
+    slope = _power(base, 1 / 2.4 - 1).mul_(white * 1.055 / 2.4)
+    code = scaled_product(slope, base, 2.4).sub_(0.055 * white)
+    return code.addcmul_(light - base, slope.masked_fill_(light < base, _TOE * white)), slope
 
 
 class Srgb(Noise):
@@ -102,7 +107,8 @@ class _Power(Coordinates):
         self._unit, self._offset, self.lowest = unit, offset, -offset / unit
 
     def _u(self, x: Tensor) -> Tensor:
-        return (x * (self._unit / 1.055)).add_((self._offset + 0.055) / 1.055)
+        zero = torch.tensor((self._offset + 0.055) / 1.055, dtype=x.dtype, device="cpu")
+        return torch.add(zero, x, alpha=self._unit / 1.055)
 
     def start(self, scene: Tensor) -> list[Tensor]:
         code = (scene * self._unit).add_(self._offset)
@@ -112,7 +118,7 @@ class _Power(Coordinates):
     def scene(self, state: list[Tensor]) -> Tensor:
         size = self._u(state[0]).abs_()
         code = (size * 1.055).sub_(0.055)
-        code = code.where(code > _KNEE, size.log_().mul_(2.4).exp_().mul_(_TOE))
+        code = code.where(code > _KNEE, _power(size, 2.4).mul_(_TOE))
         return code.sub_(self._offset).div_(self._unit)
 
     def light(self, state: list[Tensor]) -> Tensor:
@@ -120,13 +126,14 @@ class _Power(Coordinates):
         u = self._u(state[0])
         size = u.abs()
         base = size.clamp_max(1)
-        power = base.log().mul_(1.4).exp_()
+        power = _power(base, 1.4)
         self._slope = power.copysign(u)
         return base.lerp_(size, 2.4).mul_(power)
 
     def pull_back(self, state: list[Tensor], slope: Tensor, add_prior: AddPrior) -> list[Tensor]:
         """The light of this state must be the last that was asked for."""
-        return [add_prior(slope.mul_(self._slope).mul_(2.4 * self._unit / 1.055), state[0])]
+        slope = scaled_product(slope, self._slope, 2.4 * self._unit / 1.055, slope)
+        return [add_prior(slope, state[0])]
 
 
 class _InLight(Pixelwise):
@@ -151,9 +158,8 @@ class _InLight(Pixelwise):
         return (beyond * seen.stray()).expand_as(seen.y).contiguous()
 
     def _encoded(self, light: Tensor) -> tuple[Tensor, Tensor]:
-        """The expected codes, and their derivative in the blurred light, over white."""
-        code, slope = encoded(self.operator.affine(light, 1.0, self._background))
-        return code.mul_(self.noise.white), slope
+        """The expected codes, and their derivative in the blurred light."""
+        return encoded(self.operator.affine(light, 1.0, self._background), self.noise.white)
 
     def expected(self, x: Tensor) -> Tensor:
         code = (x * self.unit).add_(self.offset).div_(self.noise.white)
@@ -161,8 +167,7 @@ class _InLight(Pixelwise):
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         expected, encoding = self._encoded(x)
-        slope = self.slope(expected).mul_(encoding)
-        return self.operator.affine(slope, self.noise.white, adjoint=True, out=out)
+        return self.operator.adjoint(self.slope(expected).mul_(encoding))
 
     def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
         image, spread = self._completed(x, noise)

@@ -26,8 +26,7 @@ class Experts(NamedTuple):
     weights: Tensor
 
     def _responses(self, planes: Tensor) -> Tensor:
-        rows, columns = (_mirrored_on(size, planes.device) for size in planes.shape[1:])
-        padded = planes.index_select(1, rows).index_select(2, columns)
+        padded = planes.flatten(1)[:, _mirrored_on(planes.shape[1:], planes.device)]
         return _precision.convolved(functional.conv2d, padded[:, None], self.filters[:, None])
 
     def to(self, like: Tensor) -> "Experts":
@@ -48,9 +47,13 @@ class Experts(NamedTuple):
         """Those of weight * U(scale * x)."""
         return Experts(self.filters * scale, self.pooling, self.weights * weight)
 
-    def add_gradient(self, out: Tensor, planes: Tensor) -> Tensor:
-        """Add the gradient at (count, Y, X) to `out`."""
-        back = 2 * (self.weights[:, None] * self.pooling).T
+    def back(self) -> Tensor:
+        """From the experts' inverses to the filters' slopes."""
+        return 2 * (self.weights[:, None] * self.pooling).T
+
+    def add_gradient(self, out: Tensor, planes: Tensor, back: Tensor | None = None) -> Tensor:
+        """Add the gradient at (count, Y, X) to `out`. A caller may keep `back()` between calls."""
+        back = self.back() if back is None else back
         if planes.dtype == torch.float32 and _fast.usable(planes, out) and out.is_contiguous():
             matrices = self.filters.flatten(1), self.pooling, back, self.filters.transpose(1, 2)
             arguments = *map(_mirrored, planes.shape[1:]), *(m.contiguous() for m in matrices)
@@ -62,17 +65,14 @@ class Experts(NamedTuple):
             return self._add_plainly(out, planes, back)
 
     def _add_plainly(self, out: Tensor, planes: Tensor, back: Tensor) -> Tensor:
-        rows, columns = (_mirrored_on(size, planes.device) for size in planes.shape[1:])
+        sources = _mirrored_on(planes.shape[1:], planes.device).flatten()
         count = max(_PIXELS_AT_ONCE // planes[0].numel(), 1)
         for target, part in zip(out.split(count), planes.split(count), strict=True):
             responses = self._responses(part)
             inverses = (self.pooling @ responses.square().flatten(2)).add_(1).reciprocal_()
             slopes = responses.mul_((back @ inverses).view_as(responses))
             padded = functional.conv_transpose2d(slopes, self.filters[:, None])[:, 0]
-            narrow = padded.new_zeros(*padded.shape[:2], part.shape[2]).index_add_(
-                2, columns, padded
-            )
-            target.index_add_(1, rows, narrow)
+            target.view(len(target), -1).index_add_(1, sources, padded.flatten(1))
         return out
 
 
@@ -81,6 +81,8 @@ def _mirrored(size: int) -> Any:
     return np.pad(np.arange(size), _REACH, "symmetric")
 
 
-@functools.lru_cache(maxsize=16)
-def _mirrored_on(size: int, device: torch.device) -> Tensor:
-    return torch.from_numpy(_mirrored(size)).to(device)
+@functools.lru_cache(maxsize=3)
+def _mirrored_on(shape: torch.Size, device: torch.device) -> Tensor:
+    """The flat indices behind a padded plane."""
+    indices = np.add.outer(_mirrored(shape[0]) * shape[1], _mirrored(shape[1]))
+    return torch.from_numpy(indices.astype(np.int32)).to(device)

@@ -66,17 +66,20 @@ class FieldOfExperts(Prior):
             total = total + self._flatness * huber
         return total
 
+    def _scaled(self, like: Tensor, scale: float, weight: float) -> tuple[Experts, Tensor]:
+        """Kept from step to step."""
+        kept, key = vars(self).setdefault("_kept", {}), (like.device, like.dtype, scale)
+        if kept.get(weight, (None,))[0] != key or kept[weight][1] is not self.experts:
+            experts = self.experts.to(like).scaled(scale, weight)
+            kept[weight] = key, self.experts, (experts, experts.back())
+        return kept[weight][2]
+
     def add_gradient(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
-        if self.experts.filters.device != x.device:
-            self.experts = Experts(*(part.to(x.device) for part in self.experts))
         for number, (weight, order) in enumerate(self._orientations(x)):
-            experts, turned = (
-                self.experts.to(x).scaled(scale, weight),
-                x.permute(order).contiguous(),
-            )
+            turned, (experts, back) = x.permute(order).contiguous(), self._scaled(x, scale, weight)
             target = out if number == 0 else torch.zeros_like(turned)
             planes = (-1, *turned.shape[-2:])
-            experts.add_gradient(target.view(planes), turned.view(planes))
+            experts.add_gradient(target.view(planes), turned.view(planes), back)
             if number:
                 out.add_(target.permute(order))
         if x.ndim == 4 and self._evenness:

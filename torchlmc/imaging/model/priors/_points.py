@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .... import _precision
 from .._coordinates import AddPrior, Coordinates
 from .._likelihood import Likelihood
 from .._observation import Observation
@@ -73,7 +74,7 @@ class _OverSky(Coordinates):
 
     def _along_axes(self, x: Tensor, matrices: list[Tensor]) -> Tensor:
         for axis, matrix in enumerate(matrices, -len(matrices)):
-            x = (x.movedim(axis, -1) @ matrix).movedim(-1, axis)
+            x = _precision.product(x.movedim(axis, -1), matrix).movedim(-1, axis)
         return x
 
     def _sky(self, nodes: Tensor) -> Tensor:

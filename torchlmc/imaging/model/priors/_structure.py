@@ -71,8 +71,7 @@ class StructureTensorPrior(Prior):
         rows = _precision.convolved(functional.conv3d, padded[:, None], filters)
         rows = rows.unflatten(1, (3, 4))
         tensor = _summed_around((rows[:, :, None] * rows[:, None]).sum(3))
-        floor = _trace(tensor).mul(_RIDGE).add_(1)
-        return rows, tensor.addcmul(floor, eye)
+        return rows, tensor.addcmul(_trace(tensor), eye, value=_RIDGE).add_(eye)
 
     def energy(self, x: Tensor) -> Tensor:
         padded = x.flatten(1)[:, _mirrored_on(x.shape[1:], 2, x.device)]
@@ -98,13 +97,12 @@ class StructureTensorPrior(Prior):
     def _slope(self, padded: Tensor) -> Tensor:
         """The gradient within the halo, over the tail."""
         (filters, eye), (rows, tensor) = self._constants(padded), self._tensor(padded)
-        size = _trace(tensor)
-        inverse = _negative_inverse(tensor.div_(size), eye)
+        inverse = torch.linalg.inv_ex(tensor.movedim((1, 2), (-2, -1)))[0].movedim((-2, -1), (1, 2))
         square = (inverse[:, :, None] * inverse[:, None]).sum(3)
-        square.addcmul_(_trace(square), eye, value=_RIDGE).div_(size.mul_(_trace(inverse)))
+        square.addcmul_(_trace(square), eye, value=_RIDGE).div_(_trace(inverse))
         inner = rows[:, None, :, :, 2:-2, 2:-2, 2:-2]
         flux = (_summed_around(square)[:, :, :, None] * inner).sum(2).flatten(1, 2)
-        return functional.conv_transpose3d(flux, filters, padding=2)[:, 0].neg_()
+        return functional.conv_transpose3d(flux, filters, padding=2)[:, 0]
 
     def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
         return 1.0
@@ -128,14 +126,6 @@ def _trace(matrices: Tensor) -> Tensor:
 def _summed_around(matrices: Tensor) -> Tensor:
     sums = functional.avg_pool3d(matrices.flatten(1, 2), 3, 1, divisor_override=1)
     return sums.unflatten(1, (3, 3))
-
-
-def _negative_inverse(matrices: Tensor, eye: Tensor) -> Tensor:
-    """In place, by the sweep operator, whose form here needs a trace of at most 1."""
-    for k in range(3):
-        column = matrices[:, k] - eye[k]
-        matrices.addcmul_(column[:, None], (column / matrices[:, k, k, None])[:, :, None], value=-1)
-    return matrices.sub_(eye, alpha=2)
 
 
 def _stencils() -> np.ndarray:

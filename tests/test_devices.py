@@ -1,0 +1,99 @@
+"""Every sampler and front door on the stand-in for a GPU."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchlmc as lmc
+from tests.accelerator import accelerator
+from tests.helpers import sample, skewed
+from tests.imaging.scenes import deconvolve, restore
+from tests.released import counts
+from tests.samplers import zoo
+from tests.test_gpu_path import Record
+from torchlmc import imaging
+
+KERNEL = np.outer([1, 2, 1], [1, 2, 1]).astype("f4") / 16
+CAMERA = {"noise": imaging.Camera(1, 0, 0.5)}
+IMAGES = {
+    "camera": (counts(24, 24), KERNEL, CAMERA),
+    "photograph": (counts(24, 24), KERNEL, {"transfer": "srgb"}),
+    "stack": (counts(5, 16, 16), "gaussian:0.5,1,1", CAMERA),
+}
+KINDS = pytest.mark.parametrize("kind", ["cuda", "mps"])
+
+
+@pytest.fixture(autouse=True)
+def _without_kernels(monkeypatch):
+    monkeypatch.setenv("TORCHLMC_KERNELS", "0")
+
+
+def test_the_stand_in_refuses_and_counts():
+    with accelerator("mps") as device:
+        x = torch.ones(3, device="mps")
+        for slip in (lambda: x + torch.ones(3), x.numpy, x.double):
+            with pytest.raises((RuntimeError, TypeError), match="mps"):
+                slip()
+        assert (float((2 * x).sum()), x.cpu().is_cpu, device.waits) == (6, True, 2)
+
+
+@zoo.over()
+def test_a_sampler_moves_a_network_on_the_device(name):
+    with accelerator():
+        net = zoo.model(device="cuda")
+        before = zoo.weights(net)
+        after = zoo.advance(zoo.build(name, net.parameters()), net)
+        assert after.is_cuda
+        assert after.isfinite().all()
+        assert not torch.equal(before, after)
+
+
+@KINDS
+def test_sample_and_infer_keep_their_draws_there(kind):
+    with accelerator(kind):
+        x = torch.zeros(4, 2, device=kind, requires_grad=True)
+        assert sample(lmc.MALA([x], 0.1, seed=0), skewed, 20)[x].draws.device.type == kind
+        init = {"x": torch.zeros(2, device=kind), "shift": 0.0}
+        run = lmc.infer(lambda x, shift: skewed(x) + (shift - 3) ** 2, init, ess=50, batched=True)
+        assert float(run["shift"].mean) == pytest.approx(3, abs=0.4)
+
+
+def test_smc_finds_an_evidence():
+    with accelerator():
+        x = torch.randn(400, 1).to("cuda").requires_grad_()
+        run = lmc.smc(lmc.MALA([x], 0.1, seed=0), *[lambda x: x.square().sum(1) / 2] * 2)
+    assert run.log_evidence == pytest.approx(-np.log(2) / 2, abs=0.08)
+
+
+@KINDS
+@pytest.mark.parametrize("name", IMAGES)
+def test_restore_gives_the_cpus_answer_there(name, kind):
+    image, psf, options = IMAGES[name]
+    options = options | {"regions": image > 60, "draws": 8}
+    expected = restore(image.astype(float), psf, **options)
+    with accelerator(kind):
+        post = restore(image.astype(float), psf, device=kind, **options)
+        assert post.mean.device.type == kind
+        assert float(post.regions["flux"]) == pytest.approx(
+            float(expected.regions["flux"]), rel=0.1
+        )
+
+
+def test_tiles_leave_large_results_on_the_host_and_a_network_is_told_apart():
+    with accelerator():
+        assert restore(counts(32, 128), KERNEL, memory=1e-4, device="cuda", draws=2).mean.is_cpu
+        assert deconvolve(counts(24, 24), KERNEL, device="cuda", draws=2, warmup=50).mean.is_cuda
+        with pytest.raises(ValueError, match="device='cuda:0'"):
+            deconvolve(counts(24, 24), KERNEL, prior=torch.nn.Conv2d(1, 1, 1).to("cuda"))
+
+
+@pytest.mark.parametrize("name", IMAGES)
+def test_a_step_of_restore_has_few_launches_and_rarely_waits(name):
+    (image, psf, options), totals = IMAGES[name], []
+    for draws in (13, 21):
+        with accelerator() as device, Record() as record:
+            post = restore(image, psf, draws=draws, device="cuda", **options)
+        totals.append((draws + post.settings["warmup"], len(record.launches), device.waits))
+    steps, launches, waits = np.subtract(*reversed(totals))
+    assert launches / steps <= 60
+    assert waits / steps <= 0.1

@@ -44,7 +44,7 @@ class AdamSGHMC(Sampler):
     """
 
     is_elementwise = True
-    optional_settings = ("prior", "adapt_steps")
+    optional_settings = ("temperature", "prior", "adapt_steps")
 
     def __init__(
         self,
@@ -62,13 +62,16 @@ class AdamSGHMC(Sampler):
     ) -> None:
         settings = {"betas": betas, "eps": eps, "weight_decay": weight_decay, "num_data": num_data}
         settings |= {"prior": prior, "adapt_steps": adapt_steps}
-        self.optional_settings += ("temperature",)  # type: ignore[misc]
         super().__init__(params, lr, temperature, seed, **settings)
-        del self.optional_settings
         weights = _sharding.weights_in_all(self.all_params())
         for group in (self.defaults, *self.param_groups):
             if group["temperature"] is None:
                 group["temperature"] = group["num_data"] / (_COLDNESS * group["num_data"] + weights)
+
+    def check_group(self, group: dict[str, Any]) -> None:
+        if group["temperature"] is None:  # as it is for all, until the weights are counted
+            group["temperature"] = self.defaults["temperature"]
+        super().check_group(group)
 
     def move_block(self, block: Block) -> None:
         # Parameters that have had no gradient in some steps have corrections of their own.

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..model.noise import Noise
 
 _LEAST_SCORE = 7.0  # standard deviations, which noise never reaches
-_NEARLY, _BY_CHANCE = 4.0, 3e-4  # a lower score, and the share of pixels that noise may bring to it
+_NEARLY, _BY_CHANCE = 1.75, 1e-3  # a factor on each limit, and the share of pixels that noise adds
 # A point's neighbours hold the share of its light that the PSF gives them. Under a third of that
 # allows for a PSF that is given twice too wide.
 _SHARE = 1 / 3
@@ -24,23 +24,23 @@ def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor) -> Array:
     Defects stand clear of the rest. In an image that is merely sharper than its PSF, many more
     pixels nearly do so too, and none is returned.
     """
-    found = _standing_out(plane, noise, kernel, _LEAST_SCORE)
+    found = _standing_out(plane, noise, kernel, 1)
     count = int(found.sum())
     nearly = _standing_out(plane, noise, kernel, _NEARLY).sum() - count if count else 0
-    is_detail = nearly > count + _BY_CHANCE * plane.size or count > max(
+    is_detail = nearly > 2 * count + _BY_CHANCE * plane.size or count > max(
         _MOST_DEFECTS * plane.size, 1
     )
     return found & (not is_detail)
 
 
-def _standing_out(plane: Array, noise: Noise, kernel: Tensor, score: float) -> Array:
+def _standing_out(plane: Array, noise: Noise, kernel: Tensor, leniency: float) -> Array:
     found, planes = np.zeros(plane.shape, bool), kernel.numpy().reshape(-1, *kernel.shape[-2:])
     focus = np.pad(planes[planes.max((1, 2)).argmax()], 1)
     peak = np.array(np.unravel_index(focus.argmax(), focus.shape))
     padded = np.pad(plane, 2, constant_values=np.nan)
 
     def least(levels: Array) -> Array:
-        return score * noise.spread(torch.from_numpy(levels)).numpy()
+        return _LEAST_SCORE / leniency * noise.spread(torch.from_numpy(levels)).numpy()
 
     def near(places: Array, offsets: Array) -> Array:
         return padded[tuple((places[:, None] + 2 + offsets).T)]
@@ -61,9 +61,11 @@ def _standing_out(plane: Array, noise: Noise, kernel: Tensor, score: float) -> A
         is_clear = np.abs(own) > least(np.fmax(around, line[2]))
         before2, before, _, after, after2 = (line - around) / np.where(is_clear, own, np.nan)
         # At a saddle or on a ridge, a cubic through the neighbours passes near the pixel too.
-        is_smooth = np.abs(1 - (4 * (before + after) - before2 - after2) / 6) < 0.7
-        is_alone = np.maximum(np.abs(before), np.abs(after)) < spill
-        found[tuple(places.T)] |= ((before + after) / 2 < _SHARE * spill) & is_alone & ~is_smooth
+        is_smooth = np.abs(1 - (4 * (before + after) - before2 - after2) / 6) < 0.7 / leniency
+        is_alone = np.maximum(np.abs(before), np.abs(after)) < spill * leniency
+        found[tuple(places.T)] |= (
+            ((before + after) / 2 < _SHARE * leniency * spill) & is_alone & ~is_smooth
+        )
     return found
 
 

@@ -48,7 +48,7 @@ class Gaussian(Noise):
 
     def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
         low, high = seen.y.aminmax()
-        is_plain = (
+        is_plain = bool(
             type(self).energy is Gaussian.energy and clipping.low < low <= high < clipping.high
         )
         is_plain = is_plain and seen.sigma_map is None and seen.spectrum is None

@@ -105,10 +105,10 @@ class _Power(Coordinates):
 
     def __init__(self, unit: float, offset: float) -> None:
         self._unit, self._offset, self.lowest = unit, offset, -offset / unit
+        self._at_zero = torch.tensor((offset + 0.055) / 1.055, dtype=torch.float32, device="cpu")
 
     def _u(self, x: Tensor) -> Tensor:
-        zero = torch.tensor((self._offset + 0.055) / 1.055, dtype=x.dtype, device="cpu")
-        return torch.add(zero, x, alpha=self._unit / 1.055)
+        return torch.add(self._at_zero, x, alpha=self._unit / 1.055)
 
     def start(self, scene: Tensor) -> list[Tensor]:
         code = (scene * self._unit).add_(self._offset)

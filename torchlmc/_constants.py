@@ -17,19 +17,20 @@ class ConstantsModule(nn.Module):
         else:
             self.register_buffer(name, _checks.real_tensor(name, value).clone())
 
-    def constant_like(self, name: str, x: Tensor) -> Any:
-        """That attribute, on the device and in the dtype of x."""
+    def constant_like(self, name: str, x: Tensor, flip: tuple[int, ...] = ()) -> Any:
+        """That attribute, on the device and in the dtype of x, with the axes of `flip` reversed."""
         value = getattr(self, name)
         if not isinstance(value, Tensor):
             return value
         if value.device == x.device or value.requires_grad or _fast.tracing():
-            return value.to(x.device, x.dtype)
+            return (value.flip(flip) if flip else value).to(x.device, x.dtype)
         # A copy to a device waits for it, so make that copy once.
         copies = self.__dict__.setdefault("_copies", {})
         key = (id(value), value._version, x.device, x.dtype)
-        if name not in copies or copies[name][0] != key:
-            copies[name] = key, value.to(x.device, x.dtype), value
-        return copies[name][1]
+        if (name, flip) not in copies or copies[name, flip][0] != key:
+            copy = (value.flip(flip) if flip else value).to(x.device, x.dtype)
+            copies[name, flip] = key, copy, value
+        return copies[name, flip][1]
 
     def extra_repr(self) -> str:
         shown = (

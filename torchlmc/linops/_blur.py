@@ -56,9 +56,10 @@ class Blur(LinearOperator):
         out: Tensor | None = None,
     ) -> Tensor:
         self.check_input(x, may_be_small=adjoint and self.boundary == "valid")
-        kernel, (forward, backward) = self.constant_like("kernel", x), self._paddings()
+        kernel = self.constant_like("kernel", x, flip=() if adjoint else (0, 1))
+        forward, backward = self._paddings()
         if not adjoint:
-            return correlate(x, kernel.flip(0, 1), forward, scale, offset, offset_scale, out)
+            return correlate(x, kernel, forward, scale, offset, offset_scale, out)
         if self.boundary != "reflect":
             return correlate(x, kernel, backward, scale, offset, offset_scale, out)
         result = _fold(correlate(x, kernel, backward, scale), -1, forward.left, forward.right)

@@ -104,7 +104,7 @@ def accelerator(kind="cuda"):
     with (
         mock.patch("torch.Generator", Generator),
         mock.patch("torchlmc.noise._has_generator", lambda like: like.is_cuda),
-        mock.patch("torchlmc._memory.available", lambda _: 2**33),
+        mock.patch("torchlmc._memory.available", return_value=2**33),
         mock.patch("torchlmc.samplers._clipping.ClippingWatch.look"),  # it uses CUDA's events
         Accelerator(kind) as device,
     ):

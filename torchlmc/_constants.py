@@ -22,9 +22,10 @@ class ConstantsModule(nn.Module):
         value = getattr(self, name)
         if not isinstance(value, Tensor):
             return value
-        if value.device == x.device or value.requires_grad or _fast.tracing():
+        is_cheap = value.is_cpu and x.is_cpu
+        if is_cheap or value.requires_grad or _fast.tracing() or value.is_inference():
             return (value.flip(flip) if flip else value).to(x.device, x.dtype)
-        # A copy to a device waits for it, so make that copy once.
+        # A copy to a device waits for it, and one on it is a launch, so make that copy once.
         copies = self.__dict__.setdefault("_copies", {})
         key = (id(value), value._version, x.device, x.dtype)
         if (name, flip) not in copies or copies[name, flip][0] != key:

@@ -1,4 +1,4 @@
-"""A Bayesian image classifier beside the same network trained by optimizers. Needs the `vision` extra.
+"""A Bayesian image classifier beside the same network under optimizers. Needs the `vision` extra.
 
 AdamSGHMC and AdamW share one step and keep their defaults. Each other method chooses its step and
 its prior on a held-out part of the training set. All are then trained from several seeds.

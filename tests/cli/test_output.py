@@ -67,7 +67,8 @@ def test_the_summary_keeps_earlier_rows_even_of_a_refused_run():
 
 @POSIX
 def test_a_folder_that_another_job_holds_is_refused(capsys):
-    code = "import fcntl, os; fcntl.flock(os.open('out', 0), fcntl.LOCK_EX); print(flush=True); input()"
+    code = "import fcntl, os; fcntl.flock(os.open('out', 0), fcntl.LOCK_EX)"
+    code += "; print(flush=True); input()"
     Path("out").mkdir()
     with subprocess.Popen([sys.executable, "-c", code], stdin=-1, stdout=-1) as holder:
         holder.stdout.readline()

@@ -105,7 +105,8 @@ def test_one_bad_file_does_not_stop_the_rest_and_nothing_is_overwritten(capsys):
     written = Path("out/y/mean.tif").stat().st_mtime_ns
     restore("=bad.tif", "y.tif")  # finished, so skipped
     restore("=bad.tif", "y.tif", "--seed", "1")  # other work, so refused
-    assert "--force" in table("out/summary.csv")[1]["message"]
+    assert "--force" in capsys.readouterr().err
+    assert "finished before" in table("out/summary.csv")[1]["message"]
     assert Path("out/y/mean.tif").stat().st_mtime_ns == written
 
 

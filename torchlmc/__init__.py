@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import geometry, inference, linops, noise, prox, samplers, schedulers, targets
 from ._errors import CheckpointError, ConvergenceWarning, DivergenceError
-from .inference import Run, WeightCollector, infer, sample, smc
+from .inference import Run, WeightCollector, from_pyro, infer, sample, smc
 from .samplers import (
     BMUMLA,
     DMALA,
@@ -80,6 +80,7 @@ __all__ = [
     "Run",
     "Sampler",
     "WeightCollector",
+    "from_pyro",
     "geometry",
     "imaging",
     "infer",

@@ -5,6 +5,7 @@ import sys
 from . import diagnostics
 from ._collector import Prediction, WeightCollector
 from ._infer import infer
+from ._pyro import from_pyro
 from ._run import Marginal, Run, Summary
 from ._sample import sample
 from ._smc import smc
@@ -32,6 +33,7 @@ __all__ = [
     "WeightCollector",
     "ess_bulk",
     "ess_tail",
+    "from_pyro",
     "infer",
     "mcse",
     "rhat",

@@ -227,7 +227,7 @@ class Run:
             table = [table[0][:5]]
             notes.append(f"log evidence {self.log_evidence:.3f} +- {self.log_evidence_error:.2g}")
         for name, marginal in self._marginals.items():
-            rows = _rows(name, marginal, max_rows, is_chain)
+            rows = _rows(name, marginal, max_rows, is_chain) if marginal.event.numel() else []
             table += rows
             if len(rows) < marginal.event.numel():
                 notes.append(f"{name}: {len(rows)} of {marginal.event.numel()} entries shown")

@@ -99,6 +99,7 @@ def sample(
         raise ValueError(f"{type(sampler).__name__}'s draws have weights; drop keep_draws=False")
     if adapt:
         check_adaptable(sampler, warmup)
+    checks.check_order(list(named_params(sampler)), potential)
     start = first_value(sampler, potential, must_be_finite=on_divergence == "raise")
     chains = count_chains(start, sampler.live_params())
     if across_ranks:

@@ -58,9 +58,12 @@ def smc(
             )
             file, saved = cleanup.enter_context(opened)
         sampler.forget_cache()
-        particles = Particles(sampler, likelihood, prior, count)
+        watched = None if prior is None else checks.watching_refusals(prior)
+        particles = Particles(sampler, checks.watching_refusals(likelihood), watched, count)
         cleanup.callback(particles.close)
         params = named_params(sampler)
+        checks.check_order(list(params), likelihood)
+        checks.check_order(list(params), prior)
         live = [name for name, p in params.items() if any(p is q for q in particles.params)]
         recorders = dict(zip(live, map(_Forgetful, particles.states()), strict=True))
         driver = Driver(

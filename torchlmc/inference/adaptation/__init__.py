@@ -2,6 +2,6 @@
 
 from ._adaptation import Adaptation, check_adaptable
 from ._metric import MetricEstimate
-from ._rounds import SAMPLING, SelfTuning
+from ._rounds import SAMPLING, TUNING, SelfTuning
 from ._whitening import fisher_root
 from ._window import Window

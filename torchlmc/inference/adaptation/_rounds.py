@@ -54,7 +54,7 @@ class _Rows:
 
     def _evaluate(self, z: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
         whitening = Whitening(*parts)
-        value, grad = self.density(whitening.position(z))
+        value, grad = self.density.uncounted(whitening.position(z))
         return value, whitening.pull(grad)
 
     def compile(self) -> None:
@@ -75,13 +75,14 @@ class SelfTuning(Chain):
 
     While the chains are finding the target each has its own step, so that one in a steep place
     holds up no other. Then they share one, and the length of the paths is chosen. `check` is
-    `checks.Stranded`, which lies a row above.
+    `checks.Stranded`, which lies a row above. No path is so long as to overdraw `budget`, a number
+    of gradients.
     """
 
     def __init__(self, density: Density, chains: int, seed: int, compile: bool, check: Any) -> None:
         start, self.density, self._compiles = density.space.start, density, compile
         self._z = start.new_zeros(chains, len(start)).requires_grad_()
-        self.progress, self._check = _Progress(), check
+        self.progress, self._check, self.budget = _Progress(), check, math.inf
         self._rows = _Rows(density, self._z, self.progress)
         super().__init__(
             HMC([self._z], 1.0, seed=seed, steps=1, jitter=_JITTER), self._rows, chains
@@ -115,6 +116,19 @@ class SelfTuning(Chain):
             "inside the support, and declare any bounds in constraints"
         )
 
+    @property
+    def spare(self) -> float:
+        """The gradients that are left of the budget, less a few for the end of a round."""
+        return self.budget - self.progress.calls - self.density.calls - 4
+
+    def has_its_saved_potential(self) -> bool:
+        """Whether U is as it was at the last step. Far from the mass, other data look the same."""
+        if not self._recent:
+            return True
+        z, _, then, *_ = self._recent[-1]
+        change = (self.density(self.positions(z))[0] - then).abs()
+        return not (change - 1000 * self.density.eps * then.abs()).median() > 0.05
+
     def positions(self, z: Tensor) -> Tensor:
         """The unconstrained parameters of rows of the present coordinates."""
         return self._rows.whitening.position(z)
@@ -137,7 +151,8 @@ class SelfTuning(Chain):
             self.sampler.chain_state,
         )
         progress.steps, progress.steps_in_round = progress.steps + 1, progress.steps_in_round + 1
-        group["steps"] = 1 + int(progress.steps * _GOLDEN % 1 * self._longest())
+        longest = min(self._longest(), max(self.spare, 1))
+        group["steps"] = 1 + int(progress.steps * _GOLDEN % 1 * longest)
         group["lr"] = self._log_steps.exp() if progress.stage == SETTLING else progress.step
         self.sampler.advance(self.closure)
         chance = state["probability"]
@@ -176,6 +191,8 @@ class SelfTuning(Chain):
             is_steady = self._restart_stranded(window, is_last)
             spread = self.positions(window.z.flatten(0, 1)).std(0)
             is_steady &= self._whiten(window, 1e3) < 4 and not self._widen(window, spread)
+            if (is_steady or progress.rounds % 3 == 0) and self._widen_if_it_cancels():
+                is_steady = False
             if is_steady or is_last:
                 progress.step = float(self._log_steps.median().exp())
                 progress.stage, progress.rounds = TUNING, 0
@@ -253,7 +270,15 @@ class SelfTuning(Chain):
         """Go over to float64 if U or a parameter is being rounded by a part of its spread."""
         x, density = self.positions(self._z.detach()), self.density
         rounding = max(window.value[-1].abs().median(), (x.mean(0).abs() / spread).max())
-        if not (density.eps * rounding > 0.02 and not density.is_wide and density.widen(x)):
+        return bool(density.eps * rounding > 0.02) and not density.is_wide and self._go_wide(x)
+
+    def _widen_if_it_cancels(self) -> bool:
+        x, density = self.positions(self._z.detach()), self.density
+        is_narrow = density.eps > torch.finfo(x.dtype).eps
+        return is_narrow and density.cancels(x) and self._go_wide(x)
+
+    def _go_wide(self, x: Tensor) -> bool:
+        if not self.density.widen(x):
             return False
         self._log_steps = self._log_steps.clamp_min(-3)
         self._move_to(self._z.detach())
@@ -273,7 +298,8 @@ class SelfTuning(Chain):
         self._was_stalled = stalled
         if not ready.any():
             return not low.any()
-        z = self._z.detach()
+        if self.spare <= (z := self._z.detach()).shape[1]:  # too few for a Hessian
+            return False
 
         def gradient(rows: Tensor) -> Tensor:
             return Evaluator(self._rows.on_rows, z)(rows).grad

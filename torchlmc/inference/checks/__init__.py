@@ -3,7 +3,11 @@
 from ._averaging import averaging
 from ._collapse import collapse
 from ._divergences import MOST_DIVERGENT, divergent_share
-from ._mixing import complaints, lies_in_modes, worst_entries
+from ._mixing import MIN_ESS, are_far_apart, complaints, lies_in_modes, worst_entries
+from ._order import check_order
+from ._potential import check_potential
+from ._refusals import watching_refusals
 from ._remedies import Remedies
 from ._rounding import rounding
+from ._spike import spike
 from ._stranded import Stranded

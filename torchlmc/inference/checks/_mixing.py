@@ -107,13 +107,24 @@ def complaints(
     return found
 
 
+def _memory(draws: Tensor) -> Tensor:
+    """Each chain's autocorrelation over a tenth or a twentieth of its length."""
+    own = (draws := draws.cpu().double()) - draws.mean(1, keepdim=True)
+    lags = (max(own.shape[1] // parts, 1) for parts in (10, 20))
+    return sum((own[:, lag:] * own[:, :-lag]).sum(1) for lag in lags) / own.square().sum(1) / 2
+
+
 def lies_in_modes(entry: Worst) -> bool:
     """Whether the chains lie apart, though most have forgotten their own past many times over."""
-    own = (draws := entry.draws.cpu().double()) - draws.mean(1, keepdim=True)
-    lags = (max(own.shape[1] // parts, 1) for parts in (10, 20))
-    memory = sum((own[:, lag:] * own[:, :-lag]).sum(1) for lag in lags) / own.square().sum(1) / 2
+    memory = _memory(entry.draws)
     apart = max(entry.rhat, float(diagnostics.plain_rhat(diagnostics.split(entry.draws[None]))))
     return entry.rhat > entry.limit and apart > 1.15 and bool(memory.nanmedian() < 0.15)
+
+
+def are_far_apart(draws: Tensor) -> bool:
+    """Whether, in some entry, chains that mix lie ten of their widths apart. A few draws tell."""
+    gaps = (draws.mean(1).var(0, correction=0) / draws.var(1).mean(0)).nan_to_num(0.0, 0.0)
+    return bool(gaps.max() > 100 and _memory(draws[:, :, gaps.argmax()]).nanmedian() < 0.15)
 
 
 def _modes(
@@ -123,7 +134,9 @@ def _modes(
         return None
     if (energy := energies()) is not None and energy.shape == entry.draws.shape[:1]:
         widths = torch.cat([run[name].stored.std(1) for name in run], 1)
-        if (low := negligible(widths.log().sum(1) - energy, 2 * widths.shape[1])).any():
+        low = negligible(widths.log().sum(1) - energy, 2 * widths.shape[1])
+        # A chain that is still wandering has not shown how wide its mode is.
+        if low.any() and not any((_memory(run[name].stored[low]) > 0.5).any() for name in run):
             return (
                 f"The chains {low.nonzero()[:8, 0].tolist()} are stranded in a mode of negligible "
                 f"mass, and distort every statistic: {remedies.stranded}."

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..adaptation import Window
 
 _NEGLIGIBLE = math.log(1000)
-_MOST_FOR_A_HESSIAN = 100
+_MOST_FOR_A_HESSIAN = 300
 
 
 def negligible(log_masses: Tensor, size: int) -> Tensor:

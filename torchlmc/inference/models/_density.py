@@ -21,6 +21,7 @@ class Density:
         is_wide: Whether the potential is given float64, whatever the dtypes of `init`.
         loop_reason: Why the potential is called for one chain at a time, if it is.
         eps: The relative precision of its value.
+        calls: The gradients taken so far, but for those of `uncounted`.
     """
 
     def __init__(
@@ -33,7 +34,7 @@ class Density:
         if not callable(potential):
             raise TypeError(f"potential must be a function that returns U, not {potential!r:.80}")
         self.potential, self.space = potential, Space(init, constraints)
-        self.is_wide, self.loop_reason = False, ""
+        self.is_wide, self.loop_reason, self.calls = False, "", 1 + batched
         self._each: Callable[[dict[str, Tensor]], Tensor] = self._one if batched else self._looped
         self.first_value = self._look_at_start(batched)
         self.eps = torch.finfo(self.first_value.dtype).eps
@@ -76,7 +77,7 @@ class Density:
         grads: Any = [None] * len(leaves)
         if value.requires_grad:
             grads = torch.autograd.grad(value.sum(), leaves, allow_unused=True)
-        pairs = zip(start, grads, strict=True)
+        pairs = ((n, grad) for n, grad in zip(start, grads, strict=True) if start[n].numel())
         if unused := [n for n, grad in pairs if grad is None and not self.space.is_bounded(n)]:
             raise ValueError(
                 f"the potential has no gradient in {unused[0]}, which therefore has no law; "
@@ -117,6 +118,11 @@ class Density:
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """U and its gradient at each row."""
+        self.calls += 1
+        return self.uncounted(x)
+
+    def uncounted(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The same with no side effect, so that it can be compiled."""
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             values, log_jacobian = self.space.constrain(x, self.is_wide)
@@ -133,6 +139,27 @@ class Density:
         if value.dtype == torch.float64:
             self.is_wide, self.eps = True, torch.finfo(value.dtype).eps
         return self.is_wide
+
+    def cancels(self, x: Tensor) -> bool:
+        """Whether U at these rows is a small difference of large terms, which float32 rounds."""
+        try:
+            narrow, wide = (self._each(self.space.constrain(x, w)[0]) for w in (False, True))
+        except (RuntimeError, TypeError, ValueError):
+            return False
+        errors = wide - narrow
+        noise = (errors - errors.median()).abs().median()
+        return bool(noise > 0.05 + 100 * self.eps * wide.abs().median())
+
+    @torch.no_grad()
+    def reported(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Rows of draws as the user knows them: a potential may derive them by its `reported`."""
+        if (derive := getattr(self.potential, "reported", None)) is None:
+            return values
+        if not self.loop_reason:
+            return torch.vmap(derive, chunk_size=_MOST_CHAINS)(values)
+        draws = zip(*(value.unbind() for value in values.values()), strict=True)
+        rows = [derive(dict(zip(values, draw, strict=True))) for draw in draws]
+        return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
     def usual_chains(self, ess: float) -> int:
         """More chains share the cost of each call, but each must be warmed up."""

@@ -67,6 +67,8 @@ class Space:
         device = next((v.device for v in init.values() if isinstance(v, Tensor)), None)
         self.init = {name: _checked(name, value) for name, value in init.items()}
         self.init |= {n: self.init[n].to(device) for n in init if not isinstance(init[n], Tensor)}
+        if not any(value.numel() for value in self.init.values()):
+            raise ValueError(f"init must hold values to sample, and {list(init)} are all empty")
         self._maps = {n: _bijection(n, c, self.init[n]) for n, c in (limits or {}).items()}
         free = [self._unconstrained(name, value) for name, value in self.init.items()]
         self._shapes, self._sizes = [x.shape for x in free], [x.numel() for x in free]
@@ -85,6 +87,11 @@ class Space:
             return False
         far = self.start.new_full(self._shapes[list(self.init).index(name)], 12.0)
         return all(bijection.log_abs_det_jacobian(x, bijection(x)).sum() < 0 for x in (far, -far))
+
+    def slices(self) -> dict[str, slice]:
+        """Where each parameter lies in the vector."""
+        ends = itertools.pairwise(itertools.accumulate(self._sizes, initial=0))
+        return {name: slice(*pair) for name, pair in zip(self.init, ends, strict=True)}
 
     def name_at(self, index: int) -> str:
         """That of the parameter to which an entry of the vector belongs."""
@@ -113,10 +120,8 @@ def _checked(name: str, value: Any) -> Tensor:
     if isinstance(value, int | float):
         value = torch.tensor(float(value))
     value = _checks.finite(label, _checks.real_tensor(label, value).detach())
-    if value.itemsize < 4 or not value.numel():
-        raise ValueError(
-            f"{label} must hold values in float32 or float64, not {value.numel()} in {value.dtype}"
-        )
+    if value.itemsize < 4:
+        raise ValueError(f"{label} must hold values in float32 or float64, not {value.dtype}")
     return value
 
 

@@ -50,6 +50,7 @@ class Driver:
         check_every: Steps between looks for a divergence, each of which waits for the device.
             Above 1, the draws before a `DivergenceError` may not be sound.
         stage: Names what the chain is doing, if not `warmup` but the chain itself decides that.
+        is_spent: Asked after every uncompiled step; true ends the run there.
     """
 
     chain: Chain
@@ -70,6 +71,7 @@ class Driver:
     extend: Callable[[], int] | None = None
     check_every: int = 1
     stage: Callable[[], str] = lambda: "sampling"
+    is_spent: Callable[[], bool] = lambda: False
     done: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
@@ -95,7 +97,9 @@ class Driver:
                     seconds = (time.perf_counter() - began) / (self.done - before)
                     most = min(2 * (self.done - before), _BLOCK_VALUES // self._values)
                     length = max(min(most, int(_BLOCK_SECONDS / seconds)), 1)
-                    if self.done == total and self.extend is not None:
+                    if self.is_spent():
+                        total = self.done
+                    elif self.done == total and self.extend is not None:
                         self.draws += self.extend()
                         total = bar.total = self.warmup + self.draws * self.thin
                     if self.done >= self.warmup:
@@ -180,6 +184,8 @@ class Driver:
             if length == 1:
                 return [state[None] for state in self.chain.records()]
             history.append([state.clone() for state in self.chain.records()])
+            if self.is_spent():
+                break
         return [torch.stack(states) for states in zip(*history, strict=True)]
 
     def _follow(self, step: int, tuners: Sequence[Tuner]) -> None:

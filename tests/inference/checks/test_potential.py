@@ -1,0 +1,163 @@
+"""Slips in a potential are refused soon and by name, and what only looks like one is sampled."""
+
+import math
+import warnings
+
+import pytest
+import torch
+from torch.distributions import Normal, Poisson, Uniform, constraints
+
+import torchlmc as lmc
+from tests.helpers import sample
+
+DATA = torch.linspace(0, 3, 20) ** 2
+
+
+def infer(potential, init, **settings):
+    return lmc.infer(potential, init, **{"ess": 400, "progress": False} | settings)
+
+
+def misfit(a, b):
+    return (DATA - a.sum() - b * DATA.sqrt()).square().sum()
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "words"),
+    [
+        (lambda a, b: misfit(a, b.detach()), "gradient in b gives"),
+        (lambda a, b: misfit(torch.tensor(a.tolist()), b), "gradient in a gives"),
+        (lambda a, b: misfit(torch.stack((a[0], a[1].detach())), b), "gradient in a gives"),
+        (lambda a, b: misfit(a + 0.1 * torch.randn(2), b), "is random"),
+        (lambda a, b: misfit(a, torch.where(b > 5, (b - 5).sqrt(), b)), "in b is NaN"),
+        (lambda a, b: -misfit(a, b), "minus sign"),
+    ],
+)
+def test_a_slip_is_named_in_a_few_dozen_calls(likelihood, words):
+    calls = []
+
+    def potential(a, b):
+        calls.append(1)
+        return likelihood(a, b) + a.square().sum() + b**2
+
+    with pytest.raises(ValueError, match=words):
+        infer(potential, {"a": torch.zeros(2), "b": 0.0})
+    assert len(calls) < 48
+
+
+@pytest.mark.parametrize(
+    ("potential", "mean"),
+    [
+        (lambda x: torch.maximum(x, -2 * x), 0.5),
+        (lambda x: (x - 2).relu() + (-1 - x).relu(), 0.5),
+        (lambda x: 10 * (1 + (x - 300) ** 2).log(), 300.0),
+        (lambda x: x**2 / 2 + (x > 0) * math.log(3), -((2 * math.pi) ** -0.5)),
+    ],
+    ids=["kink", "flat", "concave", "step"],
+)
+def test_a_kink_a_plateau_a_long_fall_or_a_step_is_no_slip(potential, mean):
+    x = infer(potential, {"x": 0.0})["x"]
+    assert abs(x.mean - mean) < 4 * x.mcse
+
+
+def test_large_terms_that_cancel_are_given_float64():
+    counts = 2e6 + 100 * DATA.round()
+    run = infer(lambda x: -Poisson(x.exp()).log_prob(counts).sum(), {"x": 12.0})
+    total = counts.double().sum()
+    assert abs(run["x"].mean - (total / 20).log()) < 4 * run["x"].mcse
+    assert float(run["x"].std * total.sqrt()) == pytest.approx(1, abs=0.15)
+
+
+def test_an_empty_parameter_has_empty_draws():
+    init = {"none": torch.zeros(0), "x": 1.0}
+    run = infer(lambda none, x: x - 2 * x.log(), init, constraints={"x": constraints.positive})
+    assert run["none"].draws.shape == (*run["x"].draws.shape, 0)
+    assert abs(run["x"].mean - 3) < 4 * run["x"].mcse
+    assert not run.warnings
+    assert "none" not in run.summary()
+
+
+def test_a_checkpoint_of_data_that_look_alike_from_the_start_is_refused(tmp_path):
+    def fit(level):
+        return infer(lambda x: (DATA + level - x).square().sum(), {"x": 0.0}, checkpoint=path)
+
+    path = tmp_path / "run.pt"
+    assert torch.equal(fit(50_000)["x"].draws, fit(50_000)["x"].draws)
+    with pytest.raises(lmc.CheckpointError, match="different data"):
+        fit(50_001)
+
+
+def test_names_in_another_order_are_warned_of():
+    params = {name: torch.zeros(4, requires_grad=True) for name in "ba"}
+    with pytest.warns(UserWarning, match="by position"):
+        sample(lmc.MALA(params.items(), 0.1), lambda a, b: a**2 + (b - 1) ** 2, 5)
+
+
+def test_smc_says_why_a_validating_prior_is_slow():
+    def prior(x):
+        return -Uniform(0.0, 1.0).log_prob(x).sum(1)
+
+    x = torch.rand(400, 2).requires_grad_()
+    with pytest.raises(UserWarning, match="validate_args"), warnings.catch_warnings(action="error"):
+        lmc.smc(lmc.MALA([x], 0.1), lambda x: x.sum(1), prior, progress=False)
+
+
+def test_a_chain_in_a_spike_ends_the_run_with_a_warning():
+    def potential(x):
+        return -torch.logaddexp(*(Normal(0.0, s).log_prob(x).sum() for s in (0.003, 2.0)))
+
+    assert "spike" in " ".join(infer(potential, {"x": torch.zeros(6).double()}).warnings)
+
+
+@pytest.mark.slow
+def test_a_mode_that_is_wide_along_no_axis_is_kept_and_warned_of():
+    def potential(side, x):
+        sums, gaps = x[:55] + x[55:], x[:55] - x[55:]
+        wide, narrow = (
+            Normal(centre, 0.02).log_prob(side) + Normal(0.0, width).log_prob(gaps).sum()
+            for centre, width in ((-1.0, 20.0), (1.0, 1.0))
+        )
+        return sums.square().sum() / 2 - torch.logaddexp(wide, narrow)
+
+    run = infer(potential, {"side": torch.zeros(()).double(), "x": torch.zeros(110).double()})
+    assert (run["side"].draws < 0).any()
+    assert "different modes" in " ".join(run.warnings)
+
+
+def gamma(x):
+    return (x.exp() - 4 * x).sum(1)
+
+
+@pytest.mark.parametrize(("size", "budget", "words"), [(2, 600, "before it"), (90, 100, "warm-up")])
+def test_a_budget_is_kept_and_the_draws_come_back(size, budget, words):
+    gradients = []
+
+    def potential(x):
+        if x.requires_grad:
+            x.register_hook(lambda _: gradients.append(1))
+        return gamma(x)
+
+    run = infer(potential, {"x": torch.zeros(size)}, batched=True, ess=10**6, max_gradients=budget)
+    assert 0.9 * budget < len(gradients) <= budget
+    assert "max_gradients" in run.warnings[0]
+    assert words in run.warnings[0]
+    if words != "warm-up":
+        assert ((run["x"].mean - torch.tensor(4.0).digamma()).abs() < 4 * run["x"].mcse).all()
+
+
+def test_ctrl_c_returns_the_draws_but_not_those_of_the_warm_up():
+    def interrupted(at):
+        calls = []
+
+        def potential(x):
+            calls.append(1)
+            if len(calls) == at:
+                raise KeyboardInterrupt
+            return gamma(x)
+
+        return infer(potential, {"x": torch.zeros(1)}, batched=True, ess=10**6)
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted(20)
+    run = interrupted(450)
+    assert "interrupted" in run.warnings[0]
+    assert abs(run["x"].mean - torch.tensor(4.0).digamma()) < 4 * run["x"].mcse

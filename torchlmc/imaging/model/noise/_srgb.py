@@ -144,6 +144,7 @@ class _InLight(Pixelwise):
 
     def __init__(self, seen: Observation, noise: Srgb, clipping: Clipping) -> None:
         super().__init__(seen, noise, clipping)
+        self._stray = self._background if self._background.any() else None  # saves a launch
         # The stiffest pixel is a bright one in the dark, which gives a share k of its light and
         # k^(1 / 2.4) of its code to each neighbour.
         spill = 2.0 if seen.kernel is None else float(seen.kernel.abs().pow(2 / 2.4).sum())
@@ -159,7 +160,7 @@ class _InLight(Pixelwise):
 
     def _encoded(self, light: Tensor) -> tuple[Tensor, Tensor]:
         """The expected codes, and their derivative in the blurred light."""
-        return encoded(self.operator.affine(light, 1.0, self._background), self.noise.white)
+        return encoded(self.operator.affine(light, 1.0, self._stray), self.noise.white)
 
     def expected(self, x: Tensor) -> Tensor:
         code = (x * self.unit).add_(self.offset).div_(self.noise.white)

@@ -1,6 +1,7 @@
 """Work that a release stores, in its public names alone.
 
 `python tests/released.py FOLDER`, with that release's code first on the path, writes its fixtures.
+The folder is named after the commit.
 """
 
 import argparse
@@ -35,7 +36,7 @@ def skewed(x):
 def restore(image, psf, **options):
     def work(path):
         post = imaging.restore(image, psf, checkpoint=path, progress=False, **options)
-        return {"mean": post.mean, "std": post.std}
+        return {"mean": post.mean, "std": post.std, "notes": post.notes, "sigma": post.sigma}
 
     return work
 
@@ -69,6 +70,50 @@ INTERRUPTED = {
     "infer": (infer, 30),
     "smc": (smc, 6),
     "sample": (sample, 60),
+}
+
+
+def blemished():
+    """A hot pixel, in noise that resampling has correlated."""
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 8, (44, 44)), 0.6)
+    image = ndimage.gaussian_filter(100.0 + 60 * (np.indices((44, 44))[1] > 30), 1.5) + noise
+    image[20, 12] = 900
+    return image.astype("f4")
+
+
+def star():
+    scene = np.full((24, 24), 200.0)
+    scene[11, 13] = 2e5
+    return np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, 1)).astype("f4")
+
+
+class Cauchy(imaging.Noise):
+    def __init__(self, scale):
+        self.scale = scale
+
+    def energy(self, observed, expected):
+        return ((observed - expected) / self.scale).square().log1p()
+
+    def variance(self, expected):
+        return self.scale**2
+
+
+SMALL_STACK, MEASURED = counts(4, 14, 16), counts(2, 28, 30)
+# The runs of each release. Those with no step are finished.
+RUNS = {
+    "365f7f7": INTERRUPTED,
+    "4fde1c4": {
+        "plane": (restore(MEASURED[0], "gaussian:1", regions=MEASURED[0] > 60), 40),
+        "finished-planes": (restore(MEASURED, ["gaussian:1", "box:3"], draws=4), None),
+        "stack": (restore(SMALL_STACK, "gaussian:0.5,1,1", **CAMERA), 30),
+        "finished-stack": (restore(SMALL_STACK, "gaussian:0.5,1,1", draws=100, **CAMERA), None),
+        "blemished": (restore(blemished(), "gaussian:1.5", draws=100), 420),
+        "star": (restore(star(), "gaussian:1", draws=100), 420),
+        "operator": (restore(counts(8, 10), lmc.linops.Downsample(2), draws=100, **CAMERA), 420),
+        "own-noise": (restore(counts(16, 20), "gaussian:1", noise=Cauchy(6.0), draws=60), 250),
+        "tiles": (restore(counts(16, 96), "gaussian:1", prior="tv", draws=30, memory=4e-4), 340),
+        **{name: INTERRUPTED[name] for name in ("tv", "srgb", "infer", "smc", "sample")},
+    },
 }
 
 
@@ -136,8 +181,8 @@ def results():
 def write(folder):
     folder.mkdir()
     expected = {}
-    for name, (work, steps) in INTERRUPTED.items():
-        with interrupted_after(steps):
+    for name, (work, steps) in RUNS[folder.name].items():
+        with interrupted_after(steps) if steps else contextlib.nullcontext():
             work(folder / name)
         expected[name] = work(None)
     torch.save(expected, folder / "expected.pt")
@@ -154,6 +199,7 @@ def write(folder):
         "checks": posts["wide"].checks,
         "noises": [imaging.Camera(2.0, 100.0, 1.5, 4095), imaging.Gaussian(3.0)],
         "prior": imaging.LearnedPrior.load(),
+        "map of noise": imaging.Gaussian(np.full((4, 4), 2.0)),
         "image": imaging.Image(counts(4, 14, 16), "ZYX", {"Z": 0.3, "Y": 0.1, "X": 0.1}),
         "map": imaging.map_estimate(counts(16, 20), np.ones((3, 3)), tau=0.1, iterations=5),
         "run": lmc.infer(skewed, {"x": torch.zeros(2)}, ess=50, chains=4),

@@ -15,7 +15,6 @@ from tests.samplers import zoo
 from torchlmc import imaging
 
 FIRST, SECOND = FIXTURES / "2f49aec", FIXTURES / "second-formats"
-RELEASE = FIXTURES / "365f7f7"
 
 
 def test_a_pickled_training_loop_of_the_first_release_goes_on():
@@ -91,11 +90,13 @@ def test_a_saved_prior_and_a_weighted_collector_open():
     assert collector.predict(torch.ones(1)).mean.item() == pytest.approx((1 + 4 + 9) / 6)
 
 
-@pytest.mark.parametrize("name", released.INTERRUPTED)
-def test_an_interrupted_run_of_the_second_release_ends_as_it_would_have(
-    name, tmp_path, monkeypatch
-):
-    (shutil.copytree if (RELEASE / name).is_dir() else shutil.copy)(RELEASE / name, tmp_path / name)
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, name) for release, runs in released.RUNS.items() for name in runs],
+)
+def test_a_run_of_a_release_ends_as_it_would_have(release, name, tmp_path, monkeypatch):
+    stored, (work, steps) = FIXTURES / release / name, released.RUNS[release][name]
+    (shutil.copytree if stored.is_dir() else shutil.copy)(stored, tmp_path / name)
     load, resumed = lmc.inference.Driver.load_state_dict, []
 
     def spy(driver, state):
@@ -103,34 +104,43 @@ def test_an_interrupted_run_of_the_second_release_ends_as_it_would_have(
         resumed.append(driver.done)
 
     monkeypatch.setattr(lmc.inference.Driver, "load_state_dict", spy)
-    found = released.INTERRUPTED[name][0](tmp_path / name)
-    expected = torch.load(RELEASE / "expected.pt")[name]
-    assert min(resumed) > 0
+    found, expected = work(tmp_path / name), torch.load(stored.with_name("expected.pt"))[name]
+    if steps is None:
+        assert torch.equal(found["mean"], expected["mean"])
+    else:
+        assert min(resumed) > 0
     # Rounding sets chains apart in the end, so they may agree only as two runs do.
     assert rms((found["mean"] - expected["mean"]) / expected["std"]) < 0.25
     assert (found["std"] / expected["std"]).median() == pytest.approx(1, abs=0.1)
+    if "notes" in expected:
+        assert found["notes"] == expected["notes"]
+        assert found["sigma"] == pytest.approx(expected["sigma"], rel=1e-3)
 
 
-def test_every_name_argument_and_flag_of_the_second_release_is_there():
+@pytest.mark.parametrize("release", released.RUNS)
+def test_every_name_argument_and_flag_of_a_release_is_there(release):
     now = released.surface()
-    for name, arguments in json.loads((RELEASE / "surface.json").read_text()).items():
-        if name.endswith(".infer"):  # it now chooses; False and True mean what they did
+    for name, arguments in json.loads((FIXTURES / release / "surface.json").read_text()).items():
+        if name.endswith(".infer") and release == "365f7f7":  # it now chooses, unless it is told
             arguments[arguments.index("compile KEYWORD_ONLY False")] = "compile KEYWORD_ONLY None"
         assert [argument for argument in now[name] if argument in arguments] == arguments, name
         positional = [argument for argument in arguments if "POSITIONAL" in argument]
         assert now[name][: len(positional)] == positional, name
 
 
-def test_the_results_of_the_second_release_keep_their_verdicts():
-    pickled = pickle.loads((RELEASE / "objects.pickle").read_bytes())
-    for name, checks in json.loads((RELEASE / "verdicts.json").read_text()).items():
-        for post in (imaging.Posterior.load(RELEASE / f"{name}.npz"), pickled["posts"][name]):
+@pytest.mark.parametrize("release", released.RUNS)
+def test_the_results_of_a_release_keep_their_verdicts(release):
+    pickled = pickle.loads((FIXTURES / release / "objects.pickle").read_bytes())
+    for name, checks in json.loads((FIXTURES / release / "verdicts.json").read_text()).items():
+        saved = imaging.Posterior.load(FIXTURES / release / f"{name}.npz")
+        for post in (saved, pickled["posts"][name]):
             assert [list(check) for check in post.checks] == checks
     assert pickled["checks"] == pickled["posts"]["wide"].checks
 
 
-def test_the_pickles_of_the_second_release_work():
-    found = pickle.loads((RELEASE / "objects.pickle").read_bytes())
+@pytest.mark.parametrize("release", released.RUNS)
+def test_the_pickles_of_a_release_work(release):
+    found = pickle.loads((FIXTURES / release / "objects.pickle").read_bytes())
     assert found["names"].items() <= dict(released.public_values()).items()
     assert "x[1]" in str(found["run"].summary())
     assert found["map"].image.shape == (16, 20)

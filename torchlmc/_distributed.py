@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import distributed
@@ -37,3 +37,17 @@ def from_all(value: Any) -> list[Any]:
     if len(values) > 1:
         distributed.all_gather_object(values, value)
     return values
+
+
+def from_first(work: Callable[[], Any]) -> Any:
+    """Only the first rank does the work, and every rank gets its result or its error."""
+    outcome = None
+    if rank() == 0:
+        try:
+            with alone():
+                outcome = work()
+        except Exception as error:  # the other ranks must not be left waiting
+            outcome = error
+    if isinstance(outcome := from_all(outcome)[0], Exception):
+        raise outcome
+    return outcome

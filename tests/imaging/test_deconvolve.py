@@ -164,7 +164,7 @@ def test_a_checkpoint_survives_rounding_in_the_estimate_of_sigma(tmp_path, monke
     y, psf, _ = observed(20)
     options = SHORT | {"checkpoint": tmp_path / "run.pt"}
     first = deconvolve(y, psf, **options)
-    estimator = "torchlmc.imaging.planning._named.estimate_sigma"
+    estimator = "torchlmc.imaging.planning._paper.estimate_sigma"
     monkeypatch.setattr(estimator, lambda _: first.sigma * (1 + 1e-7))
     torch.testing.assert_close(deconvolve(y, psf, callback=stop_at(1), **options).mean, first.mean)
     monkeypatch.setattr(estimator, lambda _: first.sigma * 1.1)

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..imaging.chains import METHODS
 from ..imaging.io import KNOWN
 from ..imaging.planning import FINDINGS, NOISES, PAPER_PRIORS, PRIORS
-from ..imaging.run import METHODS
 from ..linops import BOUNDARIES
 
 _SWITCH = argparse.BooleanOptionalAction

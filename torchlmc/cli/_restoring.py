@@ -8,7 +8,6 @@ import io
 import json
 import shutil
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,7 +50,7 @@ def restore(inputs: list[Path], out: Path, force: bool, **options: Any) -> int:
             own = {n: job.attempt(*files[n]) for n in range(rank, len(files), ranks)}
         found = collections.ChainMap(*_distributed.from_all(own))
         outcomes = [found[n] for n in range(len(files))]
-    _on_first_rank(lambda: _write_summary(out / "summary.csv", outcomes))
+    _distributed.from_first(lambda: _write_summary(out / "summary.csv", outcomes))
     counts = collections.Counter(outcome.status for outcome in outcomes)
     say(f"{', '.join(f'{n} {status}' for status, n in counts.items())}; see {out / 'summary.csv'}")
     for outcome in outcomes:
@@ -88,7 +87,7 @@ class _Job:
         """Restore one file, unless this very work is in `out` already."""
         image = imaging.open_image(path, self.series)
         with contextlib.ExitStack() as held:
-            _on_first_rank(lambda: held.enter_context(_files.locked(out)))
+            _distributed.from_first(lambda: held.enter_context(_files.locked(out)))
             return self._run(path, image, out)
 
     def _run(self, path: Path, image: imaging.Image, out: Path) -> Outcome:
@@ -101,14 +100,14 @@ class _Job:
         )
         mark = hashlib.sha256(text.encode()).hexdigest()[:16]
         work = out / f"{_WORK}{mark}"
-        earlier = _on_first_rank(lambda: self._claim(out, work, image, mark))
+        earlier = _distributed.from_first(lambda: self._claim(out, work, image, mark))
         if earlier is not None:
             message = f"It was finished before, and is left as it is.\n{earlier['verdict']}"
             return Outcome(str(path), str(out), _status(earlier["trusted"]), message)
         keywords: dict[str, Any] = {"checkpoint": work} | self.keywords
         if "checkpoint" in self.keywords:
             keywords["checkpoint"] /= mark
-        _on_first_rank(lambda: imaging.require_room(out, image, keywords["checkpoint"]))
+        _distributed.from_first(lambda: imaging.require_room(out, image, keywords["checkpoint"]))
         post = imaging.restore(image, self.psf, **keywords)
 
         def write() -> None:
@@ -119,7 +118,7 @@ class _Job:
             for folder in out.glob(f"{_WORK}*"):
                 shutil.rmtree(folder)
 
-        _on_first_rank(write)
+        _distributed.from_first(write)
         changes = [f"PSF: {change}" for psf in post.psfs for change in psf["changes"]]
         fluxes = ["The regions' fluxes are in regions.csv."] * (post.regions is not None)
         message = "\n".join([*post.notes, *changes, *fluxes, post.verdict, headline(post.checks)])
@@ -143,17 +142,6 @@ class _Job:
 
 def _status(trusted: bool) -> str:
     return "trusted" if trusted else "not trusted"
-
-
-def _on_first_rank(work: Callable[[], Any]) -> Any:
-    """Every rank gets its result, or its error."""
-    try:
-        result = work() if _distributed.rank() == 0 else None
-    except EXPECTED as error:
-        result = error
-    if isinstance(result := _distributed.from_all(result)[0], Exception):
-        raise result
-    return result
 
 
 def _digest(path: Path) -> str:

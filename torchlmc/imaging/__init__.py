@@ -1,10 +1,6 @@
 """Bayesian image restoration with error bars, and the files around it."""
 
-import sys
-
-from . import checks as _checks
-from . import estimation as _estimation
-from . import io
+from . import _compat, io
 from ._deconvolve import deconvolve
 from ._fit_prior import fit_prior
 from ._map import MapEstimate, map_estimate
@@ -45,9 +41,4 @@ __all__ = [
     "write_results",
 ]
 
-# Released pickles know some classes and functions by these modules.
-_MOVED = {"_read": io, "_psf": io, "run._verdict": _checks}
-_MOVED |= dict.fromkeys(
-    ("_noise_level", "model.noise._level", "model.priors._learned"), _estimation
-)
-sys.modules.update({f"{__name__}.{name}": module for name, module in _MOVED.items()})
+_compat.register_moved_modules()

@@ -10,11 +10,13 @@ from torch import Tensor, nn
 
 from .. import _checks, _distributed
 from .._errors import ConvergenceWarning, DivergenceError
-from ..inference import Checkpoint, check_ranks, describe
+from ..inference import check_ranks, describe
+from ._compat import MigratingCheckpoint
 from ._posterior import Posterior
-from .model import observe
-from .planning import paper_model
-from .run import ImageChain, Sampled, default_warmup, require_memory, run_chain
+from .calibration import default_warmup
+from .chains import ImageChain
+from .planning import observe, paper_model
+from .run import ChainRun, Sampled, require_memory
 
 
 @torch.no_grad()
@@ -93,17 +95,17 @@ def deconvolve(
         >>> imaging.psnr(post.mean, truth) > imaging.psnr(y, truth) + 3
         True
     """
-    plan = {
+    counts = {
         "draws": _checks.count("draws", draws),
         "chains": _checks.count("chains", chains),
         "seed": _checks.count("seed", seed, minimum=0),
     }
-    seen = observe(y, psf, boundary, mask, nan_as_missing, device)
-    require_memory(seen, chains, sampler, is_simple=noise == "gaussian" and prior == "tv")
-    model = paper_model(seen, noise, sigma, prior, tau, gamma, isotropic, denoiser_sigma)
+    observation = observe(y, psf, boundary, mask, nan_as_missing, device)
+    require_memory(observation, chains, sampler, is_simple=noise == "gaussian" and prior == "tv")
+    model = paper_model(observation, noise, sigma, prior, tau, gamma, isotropic, denoiser_sigma)
     seed += _distributed.rank()
-    check_ranks(seed, (tuple(seen.shape), draws, chains))
-    start = model.likelihood.to_chain(seen.start(init))
+    check_ranks(seed, (tuple(observation.shape), draws, chains))
+    start = model.likelihood.to_chain(observation.start(init))
     chain = ImageChain(model, start, chains, seed, sampler, lr, dual_lr)
     del start
     warmup = default_warmup(chain) if warmup is None else _checks.count("warmup", warmup, 0)
@@ -113,15 +115,15 @@ def deconvolve(
             f"{sampler} may drift into noise that the blur hides; if so, raise gamma",
             stacklevel=3,
         )
-    settings = plan | {
+    settings = counts | {
         "warmup": warmup,
         "sampler": sampler,
         "noise": noise,
         "prior": model.prior.name,
-        "boundary": getattr(seen.operator, "boundary", None),
+        "boundary": getattr(observation.operator, "boundary", None),
         "sigma_estimated": sigma is None,
         "tau_estimated": model.tunes_scale,
-        "missing_values": 0 if seen.keep is None else int((~seen.keep).sum()),
+        "missing_values": 0 if observation.keep is None else int((~observation.keep).sum()),
         "isotropic": bool(isotropic),
     }
     optional = {"gamma": gamma, "denoiser_sigma": denoiser_sigma, "lr": lr, "dual_lr": dual_lr}
@@ -132,7 +134,7 @@ def deconvolve(
         inputs = {"y": y, "mask": mask, "psf": psf, "init": init, "sigma": sigma, "tau": tau}
         inputs["denoiser"] = prior if isinstance(prior, nn.Module) else None
         described = {name: _described(name, value) for name, value in inputs.items()}
-        file = Checkpoint(checkpoint, settings | described, checkpoint_every)
+        file = MigratingCheckpoint(checkpoint, settings | described, checkpoint_every)
 
     def as_posterior(found: Sampled) -> Posterior:
         arrays: dict[str, Any] = found.arrays
@@ -147,7 +149,7 @@ def deconvolve(
         )
 
     try:
-        found = run_chain(chain, draws, warmup, file=file, callback=callback, progress=progress)
+        found = ChainRun(chain, draws, warmup).sample(file, callback, progress=progress)
     except DivergenceError as error:
         error.results = error.results and as_posterior(error.results)
         raise

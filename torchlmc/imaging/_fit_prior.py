@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks, _memory
 from .estimation import LearnedPrior, training
 from .io import Image, as_image
-from .planning import Layout
+from .problem import Layout
 
 _LEAST_PATCHES = 8  # that do not overlap
 _NOISES = (0.25, 3.0)  # in the prior's own units

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .. import _checks
 from . import _paper
-from .model import observe
-from .planning import PAPER_PRIORS, paper_model
-from .run import ImageChain, calibrate, last_scene, require_memory
+from .calibration import tune_scale
+from .chains import ImageChain, last_scene
+from .planning import PAPER_PRIORS, observe, paper_model
+from .run import require_memory
 
 # Of Goldstein, Li, Yuan, Esser and Baraniuk (2013): the first change of the steps, its decay, and
 # the ratio of the residuals that calls for a change.
@@ -85,11 +86,11 @@ def map_estimate(
     """
     _checks.count("iterations", iterations)
     _checks.choice("prior", prior, PAPER_PRIORS)
-    seen = observe(y, psf, boundary, mask, nan_as_missing, device)
-    require_memory(seen, 1, "ulpda", is_simple=prior == "tv")
-    model = paper_model(seen, "gaussian", sigma, prior, tau, gamma, isotropic)
-    start = model.likelihood.to_chain(seen.start(init))
-    calibrate(model, start, seed, progress=progress)
+    observation = observe(y, psf, boundary, mask, nan_as_missing, device)
+    require_memory(observation, 1, "ulpda", is_simple=prior == "tv")
+    model = paper_model(observation, "gaussian", sigma, prior, tau, gamma, isotropic)
+    start = model.likelihood.to_chain(observation.start(init))
+    tune_scale(model, start, seed, progress=progress)
     chain = ImageChain(model, start, 1, seed, "ulpda", lr, dual_lr)
     tuners: list[Any] = [_Balance(chain)]
     image = last_scene(chain, iterations, tuners, callback, progress=progress)

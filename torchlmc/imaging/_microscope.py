@@ -12,7 +12,7 @@ from .. import _checks, _memory
 from .estimation import averaged_beads, prepared
 from .io import Image, as_image, converted
 from .model.psf import Objective, Pinhole, diffracted, usual_shape
-from .planning import Layout
+from .problem import Layout
 
 KINDS = ("widefield", "confocal")
 _NANOMETRES, _MICROMETRES, _INDICES = (150, 2000), (0.001, 100), (1, 2.5)

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from .. import _files, _memory
 from . import report
-from .checks import Judgement, judged_as_released, verdict
+from ._compat import judged_as_released
+from .checks import Judgement, verdict
 
 FORMAT_VERSION = 3  # 2 added what only `restore` finds, and 3 the judgements and the mask
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "traces")

@@ -1,5 +1,6 @@
 """`restore`: a measurement goes in, as the instrument saved it, and its posterior comes out."""
 
+import contextlib
 import dataclasses
 import os
 import statistics
@@ -9,28 +10,18 @@ from typing import Any
 
 import torch
 
-from .. import _checks, _files, _precision
+from .. import _checks, _precision
 from .._errors import ConvergenceWarning
-from ..inference import describe
 from ..linops import BOUNDARIES
+from ._compat import preparation_for
 from ._posterior import Posterior
 from .checks import verdict
-from .estimation import DefaultPrior, LearnedPrior
 from .io import Image, as_image
 from .model import Prior, chosen_device
 from .model.noise import Noise
-from .planning import (
-    FINDINGS,
-    Aligned,
-    Choices,
-    Layout,
-    named_prior,
-    noise_map,
-    plan_images,
-    psfs_from,
-    quality_flags,
-)
-from .run import DEFAULT_PRECISION, FINE_PRECISION, Effort, Folder, Jobs, Labels, digest
+from .planning import FINDINGS, Options, given_for, named_prior, psfs_from
+from .problem import Aligned, Layout
+from .run import DEFAULT_PRECISION, Jobs, Labels, Policy, Progress
 
 TRANSFERS = ("linear", "srgb")
 
@@ -124,67 +115,32 @@ def restore(
     prior, image, psfs = named_prior(prior), as_image(image), psfs_from(psf)
     layout, notes = Layout.of(image, psfs[0].dims, axes)
     white = _white(image, transfer, noise, notes)
-    if (folder := Folder(checkpoint)).is_first_format:
-        precision, ignored = FINE_PRECISION, list(FINDINGS)
-        prior = LearnedPrior(prior.experts) if isinstance(prior, DefaultPrior) else prior
-        if draws is None or layout.dims == 3:
-            notes.append(
-                "The checkpoint is of an earlier release, so the run kept that release's prior "
-                "and its precision of 0.05. Remove the checkpoint to start afresh."
-            )
-    optics = [psf.optics(image, layout, prepare_psf, boundary) for psf in psfs]
-    notes += dict.fromkeys(note for psf in psfs for note in psf.notes)
-    masks = [] if mask is None else [Aligned("mask", as_image(mask), layout, by_plane=True)]
-    masks += [] if "header" in ignored else quality_flags(image, layout, notes)
-    sigmas = noise_map(image, noise, layout, "header" not in ignored, notes)
+    mask, device = mask if mask is None else as_image(mask), chosen_device(device, image.device)
+    options = Options(
+        layout, psfs, noise, prior, mask, white, prepare_psf, boundary, device, ignored
+    )
+    preparation = preparation_for(checkpoint)
+    options, policy, amendments = preparation.amended(
+        options, Policy(draws, precision, chains, seed, memory * 1e9)
+    )
+    given = given_for(image, options)
+    notes += amendments + given.notes
     labels = (
         None if regions is None else Labels(Aligned("regions", as_image(regions), layout), layout)
     )
-    device = chosen_device(device, image.device)
-    aspect = _aspect(image, layout.dims)
-    plans = plan_images(
-        Choices(
-            image,
-            layout,
-            optics,
-            noise,
-            prior,
-            masks,
-            sigmas,
-            white,
-            boundary,
-            aspect,
-            device,
-            ignored,
-        )
-    )
     settings |= {"prior": prior.name, "transfer": TRANSFERS[white is not None], "axes": layout.axes}
-    settings |= {} if white is None else {"white": white}
-    settings |= {"precision": precision} if draws is None and not folder.is_first_format else {}
-    folder.identity = settings | {
-        "psf": [[describe(psf.kernel), describe(psf.operator)] for psf in psfs],
-        "aspect": list(aspect),
-        "noise": repr(noise) + (describe(sigmas.values.image.values) if sigmas else ""),
-        "weights": prior.describe(),
-        "regions": labels and labels.digest,
-    }
-    if not folder.is_first_format:
-        sizes = [[psf.spacing for psf in psfs], image.spacing]
-        folder.identity |= {"model": digest([noise, prior]), "pixel sizes": digest(sizes)}
-        stated = {key: image.header.get(key) for key in ("GAIN", "RDNOISE", "READNOIS", "SATURATE")}
-        folder.identity["header"] = digest([stated, image.metadata.quantisation])
-    if folder.path is not None:
-        _files.prepare_folder(folder.path)
-    jobs = Jobs(
-        plans, labels, Effort(draws, precision, chains, seed, memory * 1e9), folder, progress
-    )
-    found = jobs.run()
-    for plan in plans:
-        notes += [f"In {plan.name}: {note}" if plan.name else note for note in plan.notes]
+    settings |= ({} if white is None else {"white": white}) | preparation.stopping(policy)
+    folder = preparation.folder(given, options, labels, settings)
+    with contextlib.closing(Progress(progress)) as bar:
+        prepared = preparation.prepared(given, options, policy, folder, bar)
+        found = Jobs(prepared.problems, prepared.tiles, labels, policy, folder).run(bar)
+    for problem, own in zip(prepared.problems, prepared.notes, strict=True):
+        name = problem.term.read.name
+        notes += [f"In {name}: {note}" if name else note for note in own]
     notes += _notes_on(found.parts)
     if _precision.widest(device) == torch.float32 and found.arrays["mean"].dtype == torch.float64:
         notes.append("The device has no float64, so the values were rounded to float32.")
-    tiles, size = max(map(len, jobs.tiles)), sum(array.nbytes for array in found.arrays.values())
+    tiles, size = max(map(len, prepared.tiles)), sum(a.nbytes for a in found.arrays.values())
     if device.type != "cpu" and tiles > 1 and size > memory * 1e9 / 2:
         notes.append("The results would fill the memory that was allowed, so they are on the CPU.")
         device = torch.device("cpu")
@@ -199,9 +155,7 @@ def restore(
         parts=found.parts,
         notes=notes,
         psfs=[
-            {"before": psf.kernel, "after": ready.kernel, "changes": psf.changes}
-            for psf, ready in zip(psfs, optics, strict=True)
-            if psf.kernel is not None
+            one for pair in zip(psfs, given.optics, strict=True) for one in pair[0].records(pair[1])
         ],
         metadata=dataclasses.asdict(image.metadata),
         mask=None if found.defects is None else found.defects.to(device),
@@ -261,12 +215,6 @@ def _white(
     white = 1.0 if peak < 2 else 255.0 if peak < 500 else 65535.0
     notes.append(f"White was taken to be {white:g}, from the largest value.")
     return white
-
-
-def _aspect(image: Image, dims: int) -> tuple[float, ...]:
-    spacing = image.spacing
-    depth = spacing["Z"] / spacing["X"] if {"Z", "X"} <= spacing.keys() else 1.0
-    return (depth, 1.0, 1.0)[-dims:]
 
 
 def _summed_up(parts: list[dict[str, Any]], dims: int, tiles: int) -> dict[str, Any]:

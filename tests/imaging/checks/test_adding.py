@@ -17,8 +17,8 @@ class BrightnessCheck(Check):
     name, limit = "brightness", 100
 
     @classmethod
-    def measure(cls, evidence):
-        return cls(float(evidence.model.seen.y.max()))
+    def measure(cls, inputs):
+        return cls(float(inputs.model.observation.y.max()))
 
     def judge(self, found):
         text = f"The brightest pixel is {self.brightest:.0f}."
@@ -27,7 +27,7 @@ class BrightnessCheck(Check):
 
 def test_a_new_checks_sentence_is_in_the_verdict_and_outlives_the_check(monkeypatch, tmp_path):
     with monkeypatch.context() as patch:
-        patch.setattr("torchlmc.imaging.checks._verdict.CHECKS", [*CHECKS, BrightnessCheck])
+        patch.setattr("torchlmc.imaging.run._tile_run.TileRun.checks", [*CHECKS, BrightnessCheck])
         post = restore(y := noisy(PHOTO), PSF)
     assert post.verdict.endswith(f"The brightest pixel is {y.max():.0f}.")
     assert [check.passed for check in post.checks] == [True] * 4 + [False]

@@ -11,7 +11,7 @@ from scripts import phantoms
 from tests.helpers import rms
 from tests.imaging.scenes import restore
 from torchlmc import imaging
-from torchlmc.imaging.model import FourierBlur
+from torchlmc.imaging.forward import FourierBlur
 from torchlmc.imaging.model.priors import StructureTensorPrior
 
 

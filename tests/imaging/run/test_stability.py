@@ -56,7 +56,7 @@ def test_the_srgb_gradient_is_that_of_the_standards_curve(monkeypatch):
             y, PSF, transfer="srgb", noise=imaging.Gaussian(2.0), mask=y <= 1, prepare_psf=False
         )
     model, x = chains[0].model, chains[0].params[0].detach()
-    slope = model.likelihood.gradient(model.coordinates.light([x]), None)
+    slope = model.likelihood.gradient(model.coordinates.linear_intensity([x]), None)
     (found,) = model.coordinates.pull_back([x], slope, lambda out, _: out)
     x = x.double().requires_grad_()
     u = ((x * model.likelihood.unit + model.likelihood.offset) / 255 + 0.055) / 1.055

@@ -1,5 +1,5 @@
 """The verdict. Each check is one file: what it measures, its limits and its words."""
 
-from ._base import Check, Evidence, Findings, Judgement, Sampling
+from ._base import Check, CheckInputs, Findings, Judgement, Sampling
 from ._mixing import MixingCheck, error_of_error_bars
-from ._verdict import CHECKS, headline, judged_as_released, measured, verdict
+from ._verdict import CHECKS, PAPER_CHECKS, headline, measured, verdict

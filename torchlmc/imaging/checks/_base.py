@@ -1,16 +1,16 @@
-"""The evidence that a check reads, and the record that it passes from measuring to judging."""
+"""The inputs of a check, and the record that it passes from measuring to judging."""
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+import operator
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from ..model import Model
-from ..planning import Plan
+from ..model import Model, Trait
+from ..problem import Term
 
 
 class Judgement(NamedTuple):
@@ -41,29 +41,36 @@ class Regions(Protocol):
         """The sum over each."""
 
 
-@dataclasses.dataclass
-class Evidence:
+@dataclasses.dataclass(frozen=True)
+class CheckInputs:
     """One image or tile. While its chain runs, only the last draw, `scene`, is known.
 
     Attributes:
-        plan: None under `deconvolve`.
+        term: The measurement. The paper's checks do without it.
         origin: Of a tile's frame in its image.
     """
 
     model: Model
     scene: Tensor
-    plan: Plan | None = None
+    term: Term = None  # type: ignore[assignment]
     origin: tuple[int, ...] = ()
+    regions: Regions | None = None
     sampling: Sampling | None = None
     mean: Tensor | None = None  # of the scene, in the chain's units
     mean_residual: Tensor | None = None
-    regions: Regions | None = None
+
+    @property
+    def traits(self) -> Trait:
+        """What the model and the run so far offer."""
+        held = {Trait.DRAWS: self.sampling, Trait.MEAN: self.mean, Trait.REGIONS: self.regions}
+        of_run = (trait for trait, value in held.items() if value is not None)
+        return functools.reduce(operator.or_, of_run, self.model.traits)
 
     @functools.cached_property
     def observed_values(self) -> int:
         """How many pixels were measured."""
-        seen = self.model.seen
-        return seen.y.numel() if seen.keep is None else int(seen.keep.sum())
+        observation = self.model.observation
+        return observation.y.numel() if observation.keep is None else int(observation.keep.sum())
 
     def worst_patch(self, image: Tensor, side: int, stride: int) -> tuple[float, list[int]]:
         """The largest mean over a square within a plane of the frame, and where its middle is."""
@@ -80,13 +87,17 @@ class Check:
     """A subclass's fields are what it measures, and its other attributes are its limits.
 
     Users see the fields in `diagnostics` and `parts`, and files store them, so their names stay.
+
+    Attributes:
+        needs: It is left out where one of these traits is absent.
     """
 
     name: ClassVar[str]
+    needs: ClassVar[Trait] = Trait.NONE
 
     @classmethod
-    def measure(cls, evidence: Evidence) -> Self | None:
-        """The record; None where the check does not apply, or not yet."""
+    def measure(cls, inputs: CheckInputs) -> Self | None:
+        """The record; None if the image has nothing of what it looks at."""
         raise NotImplementedError
 
     def judge(self, found: "Findings") -> Judgement:
@@ -106,24 +117,16 @@ class Check:
         values = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
         return {f.name: v for f, v in values if not (v is None and f.default is None)}
 
-    @classmethod
-    def from_numbers(cls, numbers: Mapping[str, Any]) -> Self | None:
-        """The inverse of `numbers`; None if the check was not made."""
-        names = [field.name for field in dataclasses.fields(cls)]
-        return (
-            cls(**{n: numbers[n] for n in names if n in numbers}) if names[0] in numbers else None
-        )
-
 
 Kind = TypeVar("Kind", bound=Check)
 
 
 @dataclasses.dataclass
 class Findings:
-    """The records of one image or tile, by their checks' names. `dims` is 0 under `deconvolve`."""
+    """The records of one image or tile, by their checks' names."""
 
     records: dict[str, Check]
-    dims: int = 0
+    dims: int
 
     def of(self, kind: type[Kind]) -> Kind:
         """The record of a check that was made."""
@@ -134,6 +137,10 @@ class Findings:
     def fails(self, name: str) -> bool:
         """Whether a check was made, and failed."""
         return name in self.records and not self.records[name].judge(self).passed
+
+    def is_fatal(self) -> bool:
+        """Whether a check finds what no longer run can mend."""
+        return any(record.is_fatal(self) for record in self.records.values())
 
     def place(self, index: list[int]) -> str:
         """In words."""

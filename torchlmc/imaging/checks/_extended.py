@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 
 from ...noise import NoiseStream
+from ..model import Trait
 from ..model.psf import core_size
-from ._base import Check, Evidence, Findings, Judgement
+from ._base import Check, CheckInputs, Findings, Judgement
 
 _SCORE = 8.0  # standard deviations of the smoothed sky
 _SKY_WIDTHS = 10  # of the PSF; light that is smoother than this is the prior's own sky
@@ -21,17 +22,16 @@ class ExtendedCheck(Check):
     extended_place: list[int]
 
     name = "extended light"
+    needs = Trait.PSF | Trait.POINTS | Trait.MEAN
     max_area = 3.0  # blended stars of `phantoms.stars` leave under 1
 
     @classmethod
-    def measure(cls, evidence: Evidence) -> Self | None:
+    def measure(cls, inputs: CheckInputs) -> Self:
         from scipy import ndimage, signal
 
-        model, kernel = evidence.model, evidence.model.seen.kernel
-        if kernel is None or evidence.mean is None or not model.prior.has_heavy_tails:
-            return None
+        model, kernel = inputs.model, inputs.model.observation.kernel
         noise, taps = NoiseStream(0).normal(model.likelihood.data), kernel.cpu().double().numpy()
-        light = model.likelihood.light(evidence.scene, noise)[0].cpu().double().numpy()
+        light = model.likelihood.linear_intensity(inputs.scene, noise)[0].cpu().double().numpy()
         area, width = 1 / np.sum(taps**2), _SKY_WIDTHS * max(core_size(kernel))
         smooth = signal.fftconvolve(light - np.median(light), np.flip(taps), "same")
         smooth -= ndimage.uniform_filter(ndimage.grey_opening(smooth, width), width)
@@ -43,7 +43,7 @@ class ExtendedCheck(Check):
         labels, count = ndimage.label(smooth > np.maximum(_SCORE * spread, 3 * points))
         sizes = np.bincount(labels.ravel(), minlength=2)[1:]
         place = np.argwhere(labels == (sizes.argmax() + 1 if count else 0)).mean(0).round()
-        return cls(float(sizes.max() / area), (place.astype(int) + (evidence.origin or 0)).tolist())
+        return cls(float(sizes.max() / area), (place.astype(int) + (inputs.origin or 0)).tolist())
 
     def judge(self, found: Findings) -> Judgement:
         if self.extended_area <= self.max_area:

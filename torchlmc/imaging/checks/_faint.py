@@ -6,8 +6,9 @@ from typing import Self
 
 import torch
 
+from ..model import Trait
 from ..model.noise import FEW_PHOTONS
-from ._base import Check, Evidence, Findings, Judgement
+from ._base import Check, CheckInputs, Findings, Judgement
 from ._flux import FluxCheck, photons
 
 
@@ -21,14 +22,13 @@ class FaintRegionCheck(Check):
     faint_score: float
 
     name = "faint regions"
+    needs = FluxCheck.needs | Trait.REGIONS | Trait.PICTURE
 
     @classmethod
-    def measure(cls, evidence: Evidence) -> Self | None:
-        if evidence.regions is None or (found := photons(evidence)) is None:
-            return None
-        if found.counted.shape != evidence.regions.frame:  # an operator, and no PSF
-            return None
-        counted, restored, pixels = map(evidence.regions.of, found[:3])
+    def measure(cls, inputs: CheckInputs) -> Self | None:
+        assert inputs.regions is not None
+        found = photons(inputs)
+        counted, restored, pixels = map(inputs.regions.of, found[:3])
         is_faint = counted < FEW_PHOTONS * pixels
         if not is_faint.any():
             return None
@@ -36,7 +36,7 @@ class FaintRegionCheck(Check):
         scores = torch.where(is_faint, (restored - counted) / variances.sqrt(), -math.inf)
         at = scores.argmax()
         numbers = (float(column[at]) for column in (counted, restored, scores))
-        return cls(int(evidence.regions.labels[at]), *numbers)
+        return cls(int(inputs.regions.labels[at]), *numbers)
 
     def judge(self, found: Findings) -> Judgement:
         is_close = self.faint_restored <= (1 + FluxCheck.max_error) * self.faint_counted

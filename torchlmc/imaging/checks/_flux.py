@@ -6,8 +6,9 @@ from typing import NamedTuple, Self
 
 from torch import Tensor
 
+from ..model import Trait
 from ..model.noise import Camera
-from ._base import Check, Evidence, Findings, Judgement
+from ._base import Check, CheckInputs, Findings, Judgement
 
 
 class Photons(NamedTuple):
@@ -19,16 +20,16 @@ class Photons(NamedTuple):
     read_variance: float
 
 
-def photons(evidence: Evidence) -> Photons | None:
-    """None unless a camera's run has ended."""
-    noise, seen = evidence.plan and evidence.plan.noise, evidence.model.seen
-    if not isinstance(noise, Camera) or evidence.mean is None or evidence.plan is None:
-        return None
-    known = seen.y < evidence.plan.clipping.high
-    known = (known if seen.keep is None else known & seen.keep).cpu().double()
-    expected = evidence.model.likelihood.expected(evidence.mean[None])[0]
+def photons(inputs: CheckInputs) -> Photons:
+    """Of a camera's run that has ended."""
+    noise, observation = inputs.term.noise, inputs.model.observation
+    assert isinstance(noise, Camera)
+    assert inputs.mean is not None
+    known = observation.y < inputs.term.clipping.high
+    known = (known if observation.keep is None else known & observation.keep).cpu().double()
+    expected = inputs.model.likelihood.expected(inputs.mean[None])[0]
     counted, restored = (
-        (y.cpu().double() - noise.offset) * known / noise.gain for y in (seen.y, expected)
+        (y.cpu().double() - noise.offset) * known / noise.gain for y in (observation.y, expected)
     )
     return Photons(counted, restored, known, noise.read_noise**2)
 
@@ -42,12 +43,12 @@ class FluxCheck(Check):
     photon_variance: float
 
     name = "flux"
+    needs = Trait.COUNTS | Trait.MEAN
     max_error, max_score = 0.05, 4.0  # it must be off by both this share and this many sigmas
 
     @classmethod
-    def measure(cls, evidence: Evidence) -> Self | None:
-        if (found := photons(evidence)) is None:
-            return None
+    def measure(cls, inputs: CheckInputs) -> Self:
+        found = photons(inputs)
         counted, restored, known = (float(image.sum()) for image in found[:3])
         return cls(counted, restored, abs(counted) + found.read_variance * known)
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ...inference import ess_bulk, mcse, rhat
-from ._base import Check, Evidence, Findings, Judgement
-from ._residual import ResidualCheck
+from ..model import Trait
+from ._base import Check, CheckInputs, Findings, Judgement
+from ._residual import PaperResidualCheck
 
 _PATCH = 8
 
@@ -29,16 +30,16 @@ class MixingCheck(Check):
     mixing_remedy: str | None = None
 
     name = "mixing"
+    needs = Trait.DRAWS
     max_rhat, min_ess = 1.1, 20  # Gelman and Rubin's limit, and the ESS at which a chain meets it
     max_pixel_rhat, max_patch_rhat = 2.6, 1.4  # above the right models' in studies/verdicts.py
 
     @classmethod
-    def measure(cls, evidence: Evidence) -> Self | None:
-        if evidence.sampling is None:
-            return None
-        traces, drift, *rest = evidence.sampling
-        pixel, place = evidence.worst_patch(drift, 1, 1)
-        patch, middle = evidence.worst_patch(drift, _PATCH, _PATCH // 2)
+    def measure(cls, inputs: CheckInputs) -> Self:
+        assert inputs.sampling is not None
+        traces, drift, *rest = inputs.sampling
+        pixel, place = inputs.worst_patch(drift, 1, 1)
+        patch, middle = inputs.worst_patch(drift, _PATCH, _PATCH // 2)
         typical = float(rhat(traces).median()), float(ess_bulk(traces).median())
         return cls(*typical, (1 - pixel) ** -0.5, place, (1 - patch) ** -0.5, middle, *rest)  # type: ignore[arg-type]
 
@@ -51,7 +52,7 @@ class MixingCheck(Check):
         return None
 
     def judge(self, found: Findings) -> Judgement:
-        ess, residual = self.ess, found.of(ResidualCheck)
+        ess = self.ess
         figures = f"a typical pixel has {ess:.0f} effective draws and an R-hat of {self.rhat:.2f}"
         remedy = self.mixing_remedy or "Take more draws and a longer warm-up."
         if math.isnan(ess):
@@ -67,13 +68,8 @@ class MixingCheck(Check):
                 f"was still moving, and its value and error bar may both be wrong. {remedy} A "
                 "bright point needs prior='points', if that is not the prior."
             )
-        elif not found.dims and residual.misses_one_place():  # else the residual's check says so
-            fault = (
-                f"around {found.place(residual.misfit_place)} the draws stay "
-                f"{residual.misfit_size:.0f} times the noise away from the data, so the values and "
-                "error bars there are wrong. Mask it if it is a bad pixel; if it is a bright "
-                "point, restore it with prior='points'."
-            )
+        elif stuck := self._stuck(found):
+            fault = stuck
         else:
             error = f"Its mean is off by about {ess**-0.5:.0%} of its error bar"
             if self.error_of_mean is not None:
@@ -82,6 +78,23 @@ class MixingCheck(Check):
                 error += f", and the error bars are good to about {self.precision:.0%}"
             return Judgement(self.name, True, f"Converged: {figures}. {error}.")
         return Judgement(self.name, False, f"Not converged: {fault}")
+
+    def _stuck(self, found: Findings) -> str:
+        """A fault that shows only in the residual, unless that check reports it."""
+        return ""
+
+
+class PaperMixingCheck(MixingCheck):
+    """Also names a place that the chains never reached."""
+
+    def _stuck(self, found: Findings) -> str:
+        residual = found.of(PaperResidualCheck)
+        return residual.misses_one_place() * (
+            f"around {found.place(residual.misfit_place)} the draws stay "
+            f"{residual.misfit_size:.0f} times the noise away from the data, so the values and "
+            "error bars there are wrong. Mask it if it is a bad pixel; if it is a bright "
+            "point, restore it with prior='points'."
+        )
 
 
 def error_of_error_bars(traces: Tensor, by_ranks: bool) -> float:

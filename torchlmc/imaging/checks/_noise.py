@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import torch
 
-from ._base import Check, Evidence, Findings, Judgement
+from ._base import Check, CheckInputs, Findings, Judgement
 from ._residual import ResidualCheck
 
 _GIVE_NOISE = "Give the camera's gain, or sigma if the noise is the same everywhere."
@@ -32,28 +32,25 @@ class NoiseCheck(Check):
     max_ratio, min_lost_detail = 1.5, 0.7  # beyond the right models' in studies/verdicts.py
 
     @classmethod
-    def measure(cls, evidence: Evidence) -> Self | None:
-        if not ((plan := evidence.plan) and plan.noise and (curve := plan.curve)):
-            return None
-        choices, levels, found = plan.choices, curve.levels, []
-        ratios = curve.variances / plan.noise.spread(torch.from_numpy(levels)).square().numpy()
+    def measure(cls, inputs: CheckInputs) -> Self:
+        noise, curve = inputs.term.noise, inputs.term.curve
+        assert noise is not None
+        assert curve is not None
+        levels, found = curve.levels, []
+        ratios = curve.variances / noise.spread(torch.from_numpy(levels)).square().numpy()
         for part in filter(len, np.array_split(np.arange(len(levels)), min(3, len(levels)) or 1)):
             weights = 1 / (2 / curve.freedom[part] + 0.02**2)
             ratio = math.exp(np.average(np.log(ratios[part]), weights=weights) / 2)
             # Texture can only add to what is measured, and compression can only take from it.
             ratio = min(ratio, 1.0) if curve.lets_detail_through else ratio
-            ratio = ratio if choices.is_white else max(ratio, 1.0)
+            ratio = max(ratio, 1.0) if inputs.term.read.is_compressed else ratio
             level = float(np.average(levels[part], weights=weights))
             found.append((ratio, 0.5 / math.sqrt(weights.sum()), level))
         worst = max(
             found, key=lambda one: abs(math.log(one[0])) - 3 * one[1], default=(1.0, 1.0, 0.0)
         )
-        was_measured = choices.noise is None or choices.noise.is_open
-        kind_was_open = choices.noise is None and choices.white is None and choices.is_white
-        doubts = (
-            (curve.blind_above, curve.may_hide_photon_noise) if kind_was_open else (None, False)
-        )
-        return cls(*worst, repr(plan.noise), was_measured, *doubts)
+        doubts = curve.blind_above, curve.may_hide_photon_noise
+        return cls(*worst, repr(noise), curve.was_fitted, *doubts)
 
     def advice(self) -> str:
         return self.noise_may_be_photons * (
@@ -64,7 +61,8 @@ class NoiseCheck(Check):
     def _took_detail_for_noise(self, found: Findings) -> bool:
         """A wide PSF leaves more than the noise in some band. This leaves far less in all."""
         residual = found.of(ResidualCheck)
-        is_small = residual.lost_detail is not None and residual.lost_detail < self.min_lost_detail
+        lost = found.numbers().get("lost_detail")
+        is_small = lost is not None and lost < self.min_lost_detail
         return self.noise_was_measured and is_small and residual.correlation_over_limit(found) > 1
 
     def judge(self, found: Findings) -> Judgement:

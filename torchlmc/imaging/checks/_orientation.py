@@ -10,7 +10,8 @@ from typing import Self
 import numpy as np
 
 from ...noise import NoiseStream
-from ._base import Check, Evidence, Findings, Judgement
+from ..model import Trait
+from ._base import Check, CheckInputs, Findings, Judgement
 
 _LARGEST = {2: (256, 256), 3: (48, 96, 96)}  # of the part that is compared
 _LEAST_ASYMMETRY = 0.1  # of the light that the PSF's mirror image misses
@@ -23,17 +24,18 @@ class OrientationCheck(Check):
     flipped_roughness: float
 
     name = "PSF orientation"
+    needs = Trait.PSF | Trait.MEAN
     min_roughness = 0.97  # right PSFs give over 1, in quality.py --tuning
 
     @classmethod
-    def measure(cls, evidence: Evidence) -> Self | None:
-        likelihood, kernel = evidence.model.likelihood, evidence.model.seen.kernel
-        if kernel is None or evidence.plan is None or evidence.mean is None:
-            return None
+    def measure(cls, inputs: CheckInputs) -> Self | None:
+        likelihood, kernel = inputs.model.likelihood, inputs.model.observation.kernel
         taps = kernel.detach().cpu().double().numpy()
         if np.abs(taps - np.flip(taps)).sum() < 2 * _LEAST_ASYMMETRY * np.abs(taps).sum():
             return None
-        light, variance = likelihood.light(evidence.scene, NoiseStream(0).normal(likelihood.data))
+        light, variance = likelihood.linear_intensity(
+            inputs.scene, NoiseStream(0).normal(likelihood.data)
+        )
         sides = zip(light.shape, _LARGEST[taps.ndim], strict=True)
         image = light[tuple(slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sides)]
         if any(n < 2 * k for n, k in zip(image.shape, taps.shape, strict=True)):

@@ -12,12 +12,15 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
 from ...noise import NoiseStream
+from ..estimation import periodograms, smeared
+from ..model import Trait
 from ..model.psf import core_size
-from ._base import Check, Evidence, Findings, Judgement
+from ._base import Check, CheckInputs, Findings, Judgement
 from ._residual import ResidualCheck
 
 # Set by judgement, and checked on the scenes of studies/verdicts.py.
@@ -26,36 +29,40 @@ _SEGMENTS = {2: (96, 96), 3: (32, 48, 48)}
 _MOST_SEGMENTS = 40
 _ROUNDS = 60
 _LOWEST = 2.5  # cycles in a segment; below, the window spreads the mean and the trend
+_BANDS, _BAND_WIDTH = (0.6, 0.3, 0.15, 0.07, 0.03, 0.012), 6  # by the amplitude that a PSF passes
 _OUTLIER = 8.0  # times the fitted power; a pattern's sharp peak counts for no more
 
 
 @dataclass
 class PsfCheck(Check):
-    """The results of `_spectral_width`."""
+    """The results of `_spectral_width` and of `_lost_detail`."""
 
     psf_width: float
     psf_gain: float
+    lost_detail: float | None = None
 
     name = "PSF"
+    needs = Trait.PSF
     max_width, min_gain, max_lost_detail = 0.9, 0.15, 1.15  # chosen on studies/verdicts.py
 
     @classmethod
-    def measure(cls, evidence: Evidence) -> Self | None:
-        likelihood, kernel = evidence.model.likelihood, evidence.model.seen.kernel
-        if kernel is None or evidence.plan is None:
-            return None
+    def measure(cls, inputs: CheckInputs) -> Self:
+        likelihood, kernel = inputs.model.likelihood, inputs.model.observation.kernel
         # A draw fills the image's gaps.
-        light, variance = likelihood.light(evidence.scene, NoiseStream(0).normal(likelihood.data))
-        return cls(
-            *_spectral_width(light, kernel, 0.0 if evidence.plan.choices.is_white else variance)
+        light, variance = likelihood.linear_intensity(
+            inputs.scene, NoiseStream(0).normal(likelihood.data)
         )
+        record = cls(*_spectral_width(light, kernel, variance * inputs.term.read.is_compressed))
+        if inputs.mean_residual is not None:
+            record.lost_detail = _lost_detail(inputs.mean_residual, kernel, inputs.observed_values)
+        return record
 
     def is_fatal(self, found: Findings) -> bool:
         return found.fails(self.name)
 
     def judge(self, found: Findings) -> Judgement:
         residual = found.of(ResidualCheck)
-        is_lost = residual.is_white and (residual.lost_detail or 0) > self.max_lost_detail
+        is_lost = residual.is_white and (self.lost_detail or 0) > self.max_lost_detail
         leaves_detail = is_lost or residual.correlation_over_limit(found) > 1
         if self.psf_width <= self.max_width and self.psf_gain >= self.min_gain:
             sign = f"detail that only one at most {self.psf_width:g} times as wide lets through"
@@ -85,22 +92,22 @@ def _spectral_width(image: Tensor, kernel: Tensor, floor: float) -> tuple[float,
     shape = tuple(min(size, max(usual, 12 * extent)) for size, usual, extent in sides)
     scale = float(values.std()) or 1.0
     power, count = _periodogram(values / scale, shape)
-    cycles = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij", sparse=True)
-    # A real image's spectrum is symmetric, so half of it is enough.
+    lines = (np.fft.fftfreq(n, 1 / n)[:kept] for n, kept in zip(shape, power.shape, strict=True))
+    cycles = np.meshgrid(*lines, indexing="ij", sparse=True)
     used = (np.sqrt(sum(c**2 for c in cycles)) >= _LOWEST) & (cycles[-1] >= 0)
     if used.sum() < 50:
         return 1.0, 0.0
     scenes = _scene_spectra([c / n for c, n in zip(cycles, shape, strict=True)])
 
     def fit(width: float) -> tuple[float, int]:
-        passed = _transfer(taps, shape, width)
-        parts = np.stack([_windowed(passed * scene)[used] for scene in scenes])
+        passed = _transfer(taps, shape, width)[..., : power.shape[-1]]
+        parts = np.stack([smeared(passed * scene, shape)[used] for scene in scenes])
         return _fit(power[used].astype(np.float32), parts.astype(np.float32), floor / scale**2)
 
     losses, informative = zip(*map(fit, WIDTHS), strict=True)
     bins = max(informative[int(np.argmin(losses))], 1)
-    chance = 40 / count  # Hann's window ties neighbouring frequencies together
-    gains = (np.array(losses) - min(losses) - chance) / bins
+    by_chance = 40 / count  # Hann's window ties neighbouring frequencies together
+    gains = (np.array(losses) - min(losses) - by_chance) / bins
     if gains[0] <= 0:
         return 1.0, 0.0
     return WIDTHS[int(np.argmax(gains <= 0.1 * gains[0]))], float(gains[0])
@@ -108,27 +115,14 @@ def _spectral_width(image: Tensor, kernel: Tensor, floor: float) -> tuple[float,
 
 def _periodogram(values: Array, shape: tuple[int, ...]) -> tuple[Array, float]:
     """Welch's, and about how many independent segments are in it."""
-    hann = (np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in shape)
-    window = functools.reduce(np.multiply.outer, hann)
     starts = [
         np.linspace(0, size - n, math.ceil(2 * size / n) - 1).astype(int)
         for size, n in zip(values.shape, shape, strict=True)
     ]
     corners = list(itertools.product(*starts))
     corners = corners[:: math.ceil(len(corners) / _MOST_SEGMENTS)]
-    total = np.zeros(shape)
-    for corner in corners:
-        part = values[tuple(slice(at, at + n) for at, n in zip(corner, shape, strict=True))]
-        total += np.abs(np.fft.fftn((part - np.average(part, weights=window)) * window)) ** 2
-    count = min(len(corners), values.size / math.prod(shape))
-    return total / (len(corners) * np.sum(window**2)), count
-
-
-def _windowed(spectrum: Array) -> Array:
-    """As Hann's window smears it."""
-    for axis in range(spectrum.ndim):
-        spectrum = (4 * spectrum + np.roll(spectrum, 1, axis) + np.roll(spectrum, -1, axis)) / 6
-    return spectrum
+    blocks = np.lib.stride_tricks.sliding_window_view(values, shape)[*np.transpose(corners)]
+    return periodograms(blocks).mean(0), min(len(corners), values.size / math.prod(shape))
 
 
 def _transfer(taps: Array, shape: tuple[int, ...], width: float) -> Array:
@@ -168,3 +162,21 @@ def _fit(power: Array, parts: Array, floor: float) -> tuple[float, int]:
     robust = np.minimum(ratio, _OUTLIER) + _OUTLIER * np.log(np.maximum(ratio / _OUTLIER, 1))
     loss = float(np.sum(np.log(fitted) + robust, dtype=float))
     return loss, int(np.sum(fitted > 2 * (weights[-1] + floor)))
+
+
+def _lost_detail(residual: Tensor, kernel: Tensor, count: int) -> float:
+    """The power of the mean's residual over the noise's, where the PSF begins to cut detail off.
+
+    Under the right model it is at most 1 at every frequency. This is the most in any band, less
+    three standard errors.
+    """
+    shape = [max(sizes) for sizes in zip(residual.shape[-kernel.ndim :], kernel.shape, strict=True)]
+    power = torch.fft.rfftn(residual.cpu().float(), shape).abs().square_().flatten() / count
+    passed = torch.fft.rfftn((kernel / kernel.sum()).cpu().float(), shape).abs().flatten()
+    noise, most = max(float(power[passed <= passed.median()].mean()), 1.0), 0.0
+    for top in _BANDS:
+        band = power[(passed < top) & (passed > top / _BAND_WIDTH)]
+        if len(band):
+            independent = len(band) * count / math.prod(shape)
+            most = max(most, float(band.mean()) / noise * math.exp(-3 / math.sqrt(independent)))
+    return most

@@ -18,7 +18,7 @@ _MOST_BELOW = 0.02  # of the pixels, impossibly far below the offset
 
 def fitted_camera(given: Camera, patches: Patches) -> Camera:
     """The camera with what it leaves open measured. It raises if the image cannot be from it."""
-    found = _measured(given, patches, patches.darkest()) if given.is_open else given
+    found = _measured(given, patches, patches.darkest()) if given.has_unknown_parameters else given
     if given.offset is None and _share_below(found, patches) > _MOST_BELOW:
         # Thin dark lines lie below the level of any whole patch.
         found = _measured(given, patches, float(np.quantile(patches.values, _MOST_BELOW / 4)))

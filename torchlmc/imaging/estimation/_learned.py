@@ -41,7 +41,7 @@ class LearnedPrior(FieldOfExperts):
     """
 
     def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
-        field, noise, kernel = likelihood.data_as_field(seen)
+        field, noise, kernel = seen.field_estimate(likelihood)
         planes = field.reshape(-1, *field.shape[-2:]).cpu().numpy()
         known = np.ones(planes.shape, bool)
         if seen.keep is not None and seen.keep.shape == field.shape:
@@ -66,14 +66,19 @@ class LearnedPrior(FieldOfExperts):
             contrast(blurred[None], np.ones((1, *plane.shape), bool), kernel, noise), noise
         )
 
-    def is_fused(self, dims: int) -> bool:
-        return dims == 2 and type(self) is LearnedPrior
+    @property
+    def is_fused(self) -> bool:
+        return self.geometry[0] == 2 and type(self) is LearnedPrior
 
-    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
-        flatness = _FLATNESS * (seen.dims == 2 and isinstance(likelihood.coordinates(), Roots))
-        prior = LearnedPrior(self.experts, seen.dims, max(seen.aspect[0], 1), flatness)
+    def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
+        flatness = _FLATNESS * (
+            observation.dims == 2 and isinstance(likelihood.coordinates(), Roots)
+        )
+        prior = LearnedPrior(
+            self.experts, observation.dims, max(observation.aspect[0], 1), flatness
+        )
         # At the scale of the largest marginal likelihood, the posterior holds the counted light.
-        prior.tunes_scale = likelihood.is_starved and seen.dims == 2
+        prior.tunes_scale = likelihood.is_starved and observation.dims == 2
         return prior
 
     def forms(self) -> list[Prior]:
@@ -101,7 +106,7 @@ class LearnedPrior(FieldOfExperts):
 
 
 class _ForSoftStacks(LearnedPrior):
-    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
+    def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
         return self
 
     def __repr__(self) -> str:
@@ -118,11 +123,11 @@ class _ForSharpStacks(_ForSoftStacks):
 class DefaultPrior(LearnedPrior):
     """The shipped experts in a plane, and the structure tensor prior in a stack."""
 
-    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
+    def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
         # Along an axis of a voxel or two, every scene is smooth.
-        if seen.dims == 3 and min(seen.shape[-3:]) > 2:
+        if observation.dims == 3 and min(observation.shape[-3:]) > 2:
             return StructureTensorPrior()
-        return super().suited_to(seen, likelihood)
+        return super().suited_to(observation, likelihood)
 
 
 def _scale(contrast: float, noise: float) -> float:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ... import _checks
+from ._pca import principal_axes, quiet_count, zero_sum_basis
 
 _PATCHES = ((6, 6), (4, 4), (3, 3), (2, 2), (1, 2), (2, 1))  # the first that fits often enough
 _MAX_PATCHES = 40_000
@@ -86,9 +87,8 @@ def _in_patches(y: Tensor, usable: Tensor, size: tuple[int, int]) -> float | Non
     patches = patches[(patches != patches[:, :1]).any(1)]  # a flat fill is no measurement
     if len(patches) < 2 * _PATCHES_PER_ENTRY * entries:
         return None
-    # An orthonormal basis of the patches with zero sum, so that brightness plays no part.
-    centring = torch.eye(entries, dtype=torch.float64, device="cpu") - 1 / entries
-    halves = (patches @ torch.linalg.eigh(centring).eigenvectors[:, 1:]).chunk(2)
-    quiet = [torch.linalg.eigh(h.T @ h).eigenvectors[:, : max(entries // 6, 1)] for h in halves]
+    basis = zero_sum_basis(torch.eye(entries, dtype=torch.float64, device="cpu"))
+    halves = (patches @ basis).chunk(2)
+    quiet = [principal_axes(half)[:, : quiet_count(entries)] for half in halves]
     noise = torch.cat((halves[0] @ quiet[1], halves[1] @ quiet[0]))
     return float(noise.abs().median()) / _MAD_OF_NORMAL

@@ -22,7 +22,7 @@ def chosen_noise(
         colour: The image's place among its pixels' colours.
         white: The code of white if the values are sRGB, and else None.
     """
-    if metadata.quantisation and (given is None or given.is_open):
+    if metadata.quantisation and (given is None or given.has_unknown_parameters):
         noise: Noise = Compressed(patches, metadata.quantisation, colour)
     elif given is not None:
         noise = fitted(given, patches)
@@ -36,7 +36,7 @@ def chosen_noise(
 @functools.singledispatch
 def fitted(noise: Noise, patches: Patches) -> Noise:
     """A model with what it leaves open measured, by the estimator that is registered for it."""
-    return noise.fitted(patches)
+    return noise
 
 
 fitted.register(Camera, fitted_camera)
@@ -44,7 +44,7 @@ fitted.register(Camera, fitted_camera)
 
 @fitted.register
 def _gaussian(noise: Gaussian, patches: Patches) -> Noise:
-    return Gaussian(rounded(patches.constant() ** 0.5)) if noise.is_open else noise
+    return Gaussian(rounded(patches.constant() ** 0.5)) if noise.has_unknown_parameters else noise
 
 
 def _sensor(patches: Patches, white: float) -> Sensor:

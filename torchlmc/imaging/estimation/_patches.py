@@ -11,19 +11,23 @@ from torch import Tensor
 
 from ._leaks import leaked_shares
 from ._level import grey_step
+from ._pca import principal_axes, quiet_count, zero_sum_basis
 
 # Set by judgement, and checked on the scenes of studies/verdicts.py.
 _SIDES = (6, 4, 3, 2)  # the first that fits often enough
 _MOST_PATCHES, _BRIGHT_PATCHES = 60_000, 6_000
 _OUTLIER = 30.0  # in a chi-square of one patch; such a patch holds an edge or a cosmic ray
 _CLEAR_RISE, _CLEAR_SCORE = 1.5, 5.0  # of the variance over the range; standard errors
-_MODEL_SHARE = 0.3  # of the PSF's guess at a patch's covariance
 _MOST_LEAK, _LEAST_KEPT = 0.3, 0.1
 _FEW_PATCHES = 100  # too few, as they overlap, to show how the noise rises
 
 
 class NoiseCurve(NamedTuple):
-    """The variance at each level, with its degrees of freedom and the doubts of `Patches`."""
+    """The variance at each level, with its degrees of freedom and the doubts of `Patches`.
+
+    Attributes:
+        was_fitted: Whether the noise model's parameters came from it.
+    """
 
     levels: Array
     variances: Array
@@ -31,6 +35,7 @@ class NoiseCurve(NamedTuple):
     lets_detail_through: bool
     blind_above: float | None
     may_hide_photon_noise: bool
+    was_fitted: bool = True
 
 
 class Patches:
@@ -46,7 +51,7 @@ class Patches:
         lets_detail_through: Whether the blur is so slight that texture may pass for noise.
     """
 
-    def __init__(self, planes: Tensor, kernel: Tensor | None) -> None:
+    def __init__(self, planes: Tensor, kernel: Tensor) -> None:
         self.planes = planes.double().numpy()
         self.values = self.planes[np.isfinite(self.planes)]
         low, high = float(self.values.min()), float(self.values.max())
@@ -54,12 +59,12 @@ class Patches:
         self.levels = self.variances = np.zeros(0)
         self._range, self._freedom, self._independent = high - low, 1, 0.0
         self._unseen: float | None = None  # the level of bright parts that are all detail
-        self.lets_detail_through = kernel is None or _spectrum(kernel).min() > 0.02
+        self.lets_detail_through = bool(_spectrum(kernel).min() > 0.02)
         for side in _SIDES:
             if min(self.planes.shape[1:]) >= side and self._measure(side, kernel):
                 break
 
-    def _measure(self, side: int, kernel: Tensor | None) -> bool:
+    def _measure(self, side: int, kernel: Tensor) -> bool:
         windows = sliding_window_view(self.planes, (side, side), (1, 2))
         places = math.prod(windows.shape[:3])
         chosen = np.arange(places)
@@ -76,17 +81,14 @@ class Patches:
         if len(patches) < 16 * side * side:
             return False
         half = half if 0.2 < half.mean() < 0.8 else np.arange(len(half)) < len(half) // 2
-        # An orthonormal basis of the patches with zero sum, so that brightness plays no part.
-        basis = np.linalg.eigh(np.eye(side * side) - 1 / side**2)[1][:, 1:]
+        basis = zero_sum_basis(np.eye(side * side))
         detail = (patches - patches.mean(1, keepdims=True)) @ basis
         guide = basis.T @ _blurred_covariance(kernel, side) @ basis
-        self._freedom = max(side * side // 6, 1)
+        self._freedom = quiet_count(side * side)
         self.levels, self.variances = np.empty((2, len(patches)))
         textures = np.empty((2, len(patches)))
         for own in (half, ~half):
-            other = detail[~own].T @ detail[~own]
-            other += _MODEL_SHARE * np.trace(other) / np.trace(guide) * guide
-            axes = np.linalg.eigh(other)[1]
+            axes = principal_axes(detail[~own], guide)
             squares, quiet = (detail[own] @ axes) ** 2, axes[:, : self._freedom]
             self.variances[own] = squares[:, : self._freedom].mean(1)
             self.levels[own] = patches[own] @ np.mean((basis @ quiet) ** 2, 1)
@@ -230,7 +232,7 @@ class Patches:
         return float(np.quantile(self.levels if len(self.levels) else self.values, 0.02))
 
     def curve(self) -> NoiseCurve:
-        """What outlives the patches."""
+        """Noise variance against intensity, for the noise check."""
         levels, variances, freedom = self.groups()
         doubts = self.lets_detail_through, self.blind_above(), self.may_hide_photon_noise()
         return NoiseCurve(levels, np.maximum(variances, self.rounding), freedom, *doubts)
@@ -258,9 +260,9 @@ def _spectrum(kernel: Tensor) -> Array:
     return (np.abs(np.fft.fft2(planes, size)) ** 2).sum(0) / planes.sum() ** 2
 
 
-def _blurred_covariance(kernel: Tensor | None, side: int) -> Array:
+def _blurred_covariance(kernel: Tensor, side: int) -> Array:
     """That of a patch of an ordinary scene, whose power falls as the square of the frequency."""
-    passed = np.ones((64, 64)) if kernel is None else _spectrum(kernel)
+    passed = _spectrum(kernel)
     down, across = (np.sin(np.pi * np.arange(n) / n) ** 2 for n in passed.shape)
     lags = np.fft.ifft2(passed / (down[:, None] + across + 0.01)).real
     rows, columns = np.divmod(np.arange(side * side), side)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..model import rounded
 from ..model.noise import Noise, Spectrum, passed_power
+from ._periodogram import periodograms, smeared
 
 _SIDE, _MOST_BLOCKS, _FEWEST_BLOCKS = 16, 1500, 16
 _EMPTY_SHARE = 0.35
@@ -34,7 +35,7 @@ class Correlation(NamedTuple):
     level: float
 
 
-def measured_correlation(planes: Array, noise: Noise, kernel: Tensor | None) -> Correlation | None:
+def measured_correlation(planes: Array, noise: Noise, kernel: Tensor) -> Correlation | None:
     """That of planes (count, Y, X), in which NaN is missing; None if their noise is white."""
     from scipy.optimize import least_squares
 
@@ -49,19 +50,21 @@ def measured_correlation(planes: Array, noise: Noise, kernel: Tensor | None) -> 
     mean = powers[emptiest].mean(0)
     # The depth of a valley does not matter to the likelihood, and must not steer the fit.
     floor = 0.01 * float(np.median(mean[(radius > 0.2) & (radius < 0.3)])) + 1e-12
-    seen = np.log(mean + floor)[is_used]
+    log_power = np.log(mean + floor)[is_used]
 
     def scene(size: float, slope: float) -> Array:
-        return _windowed(np.exp(size) * passed * (radius.clip(1 / _SIDE) / 0.15) ** -slope)
+        return smeared(np.exp(size) * passed * (radius.clip(1 / _SIDE) / 0.15) ** -slope, shape)
 
     def misfit(p: Array) -> Array:
-        noise = np.exp(p[2]) * (_windowed(Spectrum(*p[3:]).density(shape)) if p[3:].size else 1)
-        return np.log(noise + scene(*p[:2]) + floor)[is_used] - seen
+        noise = np.exp(p[2]) * (
+            smeared(Spectrum(*p[3:]).density(shape), shape) if p[3:].size else 1
+        )
+        return np.log(noise + scene(*p[:2]) + floor)[is_used] - log_power
 
     low, high = np.array(
         [(-30, 30), (1.5, 6), (-30, 30), (-1.5, 40), (-1.5, 40), (1, 4), (0, 0.9)]
     ).T
-    top, middle = float(seen.max().clip(-20, 20)), float(np.median(seen).clip(-20, 20))
+    top, middle = float(log_power.max().clip(-20, 20)), float(np.median(log_power).clip(-20, 20))
     white = least_squares(misfit, [top, 3, middle], bounds=(low[:3], high[:3]), ftol=1e-3)
     independent = min(len(emptiest), 100) / 6  # for the overlaps; no model is exact beyond that
     if 2 * white.cost * independent < _LEAST_GAIN:
@@ -72,7 +75,7 @@ def measured_correlation(planes: Array, noise: Noise, kernel: Tensor | None) -> 
         key=lambda f: f.cost,
     )
     spectrum, level = Spectrum(*(rounded(p, 2) for p in best.x[3:])), float(np.exp(best.x[2]))
-    lags, density = spectrum.autocovariance(), level * _windowed(spectrum.density(shape))
+    lags, density = spectrum.autocovariance(), level * smeared(spectrum.density(shape), shape)
     is_noise = is_used & (density > 2 * scene(*best.x[:2]))
     band = is_noise & (radius > 0.22) & (density > 3 * floor)
     band = band if band.any() else is_used
@@ -98,17 +101,5 @@ def _periodograms(planes: Array, noise: Noise) -> Array | None:
     blocks = blocks[np.isfinite(blocks).all((1, 2)) & (np.ptp(blocks, (1, 2)) > 0)]
     if len(blocks) < _FEWEST_BLOCKS:
         return None
-    hann = np.sin(np.pi * (np.arange(_SIDE) + 0.5) / _SIDE) ** 2
-    window, places = np.outer(hann, hann), np.indices((_SIDE, _SIDE)) - (_SIDE - 1) / 2
     variances = noise.spread(torch.from_numpy(blocks)).square().numpy()
-    for term in (np.ones_like(window), *places):
-        sizes = (blocks * window * term).sum((1, 2), keepdims=True) / np.sum(window * term**2)
-        blocks = blocks - sizes * term
-    totals = (variances * window**2).sum((1, 2), keepdims=True)
-    return np.abs(np.fft.rfft2(blocks * window)) ** 2 / totals
-
-
-def _windowed(half: Array) -> Array:
-    """A spectrum on the frequencies of `rfft2`, as Hann's window smears it."""
-    taper = (2 + np.cos(2 * np.pi * np.arange(_SIDE) / _SIDE)) / 3
-    return np.fft.rfft2(np.fft.irfft2(half) * np.outer(taper, taper)).real.clip(1e-30)
+    return periodograms(blocks, variances, detrend=True)

@@ -59,11 +59,11 @@ def _gain(planes: Array, sigma: float, kernel: Tensor) -> float:
     def excess(log_gain: float) -> float:
         total = freedom = 0.0
         for star in stars:
-            seen = np.isfinite(star)
-            weights = (sigma**2 + math.exp(log_gain) * star[seen].clip(0)) ** -0.5
-            left, right = design[seen] * weights[:, None], star[seen] * weights
+            valid = np.isfinite(star)
+            weights = (sigma**2 + math.exp(log_gain) * star[valid].clip(0)) ** -0.5
+            left, right = design[valid] * weights[:, None], star[valid] * weights
             fit, _, rank, _ = np.linalg.lstsq(left, right, rcond=None)
-            total, freedom = total + np.sum((left @ fit - right) ** 2), freedom + seen.sum() - rank
+            total, freedom = total + np.sum((left @ fit - right) ** 2), freedom + valid.sum() - rank
         # An upper bound, since few stars say little, and too small a gain is the worse error.
         return total - freedom + math.sqrt(2 * freedom)
 

@@ -1,9 +1,10 @@
-"""The posterior density alone: blur, likelihood, prior and coordinates. It estimates nothing."""
+"""The posterior density alone: likelihood, prior and coordinates. It estimates nothing."""
 
-from ._convolution import FourierBlur, blur_for, margins_for
 from ._coordinates import Roots
 from ._likelihood import Likelihood, rounded
 from ._model import Model, optional
-from ._observation import Observation, chosen_device, local_mean, observe
+from ._observation import Observation, chosen_device, unit_impulse
+from ._smoothing import local_mean
 from ._steps import MYULA, MYULA_SMOOTHING, SKROCK_STAGES, ULPDA
+from ._traits import Trait
 from .priors import Prior

@@ -31,7 +31,7 @@ class Coordinates:
         """The scene of each chain."""
         return state[0]
 
-    def light(self, state: list[Tensor]) -> Tensor:
+    def linear_intensity(self, state: list[Tensor]) -> Tensor:
         """What the blur acts on, and `Likelihood.gradient` takes."""
         return self.scene(state)
 

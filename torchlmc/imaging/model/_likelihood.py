@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...linops import gaussian_kernel
 from ...prox import Prox
 from ._coordinates import Coordinates
 from ._observation import Observation
+from ._traits import Trait
 
 _FLOAT32_RANGE = 3e5  # in sigmas; beyond it float32 would round a pixel by over 1% of the noise
 
@@ -27,6 +27,7 @@ class Likelihood:
         is_uniform: Whether that holds everywhere, even beside a bright point.
     """
 
+    traits = Trait.NONE
     unit, offset = 1.0, 0.0
     sigma: float
     longest_step = 1.65
@@ -35,20 +36,23 @@ class Likelihood:
     is_starved = False  # whether it holds so few photons that a loose prior would add light
     only_kinetic = ""  # the name of a noise that no other sampler can take
 
-    def __init__(self, seen: Observation, data: Tensor) -> None:
-        self.operator, self.keep, self.frame = seen.operator, seen.keep, seen.frame
-        # A blur follows its input's dtype; a user's operator may work only in that of y.
+    def __init__(self, observation: Observation, data: Tensor) -> None:
+        self.operator, self.keep, self.frame = (
+            observation.operator,
+            observation.keep,
+            observation.frame,
+        )
         dtype = torch.float32 if max(map(abs, data.aminmax())) < _FLOAT32_RANGE else torch.float64
-        self.data = data.to(data.dtype if seen.kernel is None else dtype)
-        self.scene_dtype = seen.y.dtype
+        self.data = data.to(observation.working_dtype(dtype))
+        self.scene_dtype = observation.y.dtype
 
     def coordinates(self) -> Coordinates:
         """What a chain should move in."""
         return Coordinates()
 
-    def first_scene(self, seen: Observation) -> Tensor:
+    def first_scene(self, observation: Observation) -> Tensor:
         """A scene to start from, in the chain's units."""
-        return self.to_chain(seen.guess())
+        return self.to_chain(observation.guess())
 
     def field(self, x: Tensor) -> Tensor:
         """A scene in the form that a prior acts on."""
@@ -58,12 +62,14 @@ class Likelihood:
         """The noise's typical standard deviation in that form."""
         return self.sigma / self.unit
 
-    def data_as_field(self, seen: Observation) -> tuple[Tensor, Any, Tensor]:
-        """An image of the scene in that form, with its white noise's sizes and its blur."""
-        if seen.kernel is None:  # a rough scene has to stand in, as if seen through a slight blur
-            return self.field(self.first_scene(seen)), 1.0, gaussian_kernel(0.7)
-        total = float(seen.kernel.sum())
-        return self.field(self.data / total), self.noise_in_field() / total, seen.kernel / total
+    def data_as_field(self, observation: Observation) -> tuple[Tensor, Any, Tensor]:
+        """A blurred picture in that form, with its white noise's sizes and its PSF."""
+        total = float(observation.kernel.sum())
+        return (
+            self.field(self.data / total),
+            self.noise_in_field() / total,
+            observation.kernel / total,
+        )
 
     def to_chain(self, scene: Tensor) -> Tensor:
         """A scene in the chain's units."""
@@ -79,7 +85,7 @@ class Likelihood:
         return scale / self.unit
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
-        """The gradient in the coordinates' `light`, x. It may be written to `out`."""
+        """The gradient in the coordinates' `linear_intensity`, x. It may be written to `out`."""
         raise NotImplementedError
 
     def expected(self, x: Tensor) -> Tensor:
@@ -94,7 +100,7 @@ class Likelihood:
         """-2 log p(y | x), up to a constant."""
         return self.residual(x).square_().sum()
 
-    def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
         """The observation in proportion to light, and the mean variance of its noise.
 
         Where nothing was measured it is the prediction from x, with these standard normals.

@@ -1,5 +1,6 @@
 """The posterior of a scene: a likelihood and a prior, with the steps that suit them."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
@@ -8,7 +9,8 @@ from ... import _checks
 from ._likelihood import Likelihood
 from ._observation import Observation
 from ._steps import Steps
-from .priors import Prior
+from ._traits import Trait
+from .priors import Prior, Split
 
 
 class Model:
@@ -17,26 +19,43 @@ class Model:
     Attributes:
         scale: The prior's.
         tunes_scale: Whether that is only a first guess, for the warm-up to improve.
+        tuning_prior: The prior under which that is done.
+        split: Gives the prior's parts at a scale, for the samplers that take a prox; or None.
+
+    Args:
+        form: An index into the prior's `forms`, to take one of those.
     """
 
+    split: Callable[[float], Split] | None = None
+
     def __init__(
-        self, seen: Observation, likelihood: Likelihood, prior: Prior, scale: float | None = None
+        self,
+        observation: Observation,
+        likelihood: Likelihood,
+        prior: Prior,
+        scale: float | None = None,
+        form: int | None = None,
     ) -> None:
-        self.seen, self.likelihood, self.prior = (
-            seen,
-            likelihood,
-            prior.suited_to(seen, likelihood),
-        )
+        self.observation, self.likelihood = observation, likelihood
+        suited = prior.suited_to(observation, likelihood)
+        self.prior = self.tuning_prior = suited if form is None else suited.forms()[form]
         for held in (held for held in vars(prior).values() if isinstance(held, nn.Module)):
-            if (own := next(held.parameters(), seen.y).device).type != seen.y.device.type:
+            if (
+                own := next(held.parameters(), observation.y).device
+            ).type != observation.y.device.type:
                 raise ValueError(
-                    f"the prior's network is on {own}, and the image on {seen.y.device}; pass "
-                    f"device={str(own)!r}, or move the network"
+                    f"the prior's network is on {own}, and the image on {observation.y.device}; "
+                    f"pass device={str(own)!r}, or move the network"
                 )
-        self.coordinates = self.prior.coordinates(seen, likelihood)
-        self.steps = Steps(seen, likelihood)
+        self.coordinates = self.prior.coordinates(observation, likelihood)
+        self.steps = Steps(observation, likelihood)
         self.tunes_scale = scale is None and self.prior.tunes_scale
-        self.scale = self.prior.first_scale(seen, likelihood) if scale is None else scale
+        self.scale = self.prior.first_scale(observation, likelihood) if scale is None else scale
+
+    @property
+    def traits(self) -> Trait:
+        """What checks may rely on."""
+        return self.observation.traits | self.likelihood.traits | self.prior.traits
 
     @property
     def tau(self) -> float:
@@ -45,7 +64,7 @@ class Model:
 
     def add_prior(self, out: Tensor, x: Tensor, prior: Prior) -> Tensor:
         """Add to `out` the gradient of a prior at the model's scale."""
-        if x.ndim == self.seen.dims + 1:
+        if x.ndim == self.observation.dims + 1:
             return prior.add_gradient(out, x, self.scale)
         return prior.add_to_channels(out, x, self.scale)
 

@@ -14,7 +14,6 @@ from .priors import Prior
 
 MYULA, MYULA_SMOOTHING, ULPDA = 0.2, 1.0, 0.95  # the paper's
 SKROCK_STAGES = 10
-_FREQUENCIES = {2: 64, 3: 32}  # along each axis, by the number of axes
 
 
 class Steps:
@@ -26,19 +25,18 @@ class Steps:
 
     shortening = 1.0
 
-    def __init__(self, seen: Observation, likelihood: Likelihood) -> None:
+    def __init__(self, observation: Observation, likelihood: Likelihood) -> None:
         # Unless it is known better: as stiff as can be somewhere, and blind somewhere else.
         self._fine_curvature, self._curvatures = 1.0, torch.zeros(1, device="cpu")
-        self._longest, self._dims = likelihood.longest_step, seen.dims
-        if likelihood.follows_spectrum and seen.kernel is not None:
-            kernel = seen.kernel.detach().cpu().double() / seen.norm
-            size = [max(side, _FREQUENCIES[seen.dims]) for side in kernel.shape]
-            curvatures = torch.fft.fftn(kernel, size).abs().square()
+        self._longest, self._dims = likelihood.longest_step, observation.dims
+        curvatures = observation.squared_transfer() if likelihood.follows_spectrum else None
+        if curvatures is not None:
+            size = curvatures.shape
             waves = [(math.pi * torch.arange(n, device="cpu") / n).sin() ** 2 for n in size]
             roughness = torch.stack(torch.meshgrid(*waves, indexing="ij")).sum(0).clamp_max(1)
             if likelihood.is_uniform:
                 self._fine_curvature = float((curvatures * roughness).max())
-            if seen.keep is None:
+            if observation.keep is None:
                 self._curvatures = curvatures
 
     def _typical_rate(self, prior: Prior, scale: float) -> float:

@@ -1,10 +1,7 @@
-"""Everything that is decided before sampling: axes, tiles, PSFs and the choice of models."""
+"""From the front doors' arguments to a first guess at the model, with no chain run."""
 
-from ._estimates import FINDINGS, plan_images
-from ._layout import Aligned, Index, Layout
-from ._maps import noise_map, quality_flags
-from ._named import NOISES, PAPER_PRIORS, PRIORS, named_prior, paper_model
-from ._optics import psfs_from
-from ._plan import Choices, Plan
-from ._survey import busiest_piece
-from ._tiles import BLOCKS, Tile, strips, tiles_for
+from ._named import PRIORS, named_prior
+from ._optics import GivenKernel, Psf, psfs_from
+from ._options import FINDINGS, Given, Options, given_for
+from ._paper import NOISES, PAPER_PRIORS, observe, paper_model
+from ._pipeline import plan

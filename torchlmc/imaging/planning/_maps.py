@@ -1,27 +1,10 @@
 """Maps of the noise's size and of bad pixels, as given or as a FITS file holds them."""
 
-import math
-from typing import NamedTuple
-
-from torch import Tensor
-
 from ..io import Image, open_image
 from ..model.noise import Noise
-from ._layout import Aligned, Index, Layout, Window
+from ..problem import Aligned, Layout, NoiseMap
 
 _POWERS = {"ERR": 1.0, "VAR": 0.5, "WHT": -0.5}  # that turn an extension into standard deviations
-
-
-class NoiseMap(NamedTuple):
-    """Weights, whose `power` is negative, are often only relative."""
-
-    values: Aligned
-    power: float = 1.0
-
-    def read(self, index: Index, window: Window) -> Tensor:
-        """Standard deviations; NaN where the pixel has no weight, or no stated noise."""
-        sigmas = self.values.read(index, window) ** self.power
-        return sigmas.where((sigmas > 0) & sigmas.isfinite(), math.nan)
 
 
 def _extension(image: Image, name: str, layout: Layout) -> Aligned | None:

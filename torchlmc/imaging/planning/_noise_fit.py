@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .. import estimation
-from ..estimation import Patches
-from ..model import local_mean, rounded
-from ..model.noise import Camera, Clipping, Gaussian, Noise
-from ._mosaic import on_lattice
-from ._plan import Plan
-from ._survey import Survey
+from ..estimation import NoiseCurve, Patches
+from ..model import Trait, local_mean, rounded
+from ..model.noise import Camera, Clipping, Gaussian, Noise, Spectrum
+from ..problem import Notes, Pixels, Survey, on_lattice
+from ._options import Options
 
 _BEYOND_QUANTILE = 0.05  # a margin can add light to the level beyond it, but not take any away
 _FLAT_SKY = 10.0  # standard deviations, within which half of the pixels lie
@@ -19,35 +19,45 @@ _GAUSSIAN_COUNTS = 10.0  # photons, from which a Poisson law is nearly a Gaussia
 
 
 class NoiseFit:
-    """An image's noise, with its correlation. Under a map it is measured as if it were even."""
+    """An image's noise, with its correlation. Under a map it is measured as if it were even.
 
-    sky: float | None = None  # if it is the floor
+    Args:
+        kernel: The image of a point.
 
-    def __init__(self, plan: Plan, survey: Survey) -> None:
-        choices, sample, self.kernel = plan.choices, survey.sample, plan.optics.kernel
-        plan.spectrum, plan.map_factor = None, 1.0
-        self.plan, self.given, self.sigmas = plan, choices.noise, plan.sigmas(survey.windows)
-        self.notes: list[str] = []
-        self._is_free = choices.noise is None and choices.white is None and choices.is_white
-        self._is_free &= self.sigmas is None
-        if plan.colour is not None:
-            sample = torch.stack(list(map(plan.colour.lattice, sample, survey.windows)))
-            self.kernel = None if self.kernel is None else on_lattice(self.kernel)
+    Attributes:
+        sky: Its level, if it is the scene's floor.
+        map_factor: As for `Pixels`.
+    """
+
+    sky: float | None = None
+    spectrum: Spectrum | None = None
+    map_factor = 1.0
+
+    def __init__(self, pixels: Pixels, survey: Survey, kernel: Tensor, options: Options) -> None:
+        self._pixels, self._options, self.kernel, sample = pixels, options, kernel, survey.sample
+        self.given, self.sigmas = options.noise, pixels.sigmas(survey.windows)
+        self.notes: Notes = []
+        self._is_kind_open = not (options.noise or options.white or pixels.is_compressed)
+        self._is_free = self._is_kind_open and self.sigmas is None
+        if pixels.colour is not None:
+            sample = torch.stack(list(map(pixels.colour.lattice, sample, survey.windows)))
+            self.kernel = on_lattice(kernel)
             if self.sigmas is not None:
                 self.sigmas = torch.stack(
-                    list(map(plan.colour.lattice, self.sigmas, survey.windows))
+                    list(map(pixels.colour.lattice, self.sigmas, survey.windows))
                 )
         self._sample, self.planes = sample, sample.reshape(-1, *sample.shape[-2:]).double().numpy()
         if self.sigmas is not None:
             self.given = Gaussian(rounded(self.sigmas[self.sigmas > 0].min()))
         found = survey.clipping if self.given is None else self.given.clipping(survey.clipping)
-        self._header = {} if "header" in choices.ignored or choices.noise else choices.image.header
+        is_unread = "header" in options.ignored or options.noise
+        self._header = {} if is_unread else pixels.source.image.header
         if full := estimation.stated_saturation(
             self._header, np.nanmedian(self.planes), survey.high
         ):
             found = found._replace(high=full)
             self.notes.append(f"The header's SATURATE gave the level of a full pixel, {full:g}.")
-        if self._is_free and "few-photons" not in choices.ignored:
+        if self._is_free and "few-photons" not in options.ignored:
             self.given = estimation.photon_counter(self.planes)
             self._is_free = self.given is None
         # Photon counts pile up at zero by themselves, so the kind of noise is told with those kept.
@@ -62,13 +72,17 @@ class NoiseFit:
                 self.notes.append(
                     f"Pixels at {end:g} are clipped, and were taken as {kind} bounds."
                 )
-        if "correlation" not in choices.ignored and choices.is_white and plan.colour is None:
+        if not ("correlation" in options.ignored or pixels.is_compressed or pixels.colour):
             self._correlate()
-        if choices.noise_map is not None and choices.noise_map.power < 0:
+        if pixels.source.noise_map is not None and pixels.source.noise_map.power < 0:
             self._calibrate_weights()
+        if options.noise is None and isinstance(self.given, Camera):
+            self.notes.append(
+                "It holds about a photon a pixel or fewer, so zeros were taken as counts."
+            )
 
     def _fit(self, ends: Clipping, found: Clipping) -> None:
-        choices, sample = self.plan.choices, self._sample
+        source, sample = self._pixels.source, self._sample
         measured = sample.where((sample > ends.low) & (sample < ends.high), math.nan)
         if measured.isnan().all():
             raise ValueError(f"every pixel is at or above the saturation, {ends.high:g}; check it")
@@ -78,25 +92,30 @@ class NoiseFit:
                 (measured - measured.nanmedian()) * self.sigmas[self.sigmas > 0].min() / self.sigmas
             )
         self.patches = Patches(measured.reshape(-1, *sample.shape[-2:]), self.kernel)
-        colour = choices.layout.colour(self.plan.index)
-        arguments = choices.image.metadata, colour, choices.white
+        colour = source.layout.colour(self._pixels.index)
+        arguments = source.image.metadata, colour, self._options.white
         self.noise: Noise = estimation.chosen_noise(self.given, self.patches, *arguments)
         self.clipping = self.noise.clipping(found)
 
-    def finished(self) -> Noise:
-        """The model, with what the header says, or with a floor under bright stars."""
-        plan, choices = self.plan, self.plan.choices
-        plan.level = float(np.quantile(self._values, _BEYOND_QUANTILE, method="nearest"))
-        if choices.noise is None and isinstance(self.given, Camera):
-            self.notes.append(
-                "It holds about a photon a pixel or fewer, so zeros were taken as counts."
-            )
-        if self._is_free and plan.spectrum is None:
+    @property
+    def background(self) -> float:
+        """The level of the scene past its margin."""
+        return float(np.quantile(self._values, _BEYOND_QUANTILE, method="nearest"))
+
+    def curve(self) -> NoiseCurve:
+        """Noise variance against intensity, with only the doubts that the model leaves open."""
+        curve, given = self.patches.curve(), self._options.noise
+        if self.sky is not None:  # the patches saw only the sky
+            curve = curve._replace(levels=np.full_like(curve.levels, self.sky))
+        if not self._is_kind_open or self.sigmas is not None or Trait.COUNTS in self.noise.traits:
+            curve = curve._replace(blind_above=None, may_hide_photon_noise=False)
+        return curve._replace(was_fitted=given is None or given.has_unknown_parameters)
+
+    def take_header(self) -> None:
+        """Take the camera that a FITS header states, if the image agrees."""
+        if self._is_free and self.spectrum is None:
             camera, note = estimation.stated_camera(self._header, self.patches)
             self.noise, self.notes = camera or self.noise, self.notes + [note] * bool(note)
-        if (self._is_free or self.sigmas is not None) and "sky" not in choices.ignored:
-            self._add_floor()
-        return self.noise
 
     def _correlate(self) -> None:
         """The model's variance becomes the noise's power at frequency 0."""
@@ -104,18 +123,21 @@ class NoiseFit:
         if found is None:
             return
         (spectrum, level), lags = found, found.spectrum.autocovariance()
-        is_stated = self.sigmas is not None or not (self.plan.choices.noise or Gaussian()).is_open
+        is_stated = (
+            self.sigmas is not None
+            or not (self._options.noise or Gaussian()).has_unknown_parameters
+        )
         factor = 1 / lags[0, 0] if is_stated else level
         if (noise := estimation.scaled(self.noise, factor)) is None:
             return
         self.patches.rescale(level * self.noise_over_patches())
-        self.noise, self.plan.map_factor = noise, factor**0.5
+        self.noise, self.map_factor = noise, factor**0.5
         if (
             isinstance(noise, Camera)
             and noise.shifted(torch.tensor(self.patches.darkest(), device="cpu")) < _GAUSSIAN_COUNTS
         ):
             spectrum = spectrum._replace(least=1.0)
-        self.plan.spectrum = spectrum
+        self.spectrum = spectrum
         self.notes.append(
             f"The noise is correlated, as resampling leaves it: by {lags[1, 0] / lags[0, 0]:.2f} "
             f"between rows and {lags[0, 1] / lags[0, 0]:.2f} between columns. Its spectrum is in "
@@ -132,17 +154,19 @@ class NoiseFit:
     def _calibrate_weights(self) -> None:
         ratio = self.noise_over_patches()
         if not 1 / 1.5 < ratio < 1.5 and (noise := estimation.scaled(self.noise, 1 / ratio)):
-            self.noise, self.plan.map_factor = noise, self.plan.map_factor * rounded(ratio**-0.5)
+            self.noise, self.map_factor = noise, self.map_factor * rounded(ratio**-0.5)
             self.notes.append(
                 "The weights are only relative, and were scaled to the image's noise."
             )
 
-    def _add_floor(self) -> None:
-        choices, kernel, noise = self.plan.choices, self.kernel, self.noise
-        if type(noise) is not Gaussian or kernel is None or kernel.ndim > 2 or kernel.min() < 0:
+    def add_floor(self) -> None:
+        """Keep the scene above the sky, if it has a few bright sources."""
+        kernel, noise = self.kernel, self.noise
+        is_open = self._is_free or self.sigmas is not None
+        if not is_open or type(noise) is not Gaussian or kernel.ndim > 2 or kernel.min() < 0:
             return
         sigma = noise.sigma if self.sigmas is None else float(self.sigmas[self.sigmas > 0].median())
-        if choices.prior.has_heavy_tails or not estimation.has_bright_stars(self._values, sigma):
+        if not estimation.has_bright_stars(self._values, sigma):
             return
         smooth = local_mean(local_mean(torch.from_numpy(self.planes), 2), 2).numpy()
         smooth = smooth if np.isfinite(smooth).any() else self.planes

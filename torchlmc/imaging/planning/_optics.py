@@ -1,49 +1,90 @@
-"""From the `psf` argument of `restore` to normalised kernels at the image's pixel size."""
+"""From the `psf` argument of `restore` to forward models at the image's pixel size."""
 
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ... import _checks
-from ...linops import Blur, LinearOperator
+from ...linops import LinearOperator
 from ..estimation import prepared
+from ..forward import Convolution, Forward, Operator
 from ..io import Image, converted, open_psf
 from ..model.psf import core_size, named_kernel
-from ._layout import Layout
-from ._plan import Optics
+from ..problem import Layout
 
-_SAME_SIZE = 0.01
-_MOST_ZOOM = 12.0
-_USUAL_DOTS = (1, 72, 96, 150, 300)
+_SAME_SIZE = 0.01  # files round their pixel sizes by less
+_MOST_ZOOM = 12.0  # a larger ratio of pixel sizes is likelier a mistake of units
+_USUAL_DOTS = (1, 72, 96, 150, 300)  # an inch
+
+
+class Optics(NamedTuple):
+    """A forward model, with a sentence for each change to its PSF and for each guess."""
+
+    forward: Forward
+    changes: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
 
 class Psf:
-    """One PSF as it was given: a `kernel` with its spacing, or an `operator`."""
+    """One entry of `restore`'s `psf` argument.
 
-    def __init__(self, source: Tensor | LinearOperator, image: Image | None = None) -> None:
-        self.operator = source if isinstance(source, LinearOperator) else None
-        self.kernel = None if isinstance(source, LinearOperator) else source.double()
-        self.dims, self._image = 2 if self.kernel is None else self.kernel.ndim, image
-        self.changes: list[str] = []
-        self.notes: list[str] = []
+    Attributes:
+        value: As it was given. Here that is a `Forward`.
+        spacing: What its file says of its pixel size.
+    """
+
+    spacing: Any = None
+
+    def __init__(self, value: Any, dims: int) -> None:
+        self.value, self.dims = value, dims
+
+    def optics(
+        self, image: Image, layout: Layout, prepare: bool, boundary: str, like: Tensor
+    ) -> Optics:
+        """The forward model for this image, whose values will be `like` this tensor."""
+        if boundary not in ("valid", getattr(self.value, "boundary", None)):
+            raise ValueError(f"boundary={boundary!r} is for a kernel; build it into the operator")
+        return Optics(self._forward(layout, like))
+
+    def _forward(self, layout: Layout, like: Tensor) -> Forward:
+        return self.value
+
+    def records(self, optics: Optics) -> list[dict[str, Any]]:
+        """Its entries in `Posterior.psfs`."""
+        return []
+
+
+class GivenOperator(Psf):
+    """A `LinearOperator`."""
+
+    def _forward(self, layout: Layout, like: Tensor) -> Forward:
+        return Operator(self.value, like)
+
+
+class GivenKernel(Psf):
+    """A kernel, with the image that it was read from."""
+
+    def __init__(self, kernel: Tensor, image: Image | None = None) -> None:
+        super().__init__(kernel.double(), kernel.ndim)
+        self._image = image
         self.spacing = image and [image.spacing, image.unit, image.header.get("OVERSAMP")]
 
-    def optics(self, image: Image, layout: Layout, prepare: bool, boundary: str) -> Optics:
-        """The PSF for this image. What was changed is listed in `changes`."""
-        if self.kernel is None:
-            if boundary not in ("valid", getattr(self.operator, "boundary", None)):
-                raise ValueError(
-                    f"boundary={boundary!r} is for a kernel; build it into the operator"
-                )
-            if isinstance(self.operator, Blur):
-                self.operator.check_input(torch.empty(layout.size, device="meta"))
-            return Optics(None, self.operator)
-        kernel, zoom = _checks.finite("the PSF", self.kernel), self._zoom(image)
+    def records(self, optics: Optics) -> list[dict[str, Any]]:
+        after, changes = optics.forward.psf(), list(optics.changes)
+        return [{"before": self.value, "after": after, "changes": changes}]
+
+    def optics(
+        self, image: Image, layout: Layout, prepare: bool, boundary: str, like: Tensor
+    ) -> Optics:
+        changes: list[str] = []
+        notes: list[str] = []
+        kernel, zoom = _checks.finite("the PSF", self.value), self._zoom(image, notes)
         if not kernel.any():
             raise ValueError("the PSF is 0 everywhere; check its file, or the crop around the bead")
         if max(*zoom, *(1 / z for z in zoom)) > (_MOST_ZOOM if prepare else 1 + _SAME_SIZE):
@@ -54,7 +95,7 @@ class Psf:
                 f"image's {image.spacing} {image.unit}; {remedy}"
             )
         if prepare:
-            kernel, self.changes = prepared(kernel, zoom)
+            kernel, changes = prepared(kernel, zoom)
         if not (total := float(kernel.sum())) > 1e-6 * kernel.abs().sum():
             raise ValueError(f"the PSF sums to {total:g}; a blur must have a positive sum")
         core = tuple(core_size(kernel))
@@ -63,9 +104,9 @@ class Psf:
                 f"the PSF's bright part, of {core} pixels, is larger than the image, of "
                 f"{layout.size}; check the order of the two, and the PSF's background"
             )
-        return Optics(kernel / total)
+        return Optics(Convolution(kernel / total, boundary), changes, notes)
 
-    def _zoom(self, image: Image) -> list[float]:
+    def _zoom(self, image: Image, notes: list[str]) -> list[float]:
         """The PSF's pixel size over the image's, or 1 where either is unknown."""
         own, zoom = self._image, []
         factor = own.header.get("OVERSAMP") if own else None
@@ -77,7 +118,7 @@ class Psf:
             and own.spacing != image.spacing != {}
             and any(map(_has_placeholder_size, (own, image)))
         ):
-            self.notes.append(
+            notes.append(
                 "A pixel size is what converters write when they know none, so the PSF was taken "
                 "to have the image's pixels."
             )
@@ -113,9 +154,11 @@ def _is_row(item: Any) -> bool:
 
 def _from_one(source: Any) -> list[Psf]:
     if isinstance(source, LinearOperator):
-        return [Psf(source)]
+        return [GivenOperator(source, 2)]
+    if isinstance(source, Forward):
+        return [Psf(source, source.dims)]
     if isinstance(source, str) and (kernel := named_kernel(source)) is not None:
-        return [Psf(kernel)]
+        return [GivenKernel(kernel)]
     image = open_psf(Path(source)) if isinstance(source, str | os.PathLike) else source
     image = image if isinstance(image, Image) else Image(_checks.real_tensor("psf", source))
     values, axes = image.values.cpu(), image.axes
@@ -133,4 +176,4 @@ def _from_one(source: Any) -> list[Psf]:
         )
     if has_channels and torch.equal(values, values[:1].expand_as(values)):
         values = values[:1]
-    return [Psf(kernel, image) for kernel in (values if has_channels else [values])]
+    return [GivenKernel(kernel, image) for kernel in (values if has_channels else [values])]

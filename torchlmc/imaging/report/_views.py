@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import _memory
-from ..planning import Layout
+from ..problem import Layout
 from . import _display
 from ._shown import Shown
 

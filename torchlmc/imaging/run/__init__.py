@@ -1,11 +1,10 @@
-"""Chains, stopping and streamed statistics; sharing out the tiles and joining their results."""
+"""Sampling calibrated problems: stopping, streamed statistics, tiles, ranks and checkpoints."""
 
-from ._chains import ImageChain
-from ._folder import Folder, digest
-from ._jobs import Jobs
-from ._methods import METHODS
+from ._folder import Folder
+from ._jobs import Jobs, Restored, shared_out
+from ._memory import require_memory, tiles_within
+from ._progress import Progress
 from ._regions import Labels
-from ._running import Sampled, calibrate, last_scene, require_memory, run_chain
-from ._scale import default_warmup
-from ._stopping import DEFAULT_PRECISION, FINE_PRECISION
-from ._tile import Effort
+from ._running import ChainRun, Sampled
+from ._stopping import DEFAULT_PRECISION, FINE_PRECISION, STRIDE, StoppingRule
+from ._tile import Policy

@@ -57,4 +57,4 @@ class Drift:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a saved state."""
         self.count, self._mean, self._between = state["count"], state["mean"], state["between"]
-        self.stretches = state.get("stretches", 4 * bool(self.count))  # not saved at first
+        self.stretches = state["stretches"]

@@ -1,28 +1,32 @@
 """One progress bar for all the chains of a run, with the time left."""
 
+import math
 from collections.abc import Sequence
 
+from ... import _distributed
 from ...inference import progress_bar
+from ..forward import Window
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, about {remaining} left"
 
 
 class Progress:
-    """Counts work as steps times values, and takes the jobs to come to be as long as those so far.
+    """Counts work as steps times values. Jobs to come are taken to be like those so far."""
 
-    Args:
-        sizes: The values of each job that this process runs.
-    """
-
-    def __init__(self, sizes: Sequence[int], is_shown: bool) -> None:
-        self._sizes, self._job = list(sizes), 0
+    def __init__(self, is_shown: bool) -> None:
+        self._sizes, self._job = [1], 0
         self._stage = ""
         self._steps = 0  # of the present job
         self._finished_work = self._finished_size = 0
         self._bar = progress_bar(
             desc="planning", total=1, bar_format=_FORMAT, smoothing=0, miniters=1,
-            disable=not is_shown,
+            disable=not is_shown or _distributed.rank() > 0,
         )  # fmt: skip
+
+    def expect(self, windows: Sequence[Window]) -> None:
+        """Take the windows of all ranks' jobs."""
+        own = windows[_distributed.rank() :: _distributed.world_size()]
+        self._sizes = [math.prod(part.stop - part.start for part in window) for window in own]
 
     def advance(self, stage: str, steps: int, left: int, size: int | None = None) -> None:
         """Count steps of the present job, which expects `left` more, or of a trial of this size."""

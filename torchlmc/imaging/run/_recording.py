@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...inference import Marginal, Recorder, spread_indices
-from ..planning import BLOCKS
+from ..problem import BLOCKS
 from ._drift import Drift
 from ._regions import RegionSums
 
@@ -119,9 +119,8 @@ class ImageRecorder(Recorder):
         super().load_state_dict(state)
         for recorder, saved in zip(self.coarse.values(), state["coarse"], strict=True):
             recorder.load_state_dict(saved)
-        if "drift" in state:  # without it, the draws so far count as one stretch
-            self.goal = state["goal"]
-            self.drift.load_state_dict(state["drift"])
+        self.goal = state["goal"] or self.goal
+        self.drift.load_state_dict(state["drift"])
         if self.regions is not None:
             self.regions.load_state_dict(state["regions"])
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import _precision
-from ..planning import Aligned, Index, Layout, Tile, strips
+from ..problem import Aligned, Index, Layout, Tile, strips
 
 _MOST_DRAWS = 2048  # that are kept of the sums; a longer run is thinned
 _MOST_VALUES = 2**24

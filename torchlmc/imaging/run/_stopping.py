@@ -1,10 +1,11 @@
 """The stopping rule: a run ends when its Monte Carlo error is small enough."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ...inference import extension
-from ..checks import Evidence, MixingCheck, Sampling, error_of_error_bars, measured
+from ..checks import CheckInputs, MixingCheck, Sampling, error_of_error_bars
 from ._pooling import pooled_std
 from ._recording import ImageRecorder
 
@@ -56,25 +57,30 @@ class StoppingRule:
         )
         return round(steps // STRIDE * max(FINE_PRECISION / self.precision, 1) ** 2)
 
-    def more_draws(self, recorder: ImageRecorder, room: int, evidence: Evidence) -> int:
-        """How many more to record, of at most `room`."""
+    def more_draws(
+        self,
+        recorder: ImageRecorder,
+        room: int,
+        inputs: CheckInputs,
+        is_hopeless: Callable[[], bool],
+    ) -> int:
+        """How many more to record, of at most `room`. `is_hopeless` runs the model's checks."""
         count, traces, share = recorder.count, recorder.traces(), recorder.drifting()
-        mixing = MixingCheck.measure(replace(evidence, sampling=Sampling(traces, share)))
-        assert mixing is not None
+        mixing = MixingCheck.measure(replace(inputs, sampling=Sampling(traces, share)))
         # In a few hundred steps, a slow pixel cannot be told from one that has yet to arrive.
         may_be_slow = self.is_short and count < _PATIENCE
         may_be_slow &= mixing.worst_patch_rhat <= mixing.max_patch_rhat
         if room >= 2 * count and mixing.still_moving() and not may_be_slow:
             self.expected = max(self.expected, 3 * count)
-            if self._gives_up(count, evidence):
+            if self._gives_up(count, is_hopeless):
                 return 0
             recorder.restart()  # what has been drawn so far was warm-up
             recorder.goal = 2 * count
             return recorder.goal
-        has_heavy_tails = evidence.model.prior.has_heavy_tails
+        has_heavy_tails = inputs.model.prior.has_heavy_tails
         error, allowed = error_of_error_bars(traces, has_heavy_tails), self.precision
         if self.is_short and not has_heavy_tails:
-            error = pooled_std(recorder.spread(), error, evidence.model.seen.dims)[1]
+            error = pooled_std(recorder.spread(), error, inputs.model.observation.dims)[1]
             allowed *= _POOLED_SHARE / (1 + 2 / math.sqrt(share.numel()))  # for luck
         shortfalls = [
             (error / allowed) ** 2,
@@ -90,15 +96,14 @@ class StoppingRule:
         if (shortfall := max(filter(math.isfinite, shortfalls), default=0.0)) <= 1:
             return 0
         self.expected = min(math.ceil(count * shortfall * _OVERSHOOT), count + room)
-        if self._gives_up(count, evidence):
+        if self._gives_up(count, is_hopeless):
             return 0
         recorder.goal = count + extension(count, shortfall * _OVERSHOOT, room, _FEWEST_DRAWS // 4)
         return recorder.goal - count
 
-    def _gives_up(self, count: int, evidence: Evidence) -> bool:
+    def _gives_up(self, count: int, is_hopeless: Callable[[], bool]) -> bool:
         if self.is_short and count >= 2 * self.first_draws and self.expected > _PATIENCE:
-            found = measured(evidence)
-            self.gave_up = any(record.is_fatal(found) for record in found.records.values())
+            self.gave_up = is_hopeless()
         return self.gave_up
 
     def remedy(self, steps: int) -> str:

@@ -1,14 +1,17 @@
 """The base class of noise models, and the likelihood that any of them gives."""
 
+import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._likelihood import Likelihood, rounded
-from .._observation import Observation, local_mean
+from .._observation import Observation
+from .._smoothing import local_mean
+from .._traits import Trait
 from ._weighting import Weighting
 
 _PROBED_PIXELS = 4096
@@ -63,23 +66,29 @@ class Noise:
     # What follows is for the noise models of this package, and may change.
 
     can_be_srgb = True
+    traits = Trait.NONE
 
     @property
-    def is_open(self) -> bool:
-        """Whether it leaves its size to be measured."""
+    def has_unknown_parameters(self) -> bool:
+        """Whether it leaves any parameter to be measured."""
         return False
 
-    def fitted(self, patches: Any) -> "Noise":
-        """This model for one image, if `estimation` has no estimator for it."""
-        return self
+    def estimates(self) -> dict[str, Any]:
+        """The attributes that may have been measured, which a checkpoint stores."""
+        return {}
+
+    def replaced(self, **estimates: Any) -> Self:
+        """A copy with other values of those."""
+        vars(other := copy.copy(self)).update(estimates)
+        return other
 
     def clipping(self, found: Clipping) -> Clipping:
         """Where pixels are only bounds, given the extremes at which they pile up."""
         return found
 
-    def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
+    def likelihood(self, observation: Observation, clipping: Clipping) -> Likelihood:
         """The model bound to an observation."""
-        return Pixelwise(seen, self, clipping)
+        return Pixelwise(observation, self, clipping)
 
     def slope_for(self, observed: Tensor) -> Callable[[Tensor], Tensor]:
         """`slope` as a function of the expected values, with any work on these done once."""
@@ -102,43 +111,51 @@ class Pixelwise(Likelihood):
 
     longest_step = 1.5
 
-    def __init__(self, seen: Observation, noise: Noise, clipping: Clipping) -> None:
-        self.noise = noise
-        level = rounded(seen.y.median())
-        self.offset, self.unit = self._units(seen)
-        self.sigma = rounded(noise.spread(seen.y.new_tensor([level])))
-        super().__init__(seen, (seen.y - self.offset).div_(self.unit))
-        self.observed = seen.y.to(self.data.dtype)
-        self._background = self._without_scene(seen).to(self.data.dtype)
+    def __init__(self, observation: Observation, noise: Noise, clipping: Clipping) -> None:
+        self.noise, self.traits = noise, noise.traits
+        level = rounded(observation.y.median())
+        self.offset, self.unit = self._units(observation)
+        self.sigma = rounded(noise.spread(observation.y.new_tensor([level])))
+        super().__init__(observation, (observation.y - self.offset).div_(self.unit))
+        self.observed = observation.y.to(self.data.dtype)
+        self._background = self._without_scene(observation).to(self.data.dtype)
         self._side = (self.observed >= clipping.high).to(self.data.dtype)
         self._side = self.kept(self._side.sub_((self.observed <= clipping.low).to(self._side)))
         self._clipped = self._side.flatten().nonzero()[:, 0]
         self._bounds = self.observed.flatten()[self._clipped].clamp(*clipping)
         # -log of the chance of reaching a bound, for which a Gaussian serves, is in these units.
         self._per_spread = -self._side.flatten()[self._clipped] / noise.spread(self._bounds)
-        self._slope, self._weighting = noise.slope_for(self.observed), self._weighted(seen)
+        self._slope, self._weighting = noise.slope_for(self.observed), self._weighted(observation)
         # A spectrum that is taken as white serves only the checks.
-        self._is_weighted = seen.sigma_map is not None or bool(
-            seen.spectrum and seen.spectrum.least < 1
+        self._is_weighted = observation.sigma_map is not None or bool(
+            observation.spectrum and observation.spectrum.least < 1
         )
 
-    def _weighted(self, seen: Observation) -> Weighting | None:
+    def _weighted(self, observation: Observation) -> Weighting | None:
         """With the variance at the local mean, so that a pixel's noise hardly sets its weight."""
-        if seen.sigma_map is None and seen.spectrum is None:
+        if observation.sigma_map is None and observation.spectrum is None:
             return None
         spread = self.noise.spread(local_mean(self.observed, 2))
         # Where a camera's counts dip to its offset, its model would have no noise at all.
         spread = spread.clamp_min(spread.flatten().cpu().kthvalue(spread.numel() // 50 + 1).values)
-        spread = spread if seen.sigma_map is None else spread.maximum(seen.sigma_map.to(spread))
-        return Weighting(spread, self.kept(1 - self._side.abs()), seen.spectrum, seen.kernel)
+        spread = (
+            spread
+            if observation.sigma_map is None
+            else spread.maximum(observation.sigma_map.to(spread))
+        )
+        return Weighting(
+            spread, self.kept(1 - self._side.abs()), observation.spectrum, observation.kernel
+        )
 
-    def _units(self, seen: Observation) -> tuple[float, float]:
+    def _units(self, observation: Observation) -> tuple[float, float]:
         """The offset and the unit."""
-        return float(seen.guess().median()), rounded(self._curvature(seen) ** -0.5 / seen.norm)
+        return float(observation.guess().median()), rounded(
+            self._curvature(observation) ** -0.5 / observation.norm
+        )
 
-    def _curvature(self, seen: Observation) -> float:
+    def _curvature(self, observation: Observation) -> float:
         """Nearly the largest that the energy has near the data, with any kink rounded off."""
-        values = seen.y.flatten()[:: max(seen.y.numel() // _PROBED_PIXELS, 1)]
+        values = observation.y.flatten()[:: max(observation.y.numel() // _PROBED_PIXELS, 1)]
         spread = self.noise.spread(values)
         places = torch.linspace(-2.1, 2.1, 8).to(values)[:, None]
         slopes = self.noise.slope(values.expand(8, -1), values + places * spread)
@@ -151,9 +168,9 @@ class Pixelwise(Likelihood):
             )
         return curvature
 
-    def _without_scene(self, seen: Observation) -> Tensor:
+    def _without_scene(self, observation: Observation) -> Tensor:
         """The expected values where x is 0."""
-        return seen.of_level(self.offset) + seen.beyond * seen.stray()
+        return observation.of_level(self.offset) + observation.beyond * observation.stray()
 
     def expected(self, x: Tensor) -> Tensor:
         return self.operator.affine(x, self.unit, self._background)
@@ -195,18 +212,18 @@ class Pixelwise(Likelihood):
             image = image + spread * self._weighting.whitening_noise()
         return image.where(measured, expected + spread * noise), spread
 
-    def _white_field(self, seen: Observation) -> tuple[Tensor, float, Tensor]:
-        return super().data_as_field(seen)
+    def _white_field(self, observation: Observation) -> tuple[Tensor, float, Tensor]:
+        return super().data_as_field(observation)
 
-    def data_as_field(self, seen: Observation) -> tuple[Tensor, Any, Tensor]:
-        field, noise, kernel = self._white_field(seen)
-        if self._weighting is None or seen.kernel is None:
+    def data_as_field(self, observation: Observation) -> tuple[Tensor, Any, Tensor]:
+        field, noise, kernel = self._white_field(observation)
+        if self._weighting is None:
             return field, noise, kernel
         sizes = torch.full_like(field, noise)
-        if seen.sigma_map is not None:
+        if observation.sigma_map is not None:
             sizes *= self._weighting.spread / self.noise.spread(local_mean(self.observed, 2))
         return field + sizes * self._weighting.whitening_noise(), sizes, kernel
 
-    def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
         image, spread = self._completed(x, noise)
         return image, float(spread.square().mean())

@@ -13,10 +13,11 @@ from ....noise import NoiseStream
 from .._coordinates import Coordinates, Roots
 from .._likelihood import Likelihood
 from .._observation import Observation
+from .._traits import Trait
 from ._base import Clipping, Noise, Pixelwise
+from ._poisson import PoissonTerm
 
 FEW_PHOTONS = 1.5  # a pixel; a chain adds up to a tenth of one, which is under 7% of this
-_FIRST_STEPS = 30  # of Richardson-Lucy; the law does not depend on it
 
 
 class Camera(Noise):
@@ -42,6 +43,7 @@ class Camera(Noise):
     """
 
     can_be_srgb = False
+    traits = Trait.COUNTS
 
     def __init__(
         self,
@@ -76,15 +78,20 @@ class Camera(Noise):
         return self.gain * self.shifted(expected).clamp_min(1e-6).sqrt()
 
     @property
-    def is_open(self) -> bool:
+    def has_unknown_parameters(self) -> bool:
         return None in (self.gain, self.offset, self.read_noise)
+
+    def estimates(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in ("gain", "offset", "read_noise", "saturation")
+        }
 
     def clipping(self, found: Clipping) -> Clipping:
         """Many pixels may well count no photon, so the darkest value is no bound."""
         return Clipping(high=found.high if self.saturation is None else self.saturation)
 
-    def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
-        return Photons(seen, self, clipping)
+    def likelihood(self, observation: Observation, clipping: Clipping) -> Likelihood:
+        return Photons(observation, self, clipping)
 
 
 def _number(name: str, value: Any) -> float | None:
@@ -100,53 +107,46 @@ class Photons(Pixelwise):
     is_uniform = False
     noise: Camera
 
-    def __init__(self, seen: Observation, noise: Camera, clipping: Clipping) -> None:
-        if seen.kernel is not None and (seen.kernel < 0).any():
+    def __init__(self, observation: Observation, noise: Camera, clipping: Clipping) -> None:
+        if (observation.kernel < 0).any():
             raise ValueError("the PSF has negative values, as no light has; use Gaussian noise")
-        super().__init__(seen, noise, clipping)
-        # The force counts / rate stops growing at a rate that the posterior all but never visits,
-        # where one step of it would throw a pixel far away.
-        counts, sharpness = noise.shifted(self.observed), 1.0
-        sharpness = sharpness if seen.kernel is None else float(seen.kernel.max())
+        super().__init__(observation, noise, clipping)
+        counts, sharpness = noise.shifted(self.observed), float(observation.kernel.max())
         floor = torch.maximum(0.1 * sharpness * counts.clamp_max(10), -counts).clamp_min(1e-4)
-        self._counts, self._floor = counts, floor
-        self._dark, self._one = noise.shifted(self._background), counts.new_ones(())
+        self._counts, self._poisson = counts, PoissonTerm.of(counts, floor)
+        self._dark = noise.shifted(self._background)
         self._slope = self._slope_in_counts
         self.is_starved = float(counts.mean()) < FEW_PHOTONS
 
-    def _units(self, seen: Observation) -> tuple[float, float]:
-        return self.noise.offset, self.noise.gain / seen.norm
+    def _units(self, observation: Observation) -> tuple[float, float]:
+        return self.noise.offset, self.noise.gain / observation.norm
 
-    def _without_scene(self, seen: Observation) -> Tensor:
+    def _without_scene(self, observation: Observation) -> Tensor:
         """The offset is added after the blur."""
-        stray = max(seen.beyond - self.offset, 0) * seen.stray()
-        return torch.full_like(seen.y, self.offset) + stray
+        stray = max(observation.beyond - self.offset, 0) * observation.stray()
+        return torch.full_like(observation.y, self.offset) + stray
 
     def coordinates(self) -> Coordinates:
         return Roots()
 
-    def first_scene(self, seen: Observation) -> Tensor:
-        photons = (seen.y - self.offset).div_(self.unit).to(self.data.dtype)
+    def first_scene(self, observation: Observation) -> Tensor:
+        photons = (observation.y - self.offset).div_(self.unit).to(self.data.dtype)
         planes = functional.pad(photons.reshape(-1, *photons.shape[-2:]), (1,) * 4, "replicate")
-        scene = seen.guess(functional.avg_pool2d(planes, 3, 1).view_as(photons))
-        if seen.kernel is None:
-            return scene
+        scene = observation.guess(functional.avg_pool2d(planes, 3, 1).view_as(photons))
         # A few of Richardson and Lucy's steps clear the haze, which a chain takes long to do.
         scene = scene.clamp_min(0.05)[None]
         weight = self.operator.adjoint(self.kept(torch.ones_like(self.data))[None]).clamp_min(0.03)
-        for _ in range(_FIRST_STEPS):
+        for _ in range(observation.richardson_lucy_steps):
             scene = scene * (1 - self.gradient(scene, None) / weight).clamp(0.5, 2)
         return scene[0]
 
     def field(self, x: Tensor) -> Tensor:
         return Roots().start(x)[0]
 
-    def _white_field(self, seen: Observation) -> tuple[Tensor, float, Tensor]:
+    def _white_field(self, observation: Observation) -> tuple[Tensor, float, Tensor]:
         """Anscombe's root has noise of 1 down to a few photons."""
-        field, noise, kernel = super()._white_field(seen)
-        if seen.kernel is not None:
-            field = (self._counts + 3 / 8).clamp_min(0).sqrt() * 2
-        return field, noise, kernel
+        _, noise, kernel = super()._white_field(observation)
+        return (self._counts + 3 / 8).clamp_min(0).sqrt() * 2, noise, kernel
 
     def noise_in_field(self) -> float:
         return 1.0
@@ -155,10 +155,7 @@ class Photons(Pixelwise):
         return scale
 
     def _slope_in_counts(self, expected: Tensor) -> Tensor:
-        return self._slope_in_photons(self.noise.shifted(expected)).div_(self.noise.gain)
-
-    def _slope_in_photons(self, rate: Tensor) -> Tensor:
-        return torch.addcdiv(self._one, self._counts, rate.clamp_min_(self._floor), value=-1)
+        return self._poisson.slope(self.noise.shifted(expected)).div_(self.noise.gain)
 
     def _rate(self, x: Tensor) -> Tensor:
         return self.operator.affine(x, self.unit / self.noise.gain, self._dark)
@@ -166,7 +163,7 @@ class Photons(Pixelwise):
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         if len(self._clipped) or self._is_weighted:
             return super().gradient(x, out)
-        slope = self.kept(self._slope_in_photons(self._rate(x)))
+        slope = self.kept(self._poisson.slope(self._rate(x)))
         return self.operator.affine(slope, self.unit / self.noise.gain, adjoint=True, out=out)
 
     def residual(self, x: Tensor) -> Tensor:
@@ -182,6 +179,6 @@ class Photons(Pixelwise):
     def deviance(self, x: Tensor) -> Tensor:
         if self._is_weighted:
             return super().deviance(x)
-        rate, counts = self._rate(x).clamp_min_(self._floor), self._counts.clamp_min(1e-6)
+        rate, counts = self._poisson.floored(self._rate(x)), self._counts.clamp_min(1e-6)
         terms = (rate - self._counts).addcmul_(self._counts, (counts / rate).log_())
         return 2 * self.kept(terms.masked_fill_((rate - counts) * self._side > 0, 0)).sum()

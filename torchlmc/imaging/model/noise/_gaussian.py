@@ -50,35 +50,42 @@ class Gaussian(Noise):
         return (expected - observed).div_(self.sigma).div_(self.sigma)
 
     @property
-    def is_open(self) -> bool:
+    def has_unknown_parameters(self) -> bool:
         return self.sigma is None and self.map is None
 
-    def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
-        low, high = seen.y.aminmax()
+    def estimates(self) -> dict[str, Any]:
+        return {"sigma": self.sigma}
+
+    def likelihood(self, observation: Observation, clipping: Clipping) -> Likelihood:
+        low, high = observation.y.aminmax()
         is_plain = bool(
             type(self).energy is Gaussian.energy and clipping.low < low <= high < clipping.high
         )
-        is_plain = is_plain and seen.sigma_map is None and seen.spectrum is None
-        return Quadratic(seen, self.sigma) if is_plain else super().likelihood(seen, clipping)
+        is_plain = is_plain and observation.sigma_map is None and observation.spectrum is None
+        return (
+            Quadratic(observation, self.sigma)
+            if is_plain
+            else super().likelihood(observation, clipping)
+        )
 
 
 class Quadratic(Likelihood):
     """The likelihood under white Gaussian noise, whose gradient is one fused pass."""
 
-    def __init__(self, seen: Observation, sigma: float) -> None:
+    def __init__(self, observation: Observation, sigma: float) -> None:
         self.sigma = sigma
-        self.unit, self._norm = self.sigma / seen.norm, seen.norm
+        self.unit, self._norm = self.sigma / observation.norm, observation.norm
         # NumPy's sum, unlike torch's, is the same on any number of threads.
-        guess = seen.guess()
+        guess = observation.guess()
         self.offset = float(guess.new_tensor(guess.cpu().numpy().mean(dtype=float)))
-        flat = seen.of_level(self.offset) + seen.beyond * seen.stray()
-        super().__init__(seen, (seen.y - flat).div_(self.unit))
+        flat = observation.of_level(self.offset) + observation.beyond * observation.stray()
+        super().__init__(observation, (observation.y - flat).div_(self.unit))
         self.is_fused = (
-            seen.keep is None
-            and type(seen.operator) is Blur
-            and seen.operator.boundary != "reflect"
+            observation.keep is None
+            and type(observation.operator) is Blur
+            and observation.operator.boundary != "reflect"
         )
-        self._stray = seen.stray() * (seen.beyond - self.offset) / self.unit
+        self._stray = observation.stray() * (observation.beyond - self.offset) / self.unit
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         if self.keep is None:
@@ -89,7 +96,7 @@ class Quadratic(Likelihood):
     def residual(self, x: Tensor) -> Tensor:
         return self.kept(self.operator.affine(x, -1 / self._norm, self.data, 1 / self._norm))
 
-    def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
         drawn = self.operator(x)[0] + self._norm * noise
         image = self.data if self.keep is None else self.data.where(self.keep, drawn)
         return image + self._stray, self._norm**2

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,8 +55,11 @@ class Srgb(Noise):
     def slope_for(self, observed: Tensor) -> Callable[[Tensor], Tensor]:
         return self.noise.slope_for(observed)
 
-    def likelihood(self, seen: Observation, clipping: Clipping) -> Likelihood:
-        return _InLight(seen, self, clipping)
+    def estimates(self) -> dict[str, Any]:
+        return {"noise": self.noise, "white": self.white}
+
+    def likelihood(self, observation: Observation, clipping: Clipping) -> Likelihood:
+        return _InLight(observation, self, clipping)
 
     def __repr__(self) -> str:
         return f"{self.noise} on sRGB codes"
@@ -81,6 +85,9 @@ class Sensor(Noise):
     def slope_for(self, observed: Tensor) -> Callable[[Tensor], Tensor]:
         variance = self.variance(observed)
         return lambda expected: (expected - observed).div_(variance)
+
+    def estimates(self) -> dict[str, Any]:
+        return {"weights": self.weights, "white": self.white}
 
     def __repr__(self) -> str:
         dark, light = self.spread(torch.tensor([0.1, 0.9]) * self.white).tolist()
@@ -121,7 +128,7 @@ class _Power(Coordinates):
         code = code.where(code > _KNEE, _power(size, 2.4).mul_(_TOE))
         return code.sub_(self._offset).div_(self._unit)
 
-    def light(self, state: list[Tensor]) -> Tensor:
+    def linear_intensity(self, state: list[Tensor]) -> Tensor:
         """Beyond white it goes on straight."""
         u = self._u(state[0])
         size = u.abs()
@@ -142,21 +149,21 @@ class _InLight(Pixelwise):
     is_uniform = False
     noise: Srgb
 
-    def __init__(self, seen: Observation, noise: Srgb, clipping: Clipping) -> None:
-        super().__init__(seen, noise, clipping)
+    def __init__(self, observation: Observation, noise: Srgb, clipping: Clipping) -> None:
+        super().__init__(observation, noise, clipping)
         self._stray = self._background if self._background.any() else None  # saves a launch
         # The stiffest pixel is a bright one in the dark, which gives a share k of its light and
         # k^(1 / 2.4) of its code to each neighbour.
-        spill = 2.0 if seen.kernel is None else float(seen.kernel.abs().pow(2 / 2.4).sum())
-        sharpest = self.unit * seen.norm / float(noise.spread(self.observed).min())
+        spill = observation.spill(2 / 2.4)
+        sharpest = self.unit * observation.norm / float(noise.spread(self.observed).min())
         self.longest_step = min(_LONGEST_STEP, rounded(_STABLE_STEP / sharpest / math.sqrt(spill)))
 
     def coordinates(self) -> Coordinates:
         return _Power(self.unit / self.noise.white, self.offset / self.noise.white)
 
-    def _without_scene(self, seen: Observation) -> Tensor:
-        beyond = decoded(seen.y.new_tensor(seen.beyond / self.noise.white))[0]
-        return (beyond * seen.stray()).expand_as(seen.y).contiguous()
+    def _without_scene(self, observation: Observation) -> Tensor:
+        beyond = decoded(observation.y.new_tensor(observation.beyond / self.noise.white))[0]
+        return (beyond * observation.stray()).expand_as(observation.y).contiguous()
 
     def _encoded(self, light: Tensor) -> tuple[Tensor, Tensor]:
         """The expected codes, and their derivative in the blurred light."""
@@ -170,7 +177,7 @@ class _InLight(Pixelwise):
         expected, encoding = self._encoded(x)
         return self.operator.adjoint(self.slope(expected).mul_(encoding))
 
-    def light(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
         image, spread = self._completed(x, noise)
         light, slope = decoded(image / self.noise.white)
         return light, float((spread * slope / self.noise.white).square().mean())

@@ -37,10 +37,8 @@ class Spectrum(NamedTuple):
         return np.fft.irfft2(self.density((32, 32)))
 
 
-def passed_power(kernel: Tensor | None, shape: tuple[int, ...]) -> np.ndarray:
+def passed_power(kernel: Tensor, shape: tuple[int, ...]) -> np.ndarray:
     """The most of each frequency of `rfft2` that a blur passes within a plane."""
-    if kernel is None:
-        return np.ones((shape[0], shape[1] // 2 + 1))
     planes = kernel.detach().cpu().double().numpy().reshape(-1, *kernel.shape[-2:])
     frequencies = np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1])
     down, across = (
@@ -58,7 +56,7 @@ class Weighting:
     """
 
     def __init__(
-        self, spread: Tensor, usable: Tensor, spectrum: Spectrum | None, kernel: Tensor | None
+        self, spread: Tensor, usable: Tensor, spectrum: Spectrum | None, kernel: Tensor
     ) -> None:
         self.spread, self._weights, self._inverse = spread, usable / spread, None
         if spectrum is not None:

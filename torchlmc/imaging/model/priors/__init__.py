@@ -6,4 +6,4 @@ from ._experts import SIDE, Experts
 from ._field import FieldOfExperts
 from ._points import Points
 from ._structure import StructureTensorPrior
-from ._variation import EnvelopeVariation, MinimaxConcaveVariation, TotalVariation
+from ._variation import EnvelopeVariation, MinimaxConcaveVariation, Split, TotalVariation

@@ -2,28 +2,18 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ....inference import describe
 from ....noise import NoiseStream
-from ....prox import Prox
 from .._coordinates import Coordinates
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
+from .._traits import Trait
 
+# Of the power method that finds a prior's curvature: the field's side, its rms, and the iterations.
 _PROBE_SIDE, _PROBE_SIZE, _PROBE_ROUNDS = 16, 0.05, 20
-
-
-class Split(NamedTuple):
-    """A prior as a convex part with a prox, plus a smooth concave part."""
-
-    of_image: Prox
-    of_differences: Prox
-    add_concave: Callable[[Tensor, Tensor, float], Tensor] | None  # (out, x, weight)
 
 
 class Prior:
@@ -95,21 +85,17 @@ class Prior:
 
     # What follows is for the priors of this package, and may change.
 
+    traits = Trait.EXTENDED
     has_heavy_tails = False  # so heavy that a typical pixel's standard deviation never settles
     edge_friction = 1.0  # the share of the friction under which its widest pixels mix best
     searches_scale = False  # whether trial runs improve on `first_scale`
 
-    def is_fused(self, dims: int) -> bool:
+    @property
+    def is_fused(self) -> bool:
         """Whether its gradient is fit for `_fast.Repeated`."""
         return False
 
-    def describe(self) -> str:
-        """What tells it from another, for a checkpoint."""
-        public = sorted((key, value) for key, value in vars(self).items() if key[0] != "_")
-        plain = (Tensor, torch.nn.Module, int, float, str)
-        return " ".join(f"{k}={describe(v)}" for k, v in public if isinstance(v, plain))
-
-    def suited_to(self, seen: Observation, likelihood: Likelihood) -> "Prior":
+    def suited_to(self, observation: Observation, likelihood: Likelihood) -> "Prior":
         """The prior for one observation, if that depends on its voxels or its noise."""
         return self
 
@@ -117,7 +103,7 @@ class Prior:
         """Those among which trial runs choose, the usual one first. Each has a `repr` for notes."""
         return []
 
-    def coordinates(self, seen: Observation, likelihood: Likelihood) -> Coordinates:
+    def coordinates(self, observation: Observation, likelihood: Likelihood) -> Coordinates:
         """What a chain should move in."""
         return likelihood.coordinates()
 
@@ -125,18 +111,10 @@ class Prior:
         """The scale as users see it."""
         return likelihood.tau(scale)
 
-    def for_tuning(self) -> "Prior":
-        """The prior under which the scale is estimated."""
-        return self
-
     def add_to_channels(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
         """`add_gradient` for scenes (chains, channels, *space)."""
         self.add_gradient(out.view(-1, *x.shape[2:]), x.flatten(0, 1), scale)
         return out
-
-    def split(self, scale: float) -> Split | None:
-        """Its parts, for the samplers that take a prox; None if it has none."""
-        return None
 
     @functools.cached_property
     def _curvatures(self) -> dict[int, float]:

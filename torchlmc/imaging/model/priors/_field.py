@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ....inference import describe
 from ....linops import Gradient
 from ....prox import add_huber_gradient
 from ._base import Prior
@@ -97,6 +96,3 @@ class FieldOfExperts(Prior):
 
     def rate(self, scale: float) -> float:
         return _RATES[self._dims] * scale
-
-    def describe(self) -> str:
-        return " ".join(map(describe, self.experts))

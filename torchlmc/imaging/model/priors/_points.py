@@ -11,6 +11,7 @@ from .... import _precision
 from .._coordinates import AddPrior, Coordinates
 from .._likelihood import Likelihood
 from .._observation import Observation
+from .._traits import Trait
 from ..psf import core_size
 from ._base import Prior
 
@@ -29,6 +30,7 @@ class Points(Prior):
 
     name = "points"
     tunes_scale = False
+    traits = Trait.POINTS
     has_heavy_tails = True
 
     def energy(self, x: Tensor) -> Tensor:
@@ -55,18 +57,18 @@ class Points(Prior):
     def rate(self, scale: float) -> float:
         return 0.15
 
-    def coordinates(self, seen: Observation, likelihood: Likelihood) -> Coordinates:
-        return _OverSky(seen, likelihood)
+    def coordinates(self, observation: Observation, likelihood: Likelihood) -> Coordinates:
+        return _OverSky(observation, likelihood)
 
 
 class _OverSky(Coordinates):
     """u and the sky's nodes. The likelihood's own coordinate is the sky plus softplus(u)."""
 
-    def __init__(self, seen: Observation, likelihood: Likelihood) -> None:
+    def __init__(self, observation: Observation, likelihood: Likelihood) -> None:
         self._inner = likelihood.coordinates()
         self.lowest = self._inner.lowest
-        widths = [1] * seen.dims if seen.kernel is None else core_size(seen.kernel)
-        sides = zip(seen.shape[-seen.dims :], widths, strict=True)
+        widths = core_size(observation.kernel)
+        sides = zip(observation.shape[-observation.dims :], widths, strict=True)
         tents = [_tents(size, max(_SKY_SPACING, _SKY_WIDTHS * width)) for size, width in sides]
         # Scaled so that the data's curvature in a node is 1 at most, as in a pixel.
         self._node = math.prod(float(t.sum(0).max()) for t in tents) ** -0.5
@@ -97,9 +99,9 @@ class _OverSky(Coordinates):
     def scene(self, state: list[Tensor]) -> Tensor:
         return self._inner.scene([self._total(state)])
 
-    def light(self, state: list[Tensor]) -> Tensor:
+    def linear_intensity(self, state: list[Tensor]) -> Tensor:
         self._field = self._total(state)
-        return self._inner.light([self._field])
+        return self._inner.linear_intensity([self._field])
 
     def pull_back(self, state: list[Tensor], slope: Tensor, add_prior: AddPrior) -> list[Tensor]:
         """The light of this state must be the last that was asked for."""

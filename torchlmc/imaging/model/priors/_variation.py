@@ -1,21 +1,31 @@
 """Total variation, and the paper's two nonconvex forms of it."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ....linops import Gradient
-from ....prox import L1, L21, TV, add_huber_gradient
+from ....prox import L1, L21, TV, Prox, add_huber_gradient
 from .._likelihood import Likelihood
 from .._observation import Observation
-from ._base import Prior, Split
+from ._base import Prior
 
 # Times 1 / tau, the size of a typical difference between neighbours:
 _HUBER_WIDTH = 0.15  # these two keep the bias within that of tests/gibbs.py's comparison
 _TIME_STEP = 0.3
 _GAMMA = 4.5  # the paper's 15, at its tau of 0.3
 _ENVELOPE_ITERATIONS = 20
+
+
+class Split(NamedTuple):
+    """A prior as a convex part with a prox, plus a smooth concave part."""
+
+    of_image: Prox
+    of_differences: Prox
+    add_concave: Callable[[Tensor, Tensor, float], Tensor] | None  # (out, x, weight)
 
 
 class TotalVariation(Prior):
@@ -30,9 +40,11 @@ class TotalVariation(Prior):
     def __init__(self, isotropic: bool = True, depth: float = 1.0) -> None:
         self.isotropic, self.depth = isotropic, depth
 
-    def suited_to(self, seen: Observation, likelihood: Likelihood) -> Prior:
+    def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
         return (
-            self if seen.dims == 2 else TotalVariation(self.isotropic, 1 / max(seen.aspect[0], 1))
+            self
+            if observation.dims == 2
+            else TotalVariation(self.isotropic, 1 / max(observation.aspect[0], 1))
         )
 
     def energy(self, x: Tensor) -> Tensor:
@@ -47,7 +59,8 @@ class TotalVariation(Prior):
         depth = self.depth if x.ndim == 4 else None
         return add_huber_gradient(out, x, scale, _HUBER_WIDTH / scale, self.isotropic, depth)
 
-    def is_fused(self, dims: int) -> bool:
+    @property
+    def is_fused(self) -> bool:
         return type(self) is TotalVariation
 
     def stiffness(self, scale: float, dims: int) -> float:
@@ -57,6 +70,7 @@ class TotalVariation(Prior):
         return _TIME_STEP / scale * math.sqrt(2 / (2 + (dims - 2) * self.depth**2))
 
     def split(self, scale: float) -> Split:
+        """Its parts, for the samplers that take a prox."""
         of_differences = L21(scale) if self.isotropic else L1(scale)
         return Split(TV(scale, isotropic=self.isotropic), of_differences, None)
 
@@ -74,10 +88,6 @@ class _Nonconvex(TotalVariation):
     def add_gradient(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
         super().add_gradient(out, x, scale)
         return self._add_concave(out, x, scale, self._gamma or _GAMMA / scale)
-
-    def for_tuning(self) -> Prior:
-        """Plain TV mixes fastest, and has a marginal likelihood."""
-        return TotalVariation(self.isotropic)
 
     def split(self, scale: float) -> Split:
         def add_concave(out: Tensor, x: Tensor, weight: float) -> Tensor:

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..forward import Window, whole_window
 from ..model.noise import Clipping
-from ._layout import Window
 from ._tiles import strips
 
-_MOST_VALUES = 1_100_000
+_MOST_VALUES = 1_100_000  # of a sample, so that 1024 by 1024 pixels are taken whole
 _CELLS = {2: (256, 256), 3: (32, 64, 64)}
 _LEAST_PILE = 4  # pixels at an extreme, and times as many as the values next to it have
 _NEXT_VALUES = 4
 
 
 class Survey:
-    """What is known of an image before it is sampled. It does not depend on the tiles.
+    """An image's range, clipping and digest, with a sample of it. Tiles play no part.
 
     Args:
         read: Gives a window of the image, with NaN where it is missing.
@@ -51,12 +51,17 @@ class Survey:
             top = window[-2].start // cell[-2]
             target = peaks[(*window[:-2], slice(top, top + highest.shape[-2]))]
             target.copy_(highest.view(target.shape))
-        self.digest, self.is_whole = digest.hexdigest()[:16], math.prod(size) <= _MOST_VALUES
+        self.digest = digest.hexdigest()[:16]
         self.low, self.high, self.clipping = _piles(ends)
         self.windows = (
-            [tuple(slice(0, n) for n in size)] if self.is_whole else _spread(peaks, size, cell)
+            [whole_window(size)] if is_surveyed_whole(size) else _spread(peaks, size, cell)
         )
         self.sample = torch.stack([read(window) for window in self.windows])
+
+
+def is_surveyed_whole(size: Sequence[int]) -> bool:
+    """Whether an image is so small that it is its own sample."""
+    return math.prod(size) <= _MOST_VALUES
 
 
 def busiest_piece(survey: Survey, size: Sequence[int]) -> Window:

@@ -1,4 +1,4 @@
-"""Blurs of two or three axes, by whichever means suits the kernel."""
+"""Convolution in two or three axes by the FFT, and the choice between it and a direct sum."""
 
 import math
 from collections.abc import Sequence

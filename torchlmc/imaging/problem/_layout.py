@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..forward import Window
 from ..io import Image
 
 Index = tuple[int, ...]  # of one image, along the axes that are not space
-Window = tuple[slice, ...]  # along the space axes
 
 _NAMES = {"C": "channel", "S": "colour", "T": "time", "Z": "plane", "Q": "image"}
 _FLAG = "name its axes with --axes (axes= in Python)"

@@ -39,9 +39,9 @@ class ImageChain(Chain):
         self.stride = stride
         self.model, self._seed, self.calibrating = model, seed, model.tunes_scale
         self._chosen = METHODS[_checks.choice("sampler", name, METHODS)](model, lr, dual_lr)
-        self._tuning = Kinetic(model).with_prior(model.prior.for_tuning())
+        self._tuning = Kinetic(model).with_prior(model.tuning_prior)
         self._method: Method = self._tuning if self.calibrating else self._chosen
-        start = model.likelihood.first_scene(model.seen) if start is None else start
+        start = model.likelihood.first_scene(model.observation) if start is None else start
         first = model.coordinates.start(start)
         params = [torch.stack([part] * chains).requires_grad_() for part in first]
         self._state = [p.detach() for p in params]
@@ -58,7 +58,7 @@ class ImageChain(Chain):
         self._data_slope: Callable[..., Tensor] = likelihood.gradient
         if likelihood.is_fused and model.coordinates.is_scene and self._method.name == Kinetic.name:
             self._data_slope = _fast.Repeated(likelihood.gradient)
-            if self._method.prior.is_fused(model.seen.dims):
+            if self._method.prior.is_fused:
                 self._add_prior = _fast.Repeated(self._method.add_prior)
 
     def relaxation(self) -> float:
@@ -68,7 +68,7 @@ class ImageChain(Chain):
         return 1 / (settings["lr"] * settings["friction"])
 
     def set_friction(self, friction: float) -> None:
-        """Of kinetic Langevin."""
+        """Set the friction, and rebuild the stepper."""
         self.sampler.param_groups[0]["friction"] = friction
         self._move = self._method.stepper(self.sampler, self._set_gradient)
 
@@ -104,7 +104,7 @@ class ImageChain(Chain):
             self._scene = None
 
     def _set_gradient(self) -> bool:
-        before, light = self._slope, self.model.coordinates.light(self._state)
+        before, light = self._slope, self.model.coordinates.linear_intensity(self._state)
         self._slope = self._data_slope(light, before).contiguous()
         if before is not None and self._slope is not before:
             self._add_prior = self._method.add_prior  # a repeated one would miss the new memory
@@ -139,7 +139,7 @@ class ImageChain(Chain):
         return super().state_dict() | own | {"shortening": self.model.steps.shortening}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.model.steps.shortening = state.get("shortening", 1.0)
+        self.model.steps.shortening = state["shortening"]
         if self.calibrating:
             change: Callable[[float], None] = (
                 self.set_scale if state["calibrating"] else self.settle

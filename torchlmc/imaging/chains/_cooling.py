@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ._chains import ImageChain
+from ._chain import ImageChain
 
 # The damping of step t is this over t. A misfit then decays as t^-3, and the softest directions,
 # which a high friction holds back, still have 8 relaxation times.

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..chains import Cooling, ImageChain
 from ..model import Model
-from ._chains import ImageChain
-from ._cooling import Cooling
 
 TRIAL_STEPS = 100
 _EVERY = 4  # steps between the draws of a trial
@@ -46,7 +45,7 @@ def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Ch
     forms = model.prior.forms()
 
     def chain_for(choice: Choice, start: Tensor | None) -> ImageChain:
-        trial = Model(model.seen, model.likelihood, forms[choice.form], choice.scale)
+        trial = Model(model.observation, model.likelihood, forms[choice.form], choice.scale)
         trial.steps.shortening = model.steps.shortening
         return ImageChain(trial, start, 1, seed, stride=_EVERY)
 

@@ -75,7 +75,7 @@ class Kinetic(Method):
         """The step and the friction at the model's present scale."""
         model, prior = self.model, self.prior
         step = self.lr or model.steps.kinetic(prior, model.scale)
-        allowed = self.lr or prior.time_step(model.scale, model.seen.dims)
+        allowed = self.lr or prior.time_step(model.scale, model.observation.dims)
         friction = model.steps.friction(prior, model.scale)
         return model.coordinates.step_settings(
             [p.detach() for p in params], step, friction, allowed
@@ -117,7 +117,7 @@ class Smoothed(Overdamped):
     name, arrays = "myula", 6
 
     def build(self, params: list[Tensor], seed: int) -> Sampler:
-        self._split = self.prior.split(self.model.scale)
+        self._split = self.model.split and self.model.split(self.model.scale)
         if self._split is None:
             return super().build(params, seed)
         lr, prox = self.lr or models.MYULA, self._split.of_image
@@ -136,14 +136,14 @@ class PrimalDual(Method):
 
     def _check(self, dual_lr: float | None) -> None:
         super()._check(None)
-        if self.prior.split(1.0) is None:
+        if self.model.split is None:
             raise ValueError(
                 "ulpda needs a TV prior; with a denoiser use 'klmc', 'ula' or 'skrock'"
             )
 
     def build(self, params: list[Tensor], seed: int) -> Sampler:
-        split = self.prior.split(self.model.scale)
-        assert split is not None
+        assert self.model.split is not None
+        split = self.model.split(self.model.scale)
         for p in params:
             p.grad = None
         data = _AfterConcavePart(self.model.likelihood.as_prox(), split.add_concave)

@@ -10,14 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model import margins_for
-from ._layout import Window
+from ..forward import Forward, Window, whole_window
 
 BLOCKS = (4, 16)  # the sides of the blocks whose means are recorded; each divides the next
 _GRID = BLOCKS[-1]  # tiles start on it in Y and X, so that their blocks are the image's
-_LEAST_OVERLAP = (6, 12, 12)
-_HELD_LIGHT = 0.9  # of the PSF's power; checked against whole runs, at the seams
-_STRIP_VALUES = 2**22
+_LEAST_OVERLAP = (6, 12, 12)  # for the prior's own reach; checked against whole runs
+_STRIP_VALUES = 2**22  # that are read at once
 
 
 class Tile(NamedTuple):
@@ -54,34 +52,21 @@ class Tile(NamedTuple):
         return held
 
 
-def overlaps_for(kernel: Tensor) -> tuple[int, ...]:
-    """How far past its core a tile must see for its rim not to matter there."""
-    found = []
-    for axis, least in enumerate(_LEAST_OVERLAP[-kernel.ndim :]):
-        # The rim matters through the PSF's sharp part. Haze comes from the scene's margin.
-        weights = kernel.double().square().movedim(axis, 0).flatten(1).sum(1).cumsum(0)
-        tail = (1 - _HELD_LIGHT) / 2
-        width = int(
-            (weights < (1 - tail) * weights[-1]).sum() - (weights < tail * weights[-1]).sum()
-        )
-        found.append(max(least, math.ceil(2.5 * width)))
-    return (*found[:-2], *(_GRID * math.ceil(size / _GRID) for size in found[-2:]))
-
-
-def tiles_for(size: Sequence[int], kernel: Tensor | None, most_values: float) -> list[Tile]:
+def tiles_for(size: Sequence[int], forward: Forward, most_values: float) -> list[Tile]:
     """The tiles whose scenes each hold at most so many values, with the least work in all.
 
-    Without a kernel, or if no tiles are small enough, the result is the nearest there is.
+    If the forward model has no halo, or no tiles are small enough, it is the nearest there is.
     """
-    if kernel is None:
-        whole = tuple(slice(0, n) for n in size)
-        return [Tile(whole, whole, (1,) * len(size))]
-    overlaps, grids = overlaps_for(kernel), (1, _GRID, _GRID)[-len(size) :]
+    if (halo := forward.halo()) is None:
+        return [Tile(whole_window(size), whole_window(size), (1,) * len(size))]
+    grids = (1, _GRID, _GRID)[-len(size) :]
+    sides = zip(halo, _LEAST_OVERLAP[-len(size) :], grids, strict=True)
+    overlaps = tuple(grid * math.ceil(max(reach, least) / grid) for reach, least, grid in sides)
     options = [_cuts(*along) for along in zip(size, overlaps, grids, strict=True)]
 
     def cost(cuts: Sequence[list[tuple[slice, slice]]]) -> tuple[float, float]:
         longest = [max(w.stop - w.start for w, _ in axis) for axis in cuts]
-        margins = [sum(pair) for pair in margins_for(kernel.shape, longest, "valid")]
+        margins = forward.margins(longest)
         largest = math.prod(n + more for n, more in zip(longest, margins, strict=True))
         sides = zip(cuts, margins, strict=True)
         work = math.prod(sum(w.stop - w.start + more for w, _ in axis) for axis, more in sides)

@@ -3,8 +3,12 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 from ... import _fast
-from ._chains import ImageChain
+from ...inference import Tuner
+from ..chains import ImageChain, last_scene
+from ..model import Model
 
 MIN_WARMUP = 50
 _EVERY = 5  # steps between updates
@@ -23,6 +27,21 @@ def default_warmup(chain: ImageChain, draws: int | None = None) -> int:
     steps = max(1000, 30 * relaxation) if chain.calibrating else max(500, 15 * relaxation)
     most = 10_000 if draws is None else min(max(4 * draws, MIN_WARMUP * chain.calibrating), 10_000)
     return min(100 * math.ceil(steps / 100), most)
+
+
+def warmup_tuners(chain: ImageChain, warmup: int) -> list[Tuner]:
+    """What estimates the scale in a run's own warm-up, if the model has left it open."""
+    return [ScaleTuner(chain, warmup)] if chain.calibrating else []
+
+
+def tune_scale(
+    model: Model, start: Tensor | None, seed: int, draws: int | None = None, **options: Any
+) -> None:
+    """Estimate the model's scale in a warm-up of its own, if it has left it open."""
+    if model.tunes_scale:
+        chain = ImageChain(model, start, 1, seed)
+        warmup = default_warmup(chain, draws)
+        last_scene(chain, warmup + 1, warmup_tuners(chain, warmup), **options)
 
 
 class ScaleTuner:
@@ -66,7 +85,7 @@ class ScaleTuner:
         """E[x . grad U] per pixel in a stationary BAOAB chain, less the prior's flat directions."""
         velocity = self.chain.sampler.state[self.chain.params[0]]["velocity"]
         excess = _fast.dot(velocity, velocity) / velocity.numel() - 1
-        pixels = velocity.shape[-self.chain.model.seen.dims :].numel()
+        pixels = velocity.shape[-self.chain.model.observation.dims :].numel()
         return 1 + excess * ((1 + keep) / (2 * keep)) ** 2 - 1 / pixels
 
     def state_dict(self) -> dict[str, Any]:

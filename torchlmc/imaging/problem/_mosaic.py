@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..forward import Window
 from ..io import Image
-from ._layout import Window
 
 _NAMES = {"R": "red", "G": "green", "B": "blue"}
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 from ..._errors import DivergenceError
 from ...inference import Checkpoint
 from ..model import Model
-from ._chains import ImageChain
+from ._chain import ImageChain
 
 _SHORTENING, _SHORTEST = 0.6, 0.1  # factors on the step: at each divergence, and in all
 _MOST_KICK = 30.0  # in a stable chain, a kick is a standard normal times at most 2

@@ -1,0 +1,134 @@
+"""Checkpoint folders of formats 1 and 2, which hold no problems and so are planned again."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ... import _distributed
+from ...inference import Checkpoint, describe
+from .._preparation import Preparation, Prepared, reporting
+from ..calibration import OnSteps, with_form, with_scale
+from ..chains import job_seed
+from ..estimation import DefaultPrior, LearnedPrior
+from ..planning import FINDINGS, Given, GivenKernel, Options, plan
+from ..problem import Notes, Problem
+from ..run import Folder, Labels, Policy, Progress, tiles_within
+from ._chains import MigratingCheckpoint
+from ._identity import digest, labels_digest, prior_weights
+
+
+def preparation_for(checkpoint: str | os.PathLike[str] | None) -> Preparation:
+    """That of the release which began this folder."""
+    if checkpoint is None:
+        return Preparation(None)
+    path = Path(checkpoint)
+
+    def version() -> int:
+        files = [file for name in ("part", "chain", "prior") for file in path.glob(f"{name}-*.pt")]
+        return Checkpoint(files[0], {}, 0).saved_settings().get("folder_format", 1) if files else 0
+
+    return {1: _FirstFormat, 2: _SecondFormat}.get(_distributed.from_first(version), Preparation)(
+        path
+    )
+
+
+class _Folder(Folder):
+    """Each file has the digest of its own image's values."""
+
+    def __init__(self, path: Path | None, identity: dict[str, Any], values: list[str]) -> None:
+        super().__init__(path, identity)
+        self._values = values
+
+    def file(self, name: str, job: int, image: int) -> Checkpoint:
+        assert self.path is not None
+        settings = self.identity | {"job": job, "values": self._values[image]}
+        return MigratingCheckpoint(self.path / f"{name}-{job}.pt", settings, 30.0)
+
+
+class _SecondFormat(Preparation):
+    """Of commit 4fde1c4."""
+
+    may_be_whole = True
+
+    def folder(
+        self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
+    ) -> Folder:
+        sigmas = given.source.noise_map
+        identity = settings | {
+            "psf": [
+                [describe(psf.value), None][:: 1 if isinstance(psf, GivenKernel) else -1]
+                for psf in options.psfs
+            ],
+            "aspect": list(given.problems[0].scene.spacing),
+            "noise": repr(options.noise) + (describe(sigmas.values.image.values) if sigmas else ""),
+            "weights": prior_weights(options.prior),
+            "regions": labels and labels_digest(labels.aligned, options.layout),
+        }
+        values = [problem.term.read.survey().digest for problem in given.problems]
+        return _Folder(self.path, identity | self._later_identity(given, options), values)
+
+    def _later_identity(self, given: Given, options: Options) -> dict[str, Any]:
+        image = given.source.image
+        stated = {key: image.header.get(key) for key in ("GAIN", "RDNOISE", "READNOIS", "SATURATE")}
+        return {
+            "model": digest([options.noise, options.prior]),
+            "pixel sizes": digest([[psf.spacing for psf in options.psfs], image.spacing]),
+            "header": digest([stated, image.metadata.quantisation]),
+            "folder_format": 2,
+        }
+
+    def prepared(
+        self, given: Given, options: Options, policy: Policy, folder: Folder, bar: Progress
+    ) -> Prepared:
+        planned, notes = zip(*plan(given, options), strict=True)
+        tiles = [tiles_within(p, policy.chains, policy.memory, self.may_be_whole) for p in planned]
+        problems, on_steps = [], reporting(bar, policy)
+        for number, problem in enumerate(planned):
+            seed = job_seed(policy.seed, -1 - number)
+            with _distributed.alone():
+                file = folder.file("prior", sum(map(len, tiles[:number])), number)
+                problem = with_scale(problem, seed, policy.draws, len(tiles[number]) > 1, on_steps)
+            problems.append(self._with_form(problem, seed, policy.draws, on_steps, file))
+        return Prepared(problems, tiles, list(notes))
+
+    def _with_form(
+        self, problem: Problem, seed: int, draws: int | None, on_steps: OnSteps, file: Any
+    ) -> Problem:
+        def choice() -> dict[str, Any]:
+            if (saved := file.load()) is None:
+                chosen = with_form(problem, seed, draws, on_steps)
+                saved = {"form": chosen.form, "scale": chosen.scale}
+                if chosen.form is not None:
+                    file.save(saved)
+            return saved
+
+        return replace(problem, **_distributed.from_first(choice))
+
+
+class _FirstFormat(_SecondFormat):
+    """Of commit 365f7f7, which had one precision, no findings, and one prior for stacks."""
+
+    may_be_whole = False
+
+    def amended(self, options: Options, policy: Policy) -> tuple[Options, Policy, Notes]:
+        prior = options.prior
+        prior = LearnedPrior(prior.experts) if isinstance(prior, DefaultPrior) else prior
+        note = (
+            "The checkpoint is of an earlier release, so the run kept that release's prior and its "
+            "precision of 0.05. Remove the checkpoint to start afresh."
+        )
+        notes = [note] * (policy.draws is None or options.layout.dims == 3)
+        options = replace(options, prior=prior, ignored=FINDINGS)
+        return options, policy._replace(precision=0.05), notes
+
+    def stopping(self, policy: Policy) -> dict[str, Any]:
+        return {}
+
+    def _later_identity(self, given: Given, options: Options) -> dict[str, Any]:
+        return {}
+
+    def _with_form(
+        self, problem: Problem, seed: int, draws: int | None, on_steps: OnSteps, file: Any
+    ) -> Problem:
+        return problem

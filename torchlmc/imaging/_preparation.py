@@ -1,0 +1,118 @@
+"""From `restore`'s options to calibrated problems, which a checkpoint stores."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .. import _distributed, _files
+from ..inference import Checkpoint
+from ._identity import digest
+from .calibration import OnSteps, with_form, with_scale
+from .chains import job_seed
+from .planning import Given, Options, plan
+from .problem import Notes, Problem, Tile, restored, stored, strips
+from .run import STRIDE, Folder, Labels, Policy, Progress, StoppingRule, shared_out, tiles_within
+
+PROBLEMS = "problems"  # the name of their file
+
+
+class Prepared(NamedTuple):
+    """For each image, its problem, its tiles and its notes."""
+
+    problems: list[Problem]
+    tiles: list[list[Tile]]
+    notes: list[Notes]
+
+
+class Preparation:
+    """Plans and calibrates, or reads the outcome of that from the checkpoint's folder."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+
+    def amended(self, options: Options, policy: Policy) -> tuple[Options, Policy, Notes]:
+        """What the run is to use, of what was asked for."""
+        return options, policy, []
+
+    def stopping(self, policy: Policy) -> dict[str, Any]:
+        """The entries of the settings that say when a run of open length ends."""
+        return {} if policy.draws else {"precision": policy.precision}
+
+    def folder(
+        self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
+    ) -> Folder:
+        """The checkpoint, which is known by the settings and by digests of all other inputs."""
+        if self.path is None:
+            return Folder(None, {})
+        _files.prepare_folder(self.path)
+        image, values = given.source.image, hashlib.sha256()
+        for problem in given.problems:
+            for window in strips(options.layout.size):
+                values.update(problem.term.read(window).numpy().data)
+        stated = [image.header.get(key) for key in ("GAIN", "RDNOISE", "READNOIS", "SATURATE")]
+        sigmas = given.source.noise_map
+        inputs = {
+            "values": values.hexdigest(),
+            "psf": [psf.value for psf in options.psfs],
+            "pixel sizes": [[psf.spacing for psf in options.psfs], image.spacing],
+            "noise": [options.noise, sigmas and sigmas.values.image],
+            "weights": options.prior,
+            "regions": labels and labels.digest,
+            "header": [stated, image.metadata.quantisation],
+        }
+        return Folder(self.path, settings | {name: digest(one) for name, one in inputs.items()})
+
+    def prepared(
+        self, given: Given, options: Options, policy: Policy, folder: Folder, bar: Progress
+    ) -> Prepared:
+        """Every rank gets all the problems."""
+        with _distributed.alone():
+            file = folder.file(PROBLEMS, 0, 0)
+        state = _distributed.from_first(lambda: file and file.load()) or self._planned(
+            given, options, policy
+        )
+        states, tiles = state["problems"], [[*map(_as_tile, own)] for own in state["tiles"]]
+        bar.expect([tile.window for own in tiles for tile in own])
+
+        def calibrated(number: int) -> dict[str, Any]:
+            problem = restored(states[number], given.problems[number])
+            seed, on_steps = job_seed(policy.seed, -1 - number), reporting(bar, policy)
+            problem = with_scale(problem, seed, policy.draws, len(tiles[number]) > 1, on_steps)
+            return stored(with_form(problem, seed, policy.draws, on_steps))
+
+        remaining = range(state["calibrated"], len(states))
+        for number, one in zip(remaining, shared_out(remaining, calibrated), strict=True):
+            states[number], state["calibrated"] = one, number + 1
+            _save(file, state, is_last=number + 1 == len(states))
+        return Prepared([*map(restored, states, given.problems)], tiles, state["notes"])
+
+    def _planned(self, given: Given, options: Options, policy: Policy) -> dict[str, Any]:
+        problems, notes = zip(*plan(given, options), strict=True)
+        tiles = (tiles_within(problem, policy.chains, policy.memory) for problem in problems)
+        return {
+            "problems": [*map(stored, problems)],
+            "tiles": [[*map(_as_numbers, own)] for own in tiles],
+            "notes": list(notes),
+            "calibrated": 0,
+        }
+
+
+def reporting(bar: Progress, policy: Policy) -> OnSteps:
+    """What moves the bar during calibration."""
+    left = policy.draws or STRIDE * 3 * StoppingRule(policy.precision).first_draws
+    return lambda steps, size: bar.advance("calibrating", steps, left, size)
+
+
+def _save(file: Checkpoint | None, state: dict[str, Any], is_last: bool) -> None:
+    if file is not None:
+        _distributed.from_first(lambda: file.save(state) if is_last or file.is_due() else None)
+
+
+def _as_numbers(tile: Tile) -> list[Any]:
+    return [*([(part.start, part.stop) for part in w] for w in tile[:2]), tile.overlaps]
+
+
+def _as_tile(numbers: Sequence[Any]) -> Tile:
+    window, core = (tuple(slice(*ends) for ends in w) for w in numbers[:2])
+    return Tile(window, core, tuple(numbers[2]))

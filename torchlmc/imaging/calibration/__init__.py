@@ -1,0 +1,4 @@
+"""The parts of a problem that only a chain can estimate."""
+
+from ._prior import OnSteps, with_form, with_scale
+from ._scale import default_warmup, tune_scale, warmup_tuners

@@ -1,0 +1,50 @@
+"""Settling what an image's tiles share of the prior, on a part of the image."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from ..chains import QUIET, recovering
+from ..forward import Window
+from ..model import rounded
+from ..problem import Problem, busiest_piece, is_surveyed_whole
+from ._scale import tune_scale
+from ._selection import TRIAL_STEPS, choose_prior
+
+_TRIAL_SIZES = (20, 44, 44), (32, 64, 64)  # the second where the stack dwarfs it
+
+OnSteps = Callable[[int, int], None]  # is told the steps just taken, and the values in each
+
+
+def with_scale(
+    problem: Problem, seed: int, draws: int | None, is_tiled: bool, on_steps: OnSteps
+) -> Problem:
+    """The scale by SAPG. A small image in one tile leaves that to the warm-up of its own run."""
+    pixels = problem.term.read
+    if problem.is_blank or problem.scale or (is_surveyed_whole(pixels.shape) and not is_tiled):
+        return problem
+    windows = problem.term.forward.pieces(pixels.survey().windows, pixels.whole)
+    if windows == [pixels.whole] and not is_tiled:
+        return problem
+    model = problem.model(*windows)
+    options = QUIET | {"callback": lambda *_: on_steps(1, model.observation.y.numel())}
+    recovering(model, lambda: tune_scale(model, None, seed, draws, **options))
+    return replace(problem, scale=rounded(model.scale))
+
+
+def with_form(problem: Problem, seed: int, draws: int | None, on_steps: OnSteps) -> Problem:
+    """The form and its scale by trial runs, unless the run itself is shorter than one."""
+    if not problem.has_forms or (draws or TRIAL_STEPS) < TRIAL_STEPS:
+        return problem
+    model = problem.model(_trial_piece(problem))
+    size = model.observation.y.numel()
+    choice = recovering(model, lambda: choose_prior(model, seed, lambda n: on_steps(n, size)))
+    return replace(problem, form=choice.form, scale=choice.scale)
+
+
+def _trial_piece(problem: Problem) -> Window:
+    pixels = problem.term.read
+    if problem.term.forward.halo() is None:
+        return pixels.whole
+    is_large = math.prod(pixels.shape) > 8 * math.prod(_TRIAL_SIZES[1])
+    return busiest_piece(pixels.survey(), _TRIAL_SIZES[is_large])

@@ -1,0 +1,100 @@
+"""The base class of forward models."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ...linops import LinearOperator
+from ..model import Observation, Trait, unit_impulse
+
+Window = tuple[slice, ...]  # along the space axes
+
+
+def whole_window(shape: Sequence[int]) -> Window:
+    """The window of all of an image."""
+    return tuple(slice(0, size) for size in shape)
+
+
+class Forward:
+    """A linear map from a scene to the expected data. It never changes.
+
+    A subclass writes `on`, and `halo` if a window of the data can be restored by itself.
+
+    Attributes:
+        dims: The number of space axes.
+        traits: What estimators may rely on.
+    """
+
+    dims = 2
+    traits = Trait.NONE
+
+    @property
+    def parameters(self) -> Mapping[str, Tensor]:
+        """Those that the data may settle; empty if it is known."""
+        return {}
+
+    def at(self, **parameters: Tensor) -> Self:
+        """The same model at other values of its `parameters`."""
+        if parameters:
+            raise TypeError(f"{type(self).__name__} has no parameter {next(iter(parameters))}")
+        return self
+
+    def scene_shape(self, data_shape: Sequence[int]) -> tuple[int, ...]:
+        """That of the result, without any margin."""
+        return tuple(data_shape)
+
+    def on(self, window: Window) -> LinearOperator:
+        """The operator that gives this window of the data."""
+        raise NotImplementedError(f"{type(self).__name__} must define on(window)")
+
+    def halo(self) -> tuple[int, ...] | None:
+        """How far a tile's rim matters along each axis, in pixels; None if it cannot be tiled."""
+        return None
+
+    def margins(self, data_shape: Sequence[int]) -> list[int]:
+        """By how many pixels the sampled scene is longer than a window, along each axis."""
+        return [0] * len(data_shape)
+
+    def psf(self) -> Tensor | None:
+        """The kernel, if it is a convolution."""
+        return None
+
+    def point_response(self) -> Tensor:
+        """The kernel; or one pixel, since the data may then hold detail of any fineness."""
+        return unit_impulse(self.dims)
+
+    def pieces(self, windows: Sequence[Window], whole: Window) -> Sequence[Window]:
+        """These windows as a sample of an image, or else all of it if it cannot be cut."""
+        return [whole] if self.halo() is None else windows
+
+    def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
+        """The `Observation` of a window's values, or of several windows' on a first axis."""
+        operators = [self.on(window) for window in windows]
+        operator = _BlockDiagonal(operators, self.dims) if operators[1:] else operators[0]
+        return Observation(y, operator, dims=self.dims, **options)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Whatever was estimated of it, for a checkpoint."""
+        return dict(self.parameters)
+
+    def with_state(self, state: dict[str, Any]) -> "Forward":
+        """The same model with those estimates."""
+        return self.at(**state)
+
+
+class _BlockDiagonal(LinearOperator):
+    """An operator for each entry of the axis before space."""
+
+    def __init__(self, blocks: Sequence[LinearOperator], dims: int) -> None:
+        super().__init__()
+        self.blocks, self._axis = torch.nn.ModuleList(blocks), -dims - 1
+
+    def forward(self, x: Tensor) -> Tensor:
+        pairs: Any = zip(self.blocks, x.unbind(self._axis), strict=True)
+        return torch.stack([block(part) for block, part in pairs], self._axis)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        pairs: Any = zip(self.blocks, y.unbind(self._axis), strict=True)
+        return torch.stack([block.adjoint(part) for block, part in pairs], self._axis)

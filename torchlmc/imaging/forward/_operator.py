@@ -1,0 +1,40 @@
+"""A user's `LinearOperator`, which takes only the whole image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...linops import Blur, LinearOperator
+from ..model import Observation
+from ._base import Forward, Window
+from ._convolution import BlurredObservation
+
+
+@dataclass(frozen=True, eq=False)
+class Operator(Forward):
+    """`like` has the device and the dtype that the operator works in."""
+
+    operator: LinearOperator
+    like: Tensor
+
+    def scene_shape(self, data_shape: Sequence[int]) -> tuple[int, ...]:
+        if isinstance(self.operator, Blur):
+            return tuple(data_shape)
+        return tuple(self.operator.adjoint(self.like.new_zeros(1, *data_shape)).shape[1:])
+
+    def on(self, window: Window) -> LinearOperator:
+        return self.operator
+
+    def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
+        return observation_through(self.operator, y, **options)
+
+
+def observation_through(operator: LinearOperator, y: Tensor, **options: Any) -> Observation:
+    """The `Observation` that knows the most of this operator."""
+    if isinstance(operator, Blur):
+        operator.check_input(torch.empty(y.shape, device="meta"))
+        return BlurredObservation(y, operator, **options)
+    return Observation(y, operator, **options)

@@ -1,0 +1,19 @@
+"""What a measurement, a model or a run offers, and so what a check or an estimator may need."""
+
+import enum
+
+
+class Trait(enum.Flag):
+    """Whatever needs some traits is left out where one of them is not offered."""
+
+    NONE = 0
+    PICTURE = enum.auto()  # the data lie on the scene's own pixels
+    PSF = enum.auto()  # they are its convolution with a known kernel
+    RAW = enum.auto()  # they were not encoded, compressed or taken through a colour mosaic
+    MOSAIC = enum.auto()  # only a lattice of the pixels saw this scene
+    COUNTS = enum.auto()  # the noise is a camera's, so values convert to photons
+    POINTS = enum.auto()  # the prior is of point sources on a sky
+    EXTENDED = enum.auto()  # it is of continuous scenes
+    DRAWS = enum.auto()  # the chain has recorded some
+    MEAN = enum.auto()  # it has ended
+    REGIONS = enum.auto()  # it sums labelled regions

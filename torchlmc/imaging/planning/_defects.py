@@ -1,0 +1,50 @@
+"""Masking the bad pixels of an image, plane by plane."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .. import estimation
+from ..model.noise import Gaussian
+from ..problem import Notes, Pixels, strips
+from ._noise_fit import NoiseFit
+
+_LISTED = 12  # places in a note
+
+
+def without_border(pixels: Pixels) -> tuple[Pixels, Notes]:
+    """Mask a blank border, as alignment and mosaicking leave."""
+    masked, places = _masked(pixels, estimation.blank_border)
+    return masked, [f"A blank border of {len(places):,} pixels was masked."] * bool(len(places))
+
+
+def without_outliers(pixels: Pixels, fit: NoiseFit) -> tuple[Pixels, Notes]:
+    """Mask hot and dead pixels and cosmic rays."""
+    # Under a map, the noise is at most its largest.
+    noise = fit.noise if fit.sigmas is None else Gaussian(float(fit.sigmas.max()) * fit.map_factor)
+    masked, places = _masked(
+        pixels, lambda plane: estimation.sharp_pixels(plane, noise, fit.kernel)
+    )
+    listed = ", ".join(str(tuple(at)) for at in places[:_LISTED].tolist())
+    note = (
+        f"{len(places):,} pixels are sharper than the PSF allows, as hot or dead pixels and cosmic "
+        f"rays are, and were masked: {listed}{', ...' * (len(places) > _LISTED)}."
+    )
+    return masked, [note] * bool(len(places))
+
+
+def _masked(pixels: Pixels, find: Callable[[np.ndarray], np.ndarray]) -> tuple[Pixels, np.ndarray]:
+    """With what is found in each plane among the defects; and the places of that."""
+    size, places = pixels.shape, []
+    for planes in strips(size) if len(size) == 3 else [pixels.whole]:
+        if planes[-2].start == 0:
+            values = pixels(window := (*planes[:-2], *pixels.whole[-2:])).numpy()
+            found = np.stack([find(plane) for plane in values.reshape(-1, *size[-2:])])
+            places.append(np.argwhere(found.reshape(values.shape)) + [w.start for w in window])
+    if not len(every := np.concatenate(places)):
+        return pixels, every
+    defects = np.zeros(size, bool) if pixels.defects is None else pixels.defects.numpy().copy()
+    defects[*every.T] = True
+    return replace(pixels, defects=torch.from_numpy(defects)), every

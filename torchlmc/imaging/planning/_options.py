@@ -1,0 +1,81 @@
+"""What `restore` was asked for, checked, and the problems that follow from that alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from ... import _precision
+from ..io import Image
+from ..model import Prior
+from ..model.noise import Noise
+from ..problem import Aligned, Layout, Notes, Pixels, Problem, Scene, Source, Term, colours_of
+from ._maps import noise_map, quality_flags
+from ._optics import Optics, Psf
+
+FINDINGS = ("defects", "correlation", "header", "mosaic", "sky", "few-photons")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `restore` that bear on the model.
+
+    Attributes:
+        psfs: One for all images, or one for each channel.
+        white: The code of white if the values are sRGB, and else None.
+        ignored: What is not to be looked for, of `FINDINGS`.
+    """
+
+    layout: Layout
+    psfs: Sequence[Psf]
+    noise: Noise | None
+    prior: Prior
+    mask: Image | None
+    white: float | None
+    prepare_psf: bool
+    boundary: str
+    device: torch.device
+    ignored: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Given:
+    """A problem for each image with nothing estimated yet, and each PSF as it was prepared."""
+
+    problems: list[Problem]
+    optics: list[Optics]
+    notes: Notes
+
+    @property
+    def source(self) -> Source:
+        """That of all the images."""
+        return self.problems[0].term.read.source
+
+
+def given_for(image: Image, options: Options) -> Given:
+    """Bind the options to each image, or to each colour of a mosaic. Few values are read."""
+    layout, reads_header = options.layout, "header" not in options.ignored
+    like = _precision.moved(torch.empty(0, dtype=Source(image, layout).dtype), options.device)
+    optics = [
+        psf.optics(image, layout, options.prepare_psf, options.boundary, like)
+        for psf in options.psfs
+    ]
+    notes = list(dict.fromkeys(note for one in optics for note in one.notes))
+    masks = [] if options.mask is None else [Aligned("mask", options.mask, layout, by_plane=True)]
+    masks += quality_flags(image, layout, notes) if reads_header else []
+    sigmas = noise_map(image, options.noise, layout, reads_header, notes)
+    source, problems = Source(image, layout, masks, sigmas), []
+    colours = [] if "mosaic" in options.ignored else colours_of(image)
+    scene = Scene(layout.size, _aspect(image, layout.dims), 0.0)
+    for index in layout.indices():
+        forward = optics[index[layout.channel_axis(len(optics))] if optics[1:] else 0].forward
+        for colour in colours or [None]:  # type: ignore[list-item]
+            term = Term(Pixels(source, index, colour), forward, options.noise)
+            problems.append(Problem(scene, (term,), options.prior, options.device))
+    return Given(problems, optics, notes)
+
+
+def _aspect(image: Image, dims: int) -> tuple[float, ...]:
+    spacing = image.spacing
+    depth = spacing["Z"] / spacing["X"] if {"Z", "X"} <= spacing.keys() else 1.0
+    return (depth, 1.0, 1.0)[-dims:]

@@ -1,0 +1,137 @@
+"""A first guess at each image's problem, by one estimator after another. No chain is run."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from ... import _precision
+from ..forward import Convolution, whole_window
+from ..model import Model, Trait, rounded
+from ..problem import Notes, Pixels, Problem, Scene
+from ._defects import without_border, without_outliers
+from ._noise_fit import NoiseFit
+from ._options import Given, Options
+
+
+class Draft:
+    """One image's problem while it is estimated. The noise is fitted when it is first needed."""
+
+    def __init__(self, given: Problem, options: Options) -> None:
+        self.given, self.options, self.pixels = given, options, given.term.read
+        self.survey = self.pixels.survey()
+        self.notes: Notes = []
+
+    @property
+    def traits(self) -> Trait:
+        """What the estimators may rely on."""
+        is_processed = self.options.white is not None or self.pixels.is_compressed
+        data = Trait.MOSAIC if self.pixels.colour else Trait.NONE if is_processed else Trait.RAW
+        return data | self.given.term.forward.traits | self.given.prior.traits
+
+    @functools.cached_property
+    def fit(self) -> NoiseFit:
+        """The noise of the pixels that are not masked."""
+        kernel = self.given.term.forward.point_response()
+        return NoiseFit(self.pixels, self.survey, kernel, self.options)
+
+    def mask(self, pixels: Pixels, notes: Notes) -> None:
+        """Go on with fewer pixels."""
+        if pixels is not self.pixels:
+            self.pixels, self.survey, self.notes = pixels, pixels.survey(), self.notes + notes
+            vars(self).pop("fit", None)
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """With the noise as it now stands, and the prior's scale if a rule gives that."""
+        fit, forward, pixels = self.fit, self.given.term.forward, self.pixels
+        scene = Scene(forward.scene_shape(pixels.shape), self.given.scene.spacing, fit.background)
+        problem = replace(self.given, scene=scene).with_term(
+            read=replace(pixels, map_factor=fit.map_factor),
+            noise=fit.noise,
+            clipping=fit.clipping,
+            spectrum=fit.spectrum,
+            curve=fit.curve(),
+        )
+        model = problem.model(*forward.pieces(self.survey.windows, pixels.whole))
+        share = 1 if fit.spectrum is None else fit.spectrum.autocovariance()[0, 0] ** 0.5
+        return replace(
+            problem.with_term(sigma=float(model.likelihood.sigma * share)),
+            scale=None if model.tunes_scale else rounded(model.scale),
+            has_forms=bool(model.prior.forms()),
+        )
+
+
+class Estimator(NamedTuple):
+    """It is left out where a trait that it `needs` is absent, or its `finding` is ignored."""
+
+    apply: Callable[[Draft], None]
+    needs: Trait = Trait.NONE
+    finding: str | None = None
+
+
+def _scale_on_lattice(draft: Draft) -> None:
+    """Detail shows only on a colour's own lattice, where a usual scene has twice its power."""
+    problem, fit = draft.problem, draft.fit
+    if problem.scale and not problem.has_forms:
+        y = torch.from_numpy(fit.planes).to(draft.survey.sample).squeeze(0)
+        y = _precision.moved(y, problem.device)
+        windows = [whole_window(y.shape[-2:])]
+        coarse = Convolution(fit.kernel).observe(y, windows, keep=~y.isnan())
+        model = Model(coarse, fit.noise.likelihood(coarse, fit.clipping), problem.prior)
+        draft.problem = replace(problem, scale=rounded(model.scale * 2**0.5))
+
+
+# A picture that was drawn or processed may well have flat borders and sharp pixels.
+_RAW_BLUR = Trait.RAW | Trait.PSF
+ESTIMATORS = (
+    Estimator(lambda draft: draft.mask(*without_border(draft.pixels)), _RAW_BLUR, "defects"),
+    Estimator(
+        lambda draft: draft.mask(*without_outliers(draft.pixels, draft.fit)), _RAW_BLUR, "defects"
+    ),
+    Estimator(lambda draft: draft.fit.take_header()),
+    Estimator(lambda draft: draft.fit.add_floor(), Trait.PSF | Trait.EXTENDED, "sky"),
+    Estimator(_scale_on_lattice, Trait.PSF | Trait.MOSAIC),
+)
+
+
+def plan(
+    given: Given, options: Options, estimators: Sequence[Estimator] = ESTIMATORS
+) -> list[tuple[Problem, Notes]]:
+    """A problem for each image, with what was found in it. Bad input is refused here."""
+    planned = []
+    for problem in given.problems:
+        draft = Draft(problem, options)
+        try:
+            planned.append(_estimated(draft, estimators))
+        except ValueError as error:
+            if not draft.pixels.name:
+                raise
+            raise ValueError(f"in {draft.pixels.name}, {error}") from error
+    if all(problem.is_blank for problem, _ in planned):
+        raise ValueError(
+            f"the image is constant (every pixel is {planned[0][0].scene.background:g}) or masked, "
+            "so there is nothing to restore; check the file, and that a mask is nonzero only on "
+            "bad pixels"
+        )
+    return planned
+
+
+def _estimated(draft: Draft, estimators: Sequence[Estimator]) -> tuple[Problem, Notes]:
+    survey, given = draft.survey, draft.given
+    if survey.low == survey.high:
+        blank = replace(given, scene=replace(given.scene, background=survey.low))
+        note = "It is constant or wholly masked, and was passed on as it is."
+        return blank.with_term(noise=None), [note]
+    if draft.pixels.colour is not None:
+        draft.notes.append("It was restored from its own pixels of the Bayer mosaic.")
+    elif survey.missing:
+        share = f"{survey.missing:,} pixels ({survey.missing / math.prod(draft.pixels.shape):.2%})"
+        draft.notes.append(f"{share} are masked or NaN, and were ignored.")
+    for apply, needs, finding in estimators:
+        if needs in draft.traits and finding not in draft.options.ignored:
+            apply(draft)
+    return draft.problem, draft.notes + draft.fit.notes

@@ -1,0 +1,104 @@
+"""The inverse problem of one image: a scene, its measurements and its prior. All are frozen."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from ... import _precision
+from ..estimation import NoiseCurve
+from ..forward import Forward, Window
+from ..model import Likelihood, Model, Observation, Prior
+from ..model.noise import Clipping, Noise, Spectrum
+from ._pixels import Pixels
+
+Notes = list[str]  # a sentence for each thing that was chosen or found
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What is to be restored.
+
+    Attributes:
+        shape: That of the result, which an operator may make larger than the data.
+        spacing: The length of a voxel along each space axis, over that along the last.
+        background: Its level past the sampled margin. Of a blank image, its level everywhere.
+    """
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+    background: float
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One measurement of a scene.
+
+    Attributes:
+        noise: None if the image is blank, and is passed on as it is.
+        spectrum: That of the noise, if it is correlated.
+        curve: The noise's variance against intensity as it was measured, for the noise check.
+        sigma: Its standard deviation at a typical pixel.
+    """
+
+    read: Pixels
+    forward: Forward
+    noise: Noise | None = None
+    clipping: Clipping = Clipping()  # noqa: RUF009  (a tuple)
+    spectrum: Spectrum | None = None
+    curve: NoiseCurve | None = None
+    sigma: float = math.nan
+
+    def bound(
+        self, scene: Scene, windows: tuple[Window, ...], device: torch.device
+    ) -> tuple[Observation, Likelihood]:
+        """The data in these windows, and their likelihood."""
+        assert self.noise is not None
+        y = _precision.moved(torch.stack([*map(self.read, windows)]).squeeze(0), device)
+        keep = ~y.isnan() if y.isnan().any() else None
+        observation = self.forward.observe(
+            y, windows, keep=keep, beyond=scene.background, aspect=scene.spacing
+        )
+        observation.spectrum, sigmas = self.spectrum, self.read.sigmas(windows)
+        observation.sigma_map = None if sigmas is None else sigmas.view(y.shape).to(y)
+        return observation, self.noise.likelihood(observation, self.clipping)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that defines the posterior of one scene, which its tiles share.
+
+    Attributes:
+        scale: The prior's; None while it is left to a chain.
+        has_forms: Whether the prior has several, for trial runs to choose from.
+        form: The index of the one that they chose.
+    """
+
+    scene: Scene
+    terms: tuple[Term, ...]
+    prior: Prior
+    device: torch.device
+    scale: float | None = None
+    has_forms: bool = False
+    form: int | None = None
+
+    @property
+    def term(self) -> Term:
+        """The measurement whose pixels the scene lies on."""
+        return self.terms[0]
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether there is nothing to sample."""
+        return self.term.noise is None
+
+    def with_term(self, **changes: Any) -> "Problem":
+        """The same problem, with other fields in its `term`."""
+        return replace(self, terms=(replace(self.term, **changes), *self.terms[1:]))
+
+    def model(self, *windows: Window) -> Model:
+        """The density of a window, or of several on a first axis."""
+        (term,) = self.terms
+        bound = term.bound(self.scene, windows, self.device)
+        return Model(*bound, self.prior, self.scale, self.form)

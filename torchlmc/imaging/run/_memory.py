@@ -1,0 +1,47 @@
+"""The memory that sampling takes, and the tiles that follow from a budget."""
+
+import os
+
+from ... import _fast, _memory
+from ..chains import METHODS, Kinetic
+from ..model import Observation, Trait
+from ..problem import Problem, Tile, tiles_for
+
+# Arrays the size of the scene, at the peak, beside those that each chain's sampler needs. They and
+# the slacks were measured with benchmarks/large.py.
+_SHARED_ARRAYS = 17  # for the data and the results
+_TEMPORARY_ARRAYS = 12  # for each chain's plain torch forms, FFTs and costlier models
+_SLACK = 2  # the allocator holds on to about as much again as the arrays need
+_WHOLE_SLACK = 1.1  # a stack in one piece leaves no gaps in the heap
+
+
+def require_memory(observation: Observation, chains: int, sampler: str, is_simple: bool) -> None:
+    """Refuse a run that would not fit. What a user's own modules allocate is not known."""
+    per_chain = METHODS[sampler].arrays if sampler in METHODS else 0
+    lean = Trait.PSF in observation.traits and observation.kernel.numel() <= 400
+    if not (lean and is_simple and observation.y.is_cpu and _fast.enabled()):
+        per_chain += _TEMPORARY_ARRAYS
+    processes = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) if observation.y.is_cpu else 1
+    size = (
+        (_SHARED_ARRAYS + chains * per_chain)
+        * observation.shape.numel()
+        * observation.y.itemsize
+        * processes
+    )
+    remedy = "crop the image" + (", or run fewer chains" if chains > 1 else "")
+    _memory.require(
+        size, f"an image of shape {tuple(observation.y.shape)}", remedy, observation.y.device
+    )
+
+
+def tiles_within(
+    problem: Problem, chains: int, memory: float, may_be_whole: bool = True
+) -> list[Tile]:
+    """The tiles of a problem that may take so many bytes."""
+    pixels, forward = problem.term.read, problem.term.forward
+    arrays = _SHARED_ARRAYS + chains * (Kinetic.arrays + _TEMPORARY_ARRAYS)
+    most = memory / (arrays * pixels.source.dtype.itemsize)
+    whole = tiles_for(pixels.shape, forward, most / _WHOLE_SLACK)
+    if may_be_whole and len(pixels.shape) == 3 and len(whole) == 1:
+        return whole
+    return tiles_for(pixels.shape, forward, most / _SLACK)

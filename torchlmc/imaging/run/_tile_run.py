@@ -1,0 +1,122 @@
+"""The runs of `restore`: of a fixed length, or until a precision is reached."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ...inference import Driver, Marginal
+from ..calibration import default_warmup
+from ..chains import Cooling, ImageChain, require_calm, short_warmup
+from ..checks import CHECKS, CheckInputs, Sampling, error_of_error_bars, measured
+from ..problem import Term
+from ._pooling import pooled_std, quantile_from_moments
+from ._recording import LEVELS
+from ._regions import RegionSums
+from ._running import ChainRun
+from ._stopping import STRIDE, StoppingRule
+
+_CHECK_EVERY = 32  # steps, on a GPU, where a chain that diverges is run again anyway
+_RELAXATIONS = 15  # in which a chain forgets even a wild start
+
+
+class TileContext(NamedTuple):
+    """A tile's measurement, its corner in the image, and its regions.
+
+    Attributes:
+        on_steps: Is told the stage, the steps just taken, and those likely to follow.
+    """
+
+    term: Term
+    origin: tuple[int, ...]
+    regions: RegionSums | None
+    on_steps: Callable[[str, int, int], None]
+
+
+class TileRun(ChainRun):
+    """A fixed number of draws. A chain that rings counts as diverged, and leaves no results."""
+
+    probes = 256
+    checks = CHECKS
+
+    def __init__(self, chain: ImageChain, draws: int, warmup: int, context: TileContext) -> None:
+        super().__init__(chain, draws, warmup)
+        self.context, self.regions = context, context.regions
+
+    def _drive(self, driver: Driver) -> None:
+        def report(step: int) -> None:
+            stage, stride = "warm-up" if step <= driver.warmup else "sampling", self.chain.stride
+            left = driver.warmup + driver.draws - step + self._draws_to_come()
+            self.context.on_steps(stage, stride, left * stride)
+
+        driver.check_every = 1 if self.chain.params[0].is_cpu else _CHECK_EVERY
+        driver.extend, driver.callback = lambda: self._more_draws(driver), report
+        driver.run()
+
+    def _draws_to_come(self) -> int:
+        """Beyond those that the driver plans."""
+        return 0
+
+    def _more_draws(self, driver: Driver) -> int:
+        if driver.done > _RELAXATIONS * self.chain.relaxation():
+            require_calm(self.chain)
+        return 0
+
+    def _inputs(self, scene: Tensor) -> CheckInputs:
+        term, origin, regions, _ = self.context
+        return CheckInputs(self.model, scene[:1], term, origin, regions)
+
+    def _sampling(self) -> Sampling:
+        sampling = super()._sampling()
+        precision = error_of_error_bars(sampling.traces, self.model.prior.has_heavy_tails)
+        return sampling._replace(precision=precision, remedy="Leave draws unset, or take more.")
+
+
+class AdaptiveRun(TileRun):
+    """As many draws as a `StoppingRule` asks for."""
+
+    def __init__(self, chain: ImageChain, precision: float, context: TileContext) -> None:
+        prior, observation = chain.model.prior, chain.model.observation
+        self.rule = rule = StoppingRule(precision)
+        rule.guess(chain.relaxation())
+        is_cooled = rule.is_short and not chain.calibrating
+        is_brief = is_cooled and not prior.has_heavy_tails
+        warmup = short_warmup(chain) if is_brief else default_warmup(chain)
+        super().__init__(chain, rule.first_draws, warmup, context)
+        chain.stride = STRIDE
+        if is_cooled:
+            # The widest pixels decide the mean's error. Regions' sums are stiff, and need friction.
+            self.tuners = [Cooling(chain, warmup, 1.0 if self.regions else prior.edge_friction)]
+        self._most = rule.most_draws(observation.shape.numel(), observation.dims)
+        self.likely_draws = min(self._most, 20 * self.draws)
+
+    def _draws_to_come(self) -> int:
+        return max(self.rule.expected - self.recorder.goal, 0)
+
+    def _more_draws(self, driver: Driver) -> int:
+        require_calm(self.chain)
+        inputs = self._inputs(self.chain.states()[0])
+
+        def is_hopeless() -> bool:
+            return measured(self.checks, inputs).is_fatal()
+
+        return self.rule.more_draws(self.recorder, self._most - driver.draws, inputs, is_hopeless)
+
+    def _sampling(self) -> Sampling:
+        sampling = super()._sampling()
+        has_variance = not self.model.prior.has_heavy_tails
+        return sampling._replace(
+            error_of_mean=self.recorder.error_of_mean(sampling.drift) if has_variance else None,
+            remedy=self.rule.remedy(self.recorder.count * STRIDE),
+        )
+
+    def _spreads(self, pixels: Marginal, sampling: Sampling) -> tuple[Tensor, Any, Sampling]:
+        if not self.rule.is_short or sampling.error_of_mean is None or sampling.precision is None:
+            return super()._spreads(pixels, sampling)
+        std, observation, lowest = pixels.std, self.model.observation, self.model.coordinates.lowest
+        # Draws scatter less about their own mean than about the true one, and the truth more.
+        widening = (1 + sampling.error_of_mean**2) ** 0.5
+        pooled, precision = pooled_std(std[observation.frame], sampling.precision, observation.dims)
+        std[observation.frame] = pooled.mul_(widening)
+        ends = (quantile_from_moments(pixels.mean, std * widening, lowest, p) for p in LEVELS)
+        return std, ends, sampling._replace(precision=precision)

@@ -67,7 +67,7 @@ def fit_prior(
 
 
 def _planes(source: Any, number: int) -> Iterator[np.ndarray]:
-    """Those that are not flat, each in the units that `restore` would bring it to."""
+    """The planes that are not flat, each in the units that `restore` would bring it to."""
     image = as_image(source)
     name, layout = image.path or f"image {number}", Layout.of(image, 2, None)[0]
     if min(layout.size) < training.PATCH:

@@ -1,4 +1,4 @@
-"""What tells one run's inputs from another's, for its checkpoint. No private name is in it."""
+"""Digests of a run's inputs, for its checkpoint. No private name is in it."""
 
 import hashlib
 from typing import Any
@@ -13,7 +13,7 @@ _DEPTH = 6  # of nested objects; it also ends a walk that goes round in a circle
 
 
 def digest(value: Any) -> str:
-    """Of all the numbers, text and tensors that a value holds in public, however deep."""
+    """A hash of all the numbers, text and tensors that a value holds in public, however deep."""
     return hashlib.sha256(repr(_contents(value, _DEPTH)).encode()).hexdigest()[:16]
 
 

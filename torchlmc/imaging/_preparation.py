@@ -32,7 +32,7 @@ class Preparation:
         self.path = path
 
     def amended(self, options: Options, policy: Policy) -> tuple[Options, Policy, Notes]:
-        """What the run is to use, of what was asked for."""
+        """The options and the policy to run with, and a note on any change."""
         return options, policy, []
 
     def stopping(self, policy: Policy) -> dict[str, Any]:
@@ -99,7 +99,7 @@ class Preparation:
 
 
 def reporting(bar: Progress, policy: Policy) -> OnSteps:
-    """What moves the bar during calibration."""
+    """The callback that moves the bar during calibration."""
     left = policy.draws or STRIDE * 3 * StoppingRule(policy.precision).first_draws
     return lambda steps, size: bar.advance("calibrating", steps, left, size)
 

@@ -178,7 +178,7 @@ def _checked_precision(precision: float, draws: int | None) -> float:
 
 
 def _notes_on(parts: list[dict[str, Any]]) -> list[str]:
-    """What the chains chose, once for each image."""
+    """Notes on the chosen prior and on shortened steps, once for each image."""
     notes = []
     for part in parts:
         where = f"In {part['image']}: " if part["image"] else ""

@@ -11,7 +11,7 @@ _FEW_DRAWS = 48
 
 
 class Draws:
-    """Those that the driver has recorded since the coordinates last changed."""
+    """The draws that the driver has recorded since the coordinates last changed."""
 
     def __init__(self, driver: Driver, chain: SelfTuning) -> None:
         self._driver, self._chain = driver, chain

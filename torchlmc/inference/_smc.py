@@ -150,7 +150,7 @@ def _checked(
 
 
 def _result(particles: Particles, params: dict[str, Tensor], live: list[str]) -> Run:
-    """That of all ranks, whose islands count as those of one run."""
+    """The `Run` of all ranks, whose islands count as those of one run."""
     progress = particles.progress
     logs = torch.stack(running.tensors_from_all(particles.log_evidences + particles.sizes.log()))
     sizes = torch.cat(running.tensors_from_all(particles.sizes)).double()

@@ -123,7 +123,7 @@ class Stopping:
         shortfall = max((entry.shortfall(ess) for entry in self.worst), default=0.0)
         most = self._most
         if _distributed.world_size() == 1:  # ranks must agree, and their calls differ
-            affordable = (self._most_calls - self._chain.progress.calls) / self._chain.leaps
+            affordable = (self._most_calls - self._chain.progress.calls) / self._chain.n_leapfrog
             most = int(min(most, count + affordable))
         if shortfall <= 1 or (count >= _TRIAL_DRAWS and count * shortfall > 1.5 * most):
             return 0

@@ -19,7 +19,7 @@ from ._identity import digest, labels_digest, prior_weights
 
 
 def preparation_for(checkpoint: str | os.PathLike[str] | None) -> Preparation:
-    """That of the release which began this folder."""
+    """The preparation of the release which began this folder."""
     if checkpoint is None:
         return Preparation(None)
     path = Path(checkpoint)

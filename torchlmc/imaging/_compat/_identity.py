@@ -35,7 +35,7 @@ _RELEASED = {  # each class's name, and those of its attributes
 
 
 def digest(value: Any) -> str:
-    """Of all the numbers, text and tensors that a value holds, however deep."""
+    """A hash of all the numbers, text and tensors that a value holds, however deep."""
     return hashlib.sha256(repr(_contents(value, 6)).encode()).hexdigest()[:16]
 
 
@@ -68,7 +68,7 @@ def prior_weights(prior: Prior) -> str:
 
 
 def labels_digest(labels: Aligned, layout: Layout) -> str:
-    """Of each label image, as floats."""
+    """A hash of each label image, as floats."""
     found = hashlib.sha256()
     for index in {labels.source(index): index for index in layout.indices()}.values():
         for window in strips(layout.size):

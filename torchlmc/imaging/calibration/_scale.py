@@ -30,7 +30,7 @@ def default_warmup(chain: ImageChain, draws: int | None = None) -> int:
 
 
 def warmup_tuners(chain: ImageChain, warmup: int) -> list[Tuner]:
-    """What estimates the scale in a run's own warm-up, if the model has left it open."""
+    """The SAPG tuner for a run's own warm-up, if the model has left it open."""
     return [ScaleTuner(chain, warmup)] if chain.calibrating else []
 
 

@@ -48,7 +48,7 @@ class Method:
         return self.model.add_prior(out, x, self.prior)
 
     def stepper(self, sampler: Sampler, set_gradient: SetGradient) -> Callable[[], Any]:
-        """What moves once, until the sampler's settings or state are replaced."""
+        """A function that takes one step, until the sampler's settings or state are replaced."""
         again: Callable[[], Any] | None = None
 
         def step() -> None:

@@ -101,7 +101,7 @@ class Check:
         raise NotImplementedError
 
     def judge(self, found: "Findings") -> Judgement:
-        """What was found and where, and the remedy of a fault."""
+        """The outcome, with the place and the remedy of a fault."""
         raise NotImplementedError
 
     def is_fatal(self, found: "Findings") -> bool:
@@ -143,14 +143,14 @@ class Findings:
         return any(record.is_fatal(self) for record in self.records.values())
 
     def place(self, index: list[int]) -> str:
-        """In words."""
+        """A pixel's index in words."""
         names = ("plane" if self.dims == 3 else "channel", "row", "column")[-len(index) :]
         return ", ".join(f"{name} {at}" for name, at in zip(names, index, strict=True))
 
     def judgements(self) -> list[Judgement]:
-        """Of every record."""
+        """The outcome of every check."""
         return [record.judge(self) for record in self.records.values()]
 
     def numbers(self) -> dict[str, Any]:
-        """Of every record."""
+        """The fields of every record."""
         return {k: v for record in self.records.values() for k, v in record.numbers().items()}

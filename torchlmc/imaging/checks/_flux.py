@@ -21,7 +21,7 @@ class Photons(NamedTuple):
 
 
 def photons(inputs: CheckInputs) -> Photons:
-    """Of a camera's run that has ended."""
+    """The counted and the predicted photons of a camera's finished run."""
     noise, observation = inputs.term.noise, inputs.model.observation
     assert isinstance(noise, Camera)
     assert inputs.mean is not None

@@ -15,7 +15,7 @@ _GIVE_NOISE = "Give the camera's gain, or sigma if the noise is the same everywh
 
 @dataclass
 class NoiseCheck(Check):
-    """Of the dark, middling or bright parts, whichever the model is surest to be off in.
+    """The measured noise against the model's, at the brightness where they differ most surely.
 
     The ratio is of the measured standard deviation to the model's, and its error is of its log.
     """
@@ -79,7 +79,7 @@ class NoiseCheck(Check):
                 f"for noise, and is smoothed away. {_GIVE_NOISE}"
             )
         elif max(ratio, 1 / ratio) <= self.max_ratio * math.exp(3 * self.noise_ratio_error):
-            text = f"The model of the image's scatter is {model}.{self.advice()}"
+            text = f"Noise model: {model}.{self.advice()}"
             return Judgement(self.name, True, text)
         else:
             remedy = "Correct it, or leave the noise unset to have it measured."

@@ -54,7 +54,7 @@ class PaperResidualCheck(Check):
         return cls(math.sqrt(power / count), correlation, outliers, count, *misfit)
 
     def correlation_over_limit(self, found: Findings) -> float:
-        """With its sign."""
+        """The lag-1 autocorrelation over its limit, with its sign."""
         return self.residual_correlation / self._correlation_limit(found)
 
     def _correlation_limit(self, found: Findings) -> float:

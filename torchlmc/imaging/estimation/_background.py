@@ -71,7 +71,7 @@ def pedestal(kernel: Array, noise: float) -> Array | None:
 
 
 def _clipped_mean(values: Array, noise: float) -> Array:
-    """Of each row. A median would be off by up to half a count."""
+    """The winsorised mean of each row. A median would be off by up to half a count."""
     middle = np.median(values, 1, keepdims=True)
     return np.mean(np.clip(values, middle - 4 * noise, middle + 4 * noise), 1)
 

@@ -51,14 +51,14 @@ def contrast(planes: Array, known: Array, kernel: Array, noise: Any, depth: floa
 
 
 def _width(kernel: Array) -> float:
-    """That of a Gaussian whose light is as concentrated, in the kernel's brightest plane."""
+    """The sigma of a Gaussian with the noise-equivalent area of the kernel's brightest plane."""
     planes = kernel.reshape(-1, *kernel.shape[-2:])
     plane = planes[planes.max((1, 2)).argmax()]
     return float(abs(plane.sum()) / math.sqrt(4 * math.pi * np.sum(plane**2)))
 
 
 def _blurred_power(kernel: Array, size: int, depth: float) -> Array:
-    """At each frequency within a plane."""
+    """The power spectrum of a blurred power-law scene, within a plane."""
     lateral = np.fft.fftfreq(size)[:, None] ** 2 + np.fft.fftfreq(size) ** 2
     lateral[0, 0] = 1
     planes = kernel.reshape(-1, *kernel.shape[-2:])

@@ -19,7 +19,7 @@ _LEAST_BORDER = 24  # pixels
 
 
 def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor) -> Array:
-    """Those that stand out from their surroundings more sharply than the PSF allows.
+    """The pixels that stand out from their surroundings more sharply than the PSF allows.
 
     Defects stand clear of the rest. In an image that is merely sharper than its PSF, many more
     pixels nearly do so too, and none is returned.

@@ -248,7 +248,7 @@ def _top(levels: Array) -> float:
 
 
 def _brightest(bright: Array, windows: Array) -> Array:
-    """Those of some patches that are brightest as a whole, which one noisy pixel cannot tell."""
+    """The patches with the highest means, which one noisy pixel cannot tell."""
     means = windows[np.unravel_index(bright, windows.shape[:3])].mean((1, 2))
     return bright[np.argsort(np.nan_to_num(means, nan=-np.inf), kind="stable")[-_BRIGHT_PATCHES:]]
 
@@ -261,7 +261,7 @@ def _spectrum(kernel: Tensor) -> Array:
 
 
 def _blurred_covariance(kernel: Tensor, side: int) -> Array:
-    """That of a patch of an ordinary scene, whose power falls as the square of the frequency."""
+    """The covariance of a blurred patch, of a scene whose power falls as 1 / f^2."""
     passed = _spectrum(kernel)
     down, across = (np.sin(np.pi * np.arange(n) / n) ** 2 for n in passed.shape)
     lags = np.fft.ifft2(passed / (down[:, None] + across + 0.01)).real

@@ -21,7 +21,7 @@ def zero_sum_basis(identity: Any) -> Any:
 
 
 def principal_axes(patches: Any, guide: Any = None) -> Any:
-    """As columns, from the least variance to the most. `guide` is a covariance to shrink towards.
+    """Eigenvectors by rising variance, as columns. `guide` is a covariance to shrink towards.
 
     Measure along them in other patches than these, whose own least variance is too low.
     """

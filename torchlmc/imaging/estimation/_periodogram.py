@@ -7,7 +7,7 @@ from numpy import ndarray as Array
 
 
 def periodograms(blocks: Array, variances: Array | None = None, detrend: bool = False) -> Array:
-    """Of (count, *shape), less their means, on the frequencies of `rfftn`.
+    """The power of blocks (count, *shape), less their means, on the frequencies of `rfftn`.
 
     Args:
         variances: Of each value. With them, white noise has a power of 1.

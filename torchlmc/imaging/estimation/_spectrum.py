@@ -36,7 +36,7 @@ class Correlation(NamedTuple):
 
 
 def measured_correlation(planes: Array, noise: Noise, kernel: Tensor) -> Correlation | None:
-    """That of planes (count, Y, X), in which NaN is missing; None if their noise is white."""
+    """The noise spectrum of planes (count, Y, X), in which NaN is missing; None if it is white."""
     from scipy.optimize import least_squares
 
     if (powers := _periodograms(planes, noise)) is None:
@@ -91,7 +91,7 @@ def measured_correlation(planes: Array, noise: Noise, kernel: Tensor) -> Correla
 
 
 def _periodograms(planes: Array, noise: Noise) -> Array | None:
-    """Of whole blocks, less their slopes, over the model's variance."""
+    """The periodograms of whole blocks, less their slopes, over the model's variance."""
     if min(planes.shape[1:]) < _SIDE:
         return None
     windows = sliding_window_view(planes, (_SIDE, _SIDE), (1, 2))[:, :: _SIDE // 2, :: _SIDE // 2]

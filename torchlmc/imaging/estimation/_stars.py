@@ -38,7 +38,7 @@ def camera_over_sky(planes: Array, sky: float, sigma: float, kernel: Tensor, mos
 
 
 def _gain(planes: Array, sigma: float, kernel: Tensor) -> float:
-    """That at which shifted and softened PSFs on a curved background fit the peaks."""
+    """The gain at which shifted and softened PSFs on a curved background fit the peaks."""
     from scipy import ndimage, optimize
 
     reach = max(max(core_size(kernel)) + 1, 3)

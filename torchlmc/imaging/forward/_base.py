@@ -32,7 +32,7 @@ class Forward:
 
     @property
     def parameters(self) -> Mapping[str, Tensor]:
-        """Those that the data may settle; empty if it is known."""
+        """The parameters that the data may settle; empty if it is known."""
         return {}
 
     def at(self, **parameters: Tensor) -> Self:
@@ -42,7 +42,7 @@ class Forward:
         return self
 
     def scene_shape(self, data_shape: Sequence[int]) -> tuple[int, ...]:
-        """That of the result, without any margin."""
+        """The shape of the result, without any margin."""
         return tuple(data_shape)
 
     def on(self, window: Window) -> LinearOperator:

@@ -20,7 +20,7 @@ _FREQUENCIES = {2: 64, 3: 32}  # along each axis; enough to resolve a transfer f
 
 @dataclass(frozen=True, eq=False)
 class Convolution(Forward):
-    """With a kernel in float64, under one of `linops.BOUNDARIES`."""
+    """Convolution with a kernel in float64, under one of `linops.BOUNDARIES`."""
 
     kernel: Tensor
     boundary: str = "valid"

@@ -89,7 +89,7 @@ class FourierBlur(LinearOperator):
         self._planewise: dict[Any, PlanewiseFilter] = {}
 
     def _spectrum(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """That of the blur and that of its adjoint, with the frame at the origin."""
+        """The transfer functions of the blur and its adjoint, with the frame at the origin."""
         if (key := (x.device, x.dtype)) not in self._spectra:
             taps = self.kernel.detach().cpu().numpy()[self._taps]
             padded = np.pad(taps, [(0, n - k) for n, k in zip(self._size, taps.shape, strict=True)])

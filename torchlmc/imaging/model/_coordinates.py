@@ -32,11 +32,11 @@ class Coordinates:
         return state[0]
 
     def linear_intensity(self, state: list[Tensor]) -> Tensor:
-        """What the blur acts on, and `Likelihood.gradient` takes."""
+        """The scene in linear intensity, which the blur and `Likelihood.gradient` take."""
         return self.scene(state)
 
     def under_prior(self, state: list[Tensor]) -> Tensor:
-        """What the prior acts on."""
+        """The field that the prior acts on."""
         return state[0]
 
     def pull_back(self, state: list[Tensor], slope: Tensor, add_prior: AddPrior) -> list[Tensor]:

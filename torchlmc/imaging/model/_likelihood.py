@@ -47,7 +47,7 @@ class Likelihood:
         self.scene_dtype = observation.y.dtype
 
     def coordinates(self) -> Coordinates:
-        """What a chain should move in."""
+        """The parameterisation that a chain should move in."""
         return Coordinates()
 
     def first_scene(self, observation: Observation) -> Tensor:

@@ -102,7 +102,7 @@ class Observation:
         return likelihood.field(likelihood.first_scene(self)), 1.0, gaussian_kernel(0.7)
 
     def of_level(self, level: float) -> Tensor:
-        """What would be observed of a uniform scene, without noise."""
+        """The noiseless data of a uniform scene."""
         return self.operator(self.y.new_full((1, *self.shape), level))[0]
 
     def stray(self) -> Tensor | float:

@@ -16,7 +16,7 @@ def _extension(image: Image, name: str, layout: Layout) -> Aligned | None:
 def noise_map(
     image: Image, noise: Noise | None, layout: Layout, use_file: bool, notes: list[str]
 ) -> NoiseMap | None:
-    """That of a `Gaussian`, or with no noise given, of the file."""
+    """The noise map of a `Gaussian`, or with no noise given, of the file."""
     if (given := getattr(noise, "map", None)) is not None:
         if (given.values < 0).any() or not (given.values > 0).any():
             raise ValueError(

@@ -48,7 +48,7 @@ class Given:
 
     @property
     def source(self) -> Source:
-        """That of all the images."""
+        """The source of all the images."""
         return self.problems[0].term.read.source
 
 

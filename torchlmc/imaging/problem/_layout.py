@@ -63,7 +63,7 @@ class Layout:
         return layout, notes
 
     def indices(self) -> list[Index]:
-        """Of every image."""
+        """The index of every image."""
         return list(np.ndindex(*(self.shape[axis] for axis in self.others)))
 
     def name(self, index: Index) -> str:

@@ -31,7 +31,7 @@ class Colour(NamedTuple):
 
 
 def colours_of(image: Image) -> list[Colour]:
-    """Those that BAYERPAT names, from the first pixel that is stored; none without it."""
+    """The colours that BAYERPAT names, from the first pixel that is stored; none without it."""
     pattern = str(image.header.get("BAYERPAT", "")).strip().upper()
     if sorted(pattern) != list("BGGR") or "S" in image.axes:
         return []

@@ -46,7 +46,7 @@ class Source(NamedTuple):
 
     @property
     def dtype(self) -> torch.dtype:
-        """That of the values, as they are read."""
+        """The dtype that the values are read in."""
         return self.image.read((slice(1),) * len(self.image.shape)).dtype
 
 
@@ -87,7 +87,7 @@ class Pixels:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the space axes."""
+        """The sizes of the space axes."""
         return self.source.layout.size
 
     @property

@@ -50,7 +50,7 @@ def _release() -> str:
 
 
 def _widths(kernel: Tensor) -> str:
-    """Along each axis."""
+    """The kernel's standard deviation along each axis, as text."""
     found = []
     for axis, size in enumerate(kernel.shape):
         profile = kernel.detach().cpu().double().movedim(axis, 0).reshape(size, -1).sum(1)

@@ -142,7 +142,7 @@ def _scale_bar(axis: Any, width: float, height: float, unit: str) -> None:
 
 
 def views(post: Shown) -> list[View]:
-    """Those to show: colours together, each channel apart, and the middle of any other axis."""
+    """The views: colours together, each channel apart, and the middle of any other axis."""
     if "axes" not in post.settings:
         return [View(post, "", lambda array: array)]
     layout = Layout(post.mean.shape, post.settings["axes"], post.settings["space_axes"])

@@ -50,7 +50,7 @@ class Drift:
         return (between / (batches - 1) / chains) ** 0.5 if batches > 1 else 1.0
 
     def state_dict(self) -> dict[str, Any]:
-        """What `load_state_dict` needs."""
+        """The state for a checkpoint."""
         counts = {"count": self.count, "stretches": self.stretches}
         return counts | {"mean": self._mean, "between": self._between}
 

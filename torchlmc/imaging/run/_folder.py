@@ -20,7 +20,7 @@ class Folder:
         self.path, self.identity = path, identity
 
     def file(self, name: str, job: int, image: int) -> Checkpoint | None:
-        """That of a job of an image: its running `chain`, or its finished `part`."""
+        """The checkpoint of a job of an image: its running `chain`, or its finished `part`."""
         settings = self.identity | {"folder_format": FOLDER_FORMAT, "job": job}
         if self.path is None:
             return None

@@ -32,7 +32,7 @@ def pooled_std(std: Tensor, error: float, dims: int) -> tuple[Tensor, float]:
 
 
 def quantile_from_moments(mean: Tensor, std: Tensor, lowest: float, level: float) -> Tensor:
-    """That of a gamma law above `lowest`, which is a Gaussian if that is far away or infinite."""
+    """The quantile of a gamma law above `lowest`, or of a Gaussian if that is far away."""
     z = NormalDist().inv_cdf(level)
     skew = (std / (mean - lowest).mul_(3)).nan_to_num_(0).clamp_(0, _MOST_SKEW)
     # The cube root of the law, over that of its mean, is 1 + skew * shift at the quantile.

@@ -84,7 +84,7 @@ class ImageRecorder(Recorder):
         self.drift, self._stream.state = Drift(), self._stream.state.new_empty(0)
 
     def traces(self) -> Tensor:
-        """Of the probed pixels, as (chains, draws, pixels)."""
+        """The traces of the probed pixels, as (chains, draws, pixels)."""
         return self.stored[: math.ceil(self.count / self.stride)].transpose(0, 1)
 
     def drifting(self) -> Tensor:
@@ -98,7 +98,7 @@ class ImageRecorder(Recorder):
         return self._stream.state[2].view(self.event)[self.frame].abs().sqrt_()
 
     def error_of_mean(self, share: Tensor) -> float:
-        """That of the whole frame, to which uncertain pixels add most. `share` is `drifting()`."""
+        """The frame's Monte Carlo error, weighted by variance. `share` is `drifting()`."""
         squares = self._stream.state[2].view(self.event)[self.frame]
         return self.drift.error_of_mean(share, squares, self.count, self._stream.chains)
 

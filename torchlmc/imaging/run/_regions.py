@@ -70,7 +70,7 @@ class RegionSums:
         }
 
     def state_dict(self) -> dict[str, Any]:
-        """What `load_state_dict` needs."""
+        """The state for a checkpoint."""
         kept: Any = torch.stack(self._kept) if self._kept else []
         return {"count": self._count, "stride": self._stride, "total": self._total, "kept": kept}
 
@@ -110,7 +110,7 @@ class Labels:
     def sums(
         self, index: Index, tile: Tile, tiles: Sequence[Tile], colour: Any, device: Any
     ) -> RegionSums:
-        """What records a tile's share.
+        """The recorder of a tile's share of each region.
 
         A region that one tile sees whole is that tile's. Any other is shared by weights that fall
         smoothly across the seams, since a sharp cut would add an uncertainty of its own.

@@ -42,7 +42,7 @@ class StoppingRule:
 
     @property
     def first_draws(self) -> int:
-        """Those before the first check."""
+        """The draws before the first check."""
         scaled = round(_FINE_DRAWS * (FINE_PRECISION / self.precision) ** 2)
         return min(max(scaled, _FEWEST_DRAWS), _FINE_DRAWS)
 
@@ -107,7 +107,7 @@ class StoppingRule:
         return self.gave_up
 
     def remedy(self, steps: int) -> str:
-        """For a run that ended without having converged."""
+        """The advice for a run that ended without having converged."""
         if self.gave_up:
             return "The run ended early, since the model does not fit; mend that."
         return f"The run reached its cap; ask for draws={4 * steps}."

@@ -44,27 +44,27 @@ class MetricEstimate:
         """End a window. Return how much the new M stiffens the dynamics; None if it is unchanged.
 
         Args:
-            settled: The chains have had time to spread, so M should not exceed their covariance.
+            settled: The chains have had time to position_cov, so M should not exceed their covariance.
             local_only: Chains jump between modes, so only the gradients tell a mode's shape.
         """
         samples = max((self.count - 1) * self.means.shape[1], 1)
-        spread, steepness = self.scatter.cpu() / samples
+        position_cov, grad_cov = self.scatter.cpu() / samples
         self.scatter.zero_()
         self.means.zero_()
         self.count = 0
         old = self.matrix.cpu()
-        moved = spread.diagonal() if old.ndim == 2 else spread
-        if not (moved.min() > 0 and spread.isfinite().all() and steepness.isfinite().all()):
+        moved = position_cov.diagonal() if old.ndim == 2 else position_cov
+        if not (moved.min() > 0 and position_cov.isfinite().all() and grad_cov.isfinite().all()):
             return None
         power, most = 1.0 if local_only else 0.5, 2.0 if settled else 100.0
         if old.ndim == 1:
-            new = spread * ((spread * steepness) ** -power).clamp_max(most)
+            new = position_cov * ((position_cov * grad_cov) ** -power).clamp_max(most)
         else:
-            new = _dense_estimate(old, spread, steepness, samples, power, most)
+            new = _dense_estimate(old, position_cov, grad_cov, samples, power, most)
         if not (new.isfinite().all() and 1e-30 < new.abs().max() < 1e30):
             return None
         self.matrix = new.to(self.matrix)
-        growth = float((new * steepness).sum() / (old * steepness).sum())
+        growth = float((new * grad_cov).sum() / (old * grad_cov).sum())
         return growth if growth > 0 else float(new.abs().sum() / old.abs().sum())
 
     def state_dict(self) -> dict[str, Any]:
@@ -79,20 +79,20 @@ class MetricEstimate:
 
 
 def _dense_estimate(
-    old: Tensor, spread: Tensor, steepness: Tensor, samples: int, power: float, most: float
+    old: Tensor, position_cov: Tensor, grad_cov: Tensor, samples: int, power: float, most: float
 ) -> Tensor:
     size, eye = len(old), torch.eye(len(old), dtype=old.dtype, device=old.device)
     # Where the old M is the identity, shrink towards it: more, the fewer samples a dimension.
     root = torch.linalg.cholesky(old)
     whiten = torch.linalg.solve_triangular(root, eye, upper=False)
     shrinkage = 1e-8 + min(size / samples, 1.0) ** 2
-    spread, steepness = (
+    position_cov, grad_cov = (
         matrix + shrinkage * matrix.diagonal().diag()
-        for matrix in (whiten @ spread @ whiten.T, root.T @ steepness @ root)
+        for matrix in (whiten @ position_cov @ whiten.T, root.T @ grad_cov @ root)
     )
     # Where the positions' covariance is the identity, M is a power of the gradients' covariance.
-    factor = torch.linalg.cholesky(spread)
-    values, vectors = torch.linalg.eigh(factor.T @ steepness @ factor)
+    factor = torch.linalg.cholesky(position_cov)
+    values, vectors = torch.linalg.eigh(factor.T @ grad_cov @ factor)
     half = root @ factor @ vectors * (values.clamp_min(1e-300) ** -power).clamp_max(most).sqrt()
     new = half @ half.T
     # This much on the diagonal keeps the matrix positive definite once rounded to float32.

@@ -23,7 +23,9 @@ _SCATTER = 2.0  # of the starts, about the user's
 _ACCEPTANCES = (0.8, 0.9, 0.96, 0.99)
 _JITTER, _MOST_LEAPS, _WINDOW = 0.4, 128, 48
 _MOST_ROUNDS = {SETTLING: 40, TUNING: 8}
-_LEAPS_WHEN_LARGE = 20  # over the steps expected, which are too few: runs take 5,000 calls or more
+_LEAPFROG_WHEN_LARGE = (
+    20  # over the steps expected, which are too few: runs take 5,000 calls or more
+)
 _RUNAWAY = 1e18  # times the size of the start
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -85,7 +87,7 @@ class SelfTuning(Chain):
             HMC([self._z], 1.0, seed=seed, steps=1, jitter=_JITTER), self._rows, chains
         )
         # The leapfrog's step shrinks as the fourth root of the dimension (Beskos et al., 2013).
-        self._leaps_for_size = (len(start) / 100) ** 0.25 if len(start) > MOST_DENSE else 1.0
+        self._leapfrog_factor = (len(start) / 100) ** 0.25 if len(start) > MOST_DENSE else 1.0
         self._recent: list[tuple[Tensor, ...]] = []
         slopes = self._scatter()
         self._log_steps = (2 / slopes.norm(dim=1).nan_to_num().clamp_min(8)).log() / 2
@@ -98,10 +100,10 @@ class SelfTuning(Chain):
 
     def expect(self, steps: float) -> None:
         """Hear that about so many steps remain. A run that has been long is likely to go on."""
-        leaps = self.leaps
+        n_leapfrog = self.n_leapfrog
         if self.progress.stage == SETTLING:  # the path is not known yet
-            leaps = 2 if self._z.shape[1] <= MOST_DENSE else _LEAPS_WHEN_LARGE
-        calls = max(steps * leaps, self.progress.calls)
+            n_leapfrog = 2 if self._z.shape[1] <= MOST_DENSE else _LEAPFROG_WHEN_LARGE
+        calls = max(steps * n_leapfrog, self.progress.calls)
         self.gradient.expect(min(calls, self.spare), self._here())
 
     @torch.no_grad()
@@ -150,11 +152,11 @@ class SelfTuning(Chain):
     def _longest(self) -> int:
         progress = self.progress
         if progress.stage == SETTLING:
-            return round(min(3 + progress.rounds, 24) * self._leaps_for_size)
+            return round(min(3 + progress.rounds, 24) * self._leapfrog_factor)
         return min(max(round(progress.path / progress.step), 2), _MOST_LEAPS)
 
     @property
-    def leaps(self) -> float:
+    def n_leapfrog(self) -> float:
         """The gradients of a step, on average."""
         return (1 + self._longest()) / 2
 
@@ -169,17 +171,23 @@ class SelfTuning(Chain):
         group["steps"] = 1 + int(progress.steps * _GOLDEN % 1 * longest)
         group["lr"] = self._log_steps.exp() if progress.stage == SETTLING else progress.step
         self.sampler.advance(self.closure)
-        chance = state["probability"]
-        latest = self._z.detach().clone(), state["gradient"], state["value"], chance, group["steps"]
+        accept_prob = state["probability"]
+        latest = (
+            self._z.detach().clone(),
+            state["gradient"],
+            state["value"],
+            accept_prob,
+            group["steps"],
+        )
         self._recent = [*self._recent[1 - _WINDOW :], latest]
         if progress.stage == SETTLING:
-            error = chance - 0.7
+            error = accept_prob - 0.7
             self._reversals += error * self._last_error < 0
             self._log_steps = self._log_steps + 2 * error * (1 + self._reversals) ** -0.75
             self._log_steps, self._last_error = self._log_steps.clamp(-300, 30), error
         elif progress.stage == TUNING:
             # Rejections rise about as the square of the step.
-            rejected, allowed = 1 - float(chance.mean()), 1 - _ACCEPTANCES[progress.caution]
+            rejected, allowed = 1 - float(accept_prob.mean()), 1 - _ACCEPTANCES[progress.caution]
             slack = min(max(1 - rejected / allowed, -2.0), 1.0)
             progress.step *= math.exp(
                 0.4 * slack / (progress.steps_in_round + progress.rounds) ** 0.6
@@ -198,8 +206,8 @@ class SelfTuning(Chain):
         )
 
     def _window(self) -> Window:
-        *tensors, leaps = zip(*self._recent, strict=True)
-        return Window(*map(torch.stack, tensors), torch.tensor(leaps, device="cpu").double())  # type: ignore[call-arg]
+        *tensors, n_leapfrog = zip(*self._recent, strict=True)
+        return Window(*map(torch.stack, tensors), torch.tensor(n_leapfrog, device="cpu").double())  # type: ignore[call-arg]
 
     @torch.no_grad()
     def end_round(self) -> None:
@@ -251,9 +259,9 @@ class SelfTuning(Chain):
         return self.progress.caution + 1 < len(_ACCEPTANCES)
 
     def _fit_path(self, window: Window) -> float:
-        longest, progress = int(window.leaps.max()), self.progress
+        longest, progress = int(window.n_leapfrog.max()), self.progress
         factor, progress.efficiency = window.best_path(
-            longest, self._rivals(), self._leaps_for_size
+            longest, self._rivals(), self._leapfrog_factor
         )
         progress.path = min(progress.path * factor, _MOST_LEAPS * progress.step)
         return factor if longest < 0.9 * _MOST_LEAPS else 1.0

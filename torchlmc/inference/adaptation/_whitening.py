@@ -78,8 +78,8 @@ class Whitening(NamedTuple):
 
 
 def _diagonal(moves: Tensor, slopes: Tensor, growth: float) -> Tensor:
-    spread, steepness = moves.square().mean(0), slopes.square().mean(0)
-    return (spread * (spread * steepness).rsqrt().clamp_max(growth)).sqrt()
+    spread, grad_cov = moves.square().mean(0), slopes.square().mean(0)
+    return (spread * (spread * grad_cov).rsqrt().clamp_max(growth)).sqrt()
 
 
 def _leading(rows: Tensor) -> Tensor:
@@ -95,9 +95,9 @@ def fisher_root(moves: Tensor, slopes: Tensor, growth: float) -> tuple[Tensor, T
     # Each covariance leans to its diagonal, and more so the fewer samples a dimension.
     shrinkage = 1e-12 + 0.1 * min(size / count, 1.0) ** 2
     products = (rows.T @ rows / count for rows in (moves / scale, slopes * scale))
-    spread, steepness = (matrix + shrinkage * matrix.diagonal().diag() for matrix in products)
+    spread, grad_cov = (matrix + shrinkage * matrix.diagonal().diag() for matrix in products)
     factor = torch.linalg.cholesky(spread)
-    values, vectors = torch.linalg.eigh(factor.T @ steepness @ factor)
+    values, vectors = torch.linalg.eigh(factor.T @ grad_cov @ factor)
     half = factor @ vectors * values.clamp_min(1e-30).rsqrt().clamp_max(growth).sqrt()
     _, widths, right = torch.linalg.svd(half.T * scale)
     return right.T * widths @ right, widths**2  # the symmetric root turns the axes least

@@ -18,8 +18,8 @@ class Window(NamedTuple):
     z: Tensor
     grad: Tensor
     value: Tensor
-    chance: Tensor
-    leaps: Tensor
+    accept_prob: Tensor
+    n_leapfrog: Tensor
 
     def deviations(self) -> tuple[Tensor, Tensor]:
         """Positions and gradients about the mean of all chains, if they overlap; else their own."""
@@ -28,7 +28,7 @@ class Window(NamedTuple):
         return self.z - self.z.mean(axes), self.grad - self.grad.mean(axes)
 
     def samples(self) -> list[Tensor] | None:
-        """Those as rows, with no stray chain outweighing the rest; None if nothing has moved."""
+        """The deviations as rows, with no stray chain outweighing the rest; None if nothing has moved."""
         found = []
         for rows in self.deviations():
             rows = rows.nan_to_num(0.0, 0.0, 0.0)
@@ -44,7 +44,7 @@ class Window(NamedTuple):
         return self.value[:half].mean(0) - self.value[-half:].mean(0)
 
     def best_path(self, longest: int, rivals: Tensor, weight: float) -> tuple[float, float]:
-        """What to multiply the longest path by, and about the effective draws a step then gives.
+        """The best factor on the trajectory length, and about the ESS per step that it gives.
 
         The paths had many lengths, so the jumps of any shorter limit are known too. As in ChEES,
         jumps count in the spread as well as in the position, but here for the slowest coordinate.
@@ -54,17 +54,26 @@ class Window(NamedTuple):
         moves = self.deviations()[0]
         features = torch.cat((moves, moves.abs()), 2)
         variances = features.flatten(0, 1).var(0).clamp_min(1e-30)
-        jumps, leaps = features.diff(dim=0).square().mean(1) / (2 * variances), self.leaps[1:]
-        chance, scores = (2 * rivals.log().repeat(2) / self.z.shape[1]).sqrt() * _JUMP_SPREAD, {}
+        jumps, n_leapfrog = (
+            features.diff(dim=0).square().mean(1) / (2 * variances),
+            self.n_leapfrog[1:],
+        )
+        selection_bias, scores = (
+            (2 * rivals.log().repeat(2) / self.z.shape[1]).sqrt() * _JUMP_SPREAD,
+            {},
+        )
 
         def mean(rows: Tensor) -> Tensor:
-            return rows.mean(0) * (chance / len(rows) ** 0.5).exp()
+            return rows.mean(0) * (selection_bias / len(rows) ** 0.5).exp()
 
         for share in (1.0, 0.7, 0.5):
-            if (chosen := leaps <= max(share * longest, 1)).sum() >= 3 or share == 1:
+            if (chosen := n_leapfrog <= max(share * longest, 1)).sum() >= 3 or share == 1:
                 jump = float(mean(jumps[chosen.to(jumps.device)]).min().clamp(1e-4, 1))
                 draws = jump / (2 - jump)
-                scores[share] = draws / (float(leaps[chosen].mean()) + weight * _STEP_COST), draws
+                scores[share] = (
+                    draws / (float(n_leapfrog[chosen].mean()) + weight * _STEP_COST),
+                    draws,
+                )
         # In doubt, the longer.
         best = max(scores, key=lambda share: scores[share][0] * share ** (weight / 4))
         reach = float(mean(jumps)[: moves.shape[2]].min().clamp_min(1e-4))

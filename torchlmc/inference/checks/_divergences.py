@@ -11,7 +11,7 @@ MOST_DIVERGENT = 0.001  # of the paths
 
 
 def divergent_share(run: Run) -> float:
-    """Of the recorded steps; 0 if there are so few that they may be chance."""
+    """The share of divergent transitions; 0 if there are so few that they may be chance."""
     if "diverging" in run.stats:
         count = int(run.stats["diverging"].sum())
     else:

@@ -34,7 +34,7 @@ class Worst(NamedTuple):
 
 
 def worst_entries(run: Run, is_thorough: bool) -> list[Worst]:
-    """For each parameter that moved. If it is not thorough, few entries are ranked, thinned."""
+    """Each moving parameter's worst R-hat and ESS. Unless thorough, few entries are ranked."""
     names, compared = list(run), sum(run[name].stored.shape[2] for name in run)
     parts = [(slowest if is_thorough else _suspects)(run[name].stored) for name in names]
     found = diagnostics.mixing(torch.cat([part.cpu().double() for part in parts], 2), compared)
@@ -69,7 +69,7 @@ def complaints(
     worst: list[Worst] | None = None,
     least_ess: float = MIN_ESS,
 ) -> list[str]:
-    """What is wrong with a run, a few sentences each.
+    """The run's convergence warnings, a few sentences each.
 
     Args:
         energies: Gives each chain's last U, if that is known.

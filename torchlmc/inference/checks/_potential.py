@@ -85,9 +85,9 @@ def _finite_gradient(density: Probed, value: Tensor, grad: Tensor) -> None:
 
 def _bounded_below(density: Probed, x: Tensor, value: float, grad: Tensor) -> None:
     """Follow the slope. Under a density, U cannot go on falling ever more steeply."""
-    if not 0 < (steepness := float(grad.norm())) < math.inf:
+    if not 0 < (grad_norm := float(grad.norm())) < math.inf:
         return
-    downhill, lowest, slope = -grad / steepness, value, -steepness
+    downhill, lowest, slope = -grad / grad_norm, value, -grad_norm
     for distance in (2.0**power for power in range(-1, 15)):
         try:
             there, gradient = density((x + distance * downhill)[None])
@@ -101,7 +101,7 @@ def _bounded_below(density: Probed, x: Tensor, value: float, grad: Tensor) -> No
         if not math.isfinite(height + steeper):  # it has overflowed
             break
         lowest, slope = height, steeper
-    if value - lowest > _ENDLESS_FALL and slope < -10 * steepness:
+    if value - lowest > _ENDLESS_FALL and slope < -10 * grad_norm:
         raise Slip(
             f"U falls ever faster as {density.space.name_at(int(grad.abs().argmax()))} moves, to "
             f"{lowest:.1e}, so exp(-U) has no finite integral. Is a minus sign missing? Return "

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Remedies(NamedTuple):
-    """What the caller's user can do about each cause."""
+    """The remedy for each cause of a warning, in the caller's own terms."""
 
     slow: str
     stuck: str

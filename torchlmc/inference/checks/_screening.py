@@ -11,7 +11,7 @@ _VALUES_AT_ONCE = 2**20
 
 
 def slowest(stored: Tensor) -> Tensor:
-    """Of (chain, draw, entry), all entries if they are few, and else those that mix worst.
+    """The worst-mixing entries of (chain, draw, entry); all of them if they are few.
 
     A score is the variance of batch means of lying below the 5%, 50% or 95% quantile, over that of
     independent draws. Like ranks, that ignores scale and heavy tails. Short batches estimate the

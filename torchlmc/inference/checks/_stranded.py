@@ -32,7 +32,7 @@ class Stranded:
         self.window, self.is_low = window, negligible(self.log_masses, window.z.shape[2])
 
     def confirmed(self, gradient: Callable[[Tensor], Tensor], steps: Tensor) -> Tensor:
-        """Those that Laplace's estimate condemns too, which sees a mode wide along no axis."""
+        """The stranded chains whose modes Laplace's approximation finds negligible too."""
         suspects, window = self.is_low, self.window
         z, size = window.z[-1], window.z.shape[2]
         nudge, here = 0.05 * steps[:, None], gradient(z)

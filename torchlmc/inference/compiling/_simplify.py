@@ -22,7 +22,7 @@ _FILLS = (aten.ones_like.default, aten.zeros_like.default, aten.new_zeros.defaul
 
 
 def values_in(tree: Any) -> list[Value]:
-    """Those among an operation's arguments or results."""
+    """The values among an operation's arguments or results."""
     return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, Value)]
 
 

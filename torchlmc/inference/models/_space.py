@@ -93,7 +93,7 @@ class Space:
         return {name: slice(*pair) for name, pair in zip(self.init, ends, strict=True)}
 
     def name_at(self, index: int) -> str:
-        """That of the parameter to which an entry of the vector belongs."""
+        """The name of the parameter to which an entry of the vector belongs."""
         return next(name for name, at in self.slices().items() if index < at.stop)
 
     def constrain(self, x: Tensor, wide: bool = False) -> tuple[dict[str, Tensor], Tensor | float]:

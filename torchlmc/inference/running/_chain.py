@@ -12,7 +12,7 @@ from .._run import Run
 
 
 class Tuner(Protocol):
-    """Something that changes the chain's settings during warm-up."""
+    """An adaptation rule, which changes the chain's settings during warm-up."""
 
     def update(self, step: int) -> None:
         """React to warm-up step `step`, counted from 1."""

@@ -52,7 +52,7 @@ class Checkpoint:
         self._saved_at = time.monotonic()
 
     def saved_settings(self) -> dict[str, Any]:
-        """Those of the file, which must exist."""
+        """The settings in the file, which must exist."""
         return self._read()["settings"]
 
     def _read(self) -> dict[str, Any]:

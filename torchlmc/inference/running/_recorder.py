@@ -1,4 +1,4 @@
-"""What is kept of one parameter's draws."""
+"""Storing, thinning or streaming one parameter's draws."""
 
 import math
 from collections.abc import Sequence
@@ -76,7 +76,7 @@ class Recorder:
             self.streaming.state.zero_()
 
     def _make_room(self) -> None:
-        """For a run that goes on past the draws that it planned."""
+        """Grow or thin the storage, for a run that goes past its planned draws."""
         if self._filled() > len(self.stored):
             more = self.stored.new_empty(self._filled(), *self.stored.shape[1:])
             self.stored = torch.cat((self.stored, more))
@@ -94,7 +94,7 @@ class Recorder:
         return Marginal(self.event, stored, streamed, self.probes)
 
     def state_dict(self) -> dict[str, Any]:
-        """What `load_state_dict` needs."""
+        """The state for a checkpoint."""
         streamed = None if self.streaming is None else self.streaming.state
         # A slice would be saved with all of its storage.
         stored = self.stored[: self._filled()].clone()

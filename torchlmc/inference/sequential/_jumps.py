@@ -35,7 +35,7 @@ class Weighing(NamedTuple):
 
 
 class _Gaussian(NamedTuple):
-    """On the CPU and in float64. Its covariance is root @ root, and `root` is symmetric."""
+    """A mode's Gaussian, in float64 on the CPU. Its covariance is root @ root."""
 
     mean: Tensor
     root: Tensor

@@ -90,9 +90,9 @@ def _local_root(particles: Point) -> Tensor:
     """R, with R'R about the covariance within a mode, or that of all where U is flat."""
     x, grad = particles.x.cpu().double(), particles.grad.cpu().double()
     shrinkage = 1e-10 + 0.1 * min(x.shape[1] / len(x), 1.0) ** 2
-    spread, steepness = (torch.atleast_2d(rows.T.cov()) for rows in (x, grad))
+    spread, grad_cov = (torch.atleast_2d(rows.T.cov()) for rows in (x, grad))
     factor = torch.linalg.cholesky(spread + shrinkage * spread.diagonal().diag())
-    values, vectors = torch.linalg.eigh(factor.T @ steepness @ factor)
+    values, vectors = torch.linalg.eigh(factor.T @ grad_cov @ factor)
     return (factor @ vectors * values.clamp_min(1).rsqrt()).T.to(particles.x)
 
 

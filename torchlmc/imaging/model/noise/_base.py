@@ -132,7 +132,7 @@ class Pixelwise(Likelihood):
         )
 
     def _weighted(self, observation: Observation) -> Weighting | None:
-        """With the variance at the local mean, so that a pixel's noise hardly sets its weight."""
+        """Least-squares weights, from the local mean, so that a pixel's noise hardly sets its own."""
         if observation.sigma_map is None and observation.spectrum is None:
             return None
         spread = self.noise.spread(local_mean(self.observed, 2))

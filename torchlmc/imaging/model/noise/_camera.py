@@ -167,7 +167,7 @@ class Photons(Pixelwise):
         return self.operator.affine(slope, self.unit / self.noise.gain, adjoint=True, out=out)
 
     def residual(self, x: Tensor) -> Tensor:
-        """Of a few whole photons, Dunn and Smyth's randomised quantile, which is still normal."""
+        """Dunn and Smyth's randomised quantile residual, if the photons are few and whole."""
         counts = self._counts
         if not self.is_starved or self._weighting or not torch.equal(counts, counts.round().abs()):
             return super().residual(x)

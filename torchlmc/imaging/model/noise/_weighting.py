@@ -26,14 +26,14 @@ class Spectrum(NamedTuple):
     least: float = 0.1
 
     def density(self, shape: tuple[int, ...]) -> np.ndarray:
-        """On the frequencies of `rfft2`."""
+        """The power spectral density on the frequencies of `rfft2`."""
         sy = np.sin(np.pi * np.fft.fftfreq(shape[0]))[:, None] ** 2
         sx = np.sin(np.pi * np.fft.rfftfreq(shape[1])) ** 2
         falling = np.exp(-self.down * sy**self.power - self.across * sx**self.power)
         return self.white + (1 - self.white) * falling
 
     def autocovariance(self) -> np.ndarray:
-        """By the lags along Y and X."""
+        """The autocovariance, by the lags along Y and X."""
         return np.fft.irfft2(self.density((32, 32)))
 
 

@@ -100,11 +100,11 @@ class Prior:
         return self
 
     def forms(self) -> list["Prior"]:
-        """Those among which trial runs choose, the usual one first. Each has a `repr` for notes."""
+        """The variants that trial runs choose among, the usual one first. Notes show their `repr`."""
         return []
 
     def coordinates(self, observation: Observation, likelihood: Likelihood) -> Coordinates:
-        """What a chain should move in."""
+        """The parameterisation that a chain should move in."""
         return likelihood.coordinates()
 
     def tau(self, scale: float, likelihood: Likelihood) -> float:
@@ -121,7 +121,7 @@ class Prior:
         return {}
 
     def _measure_curvature(self, dims: int) -> float:
-        """By the power method, on differences wide enough to give a kink a finite curvature."""
+        """The Hessian's largest eigenvalue by power iteration, with any kink smoothed over."""
         held = [v for v in vars(self).values() if isinstance(v, Tensor | torch.nn.Module)]
         tensors = [t for v in held for t in ([v] if isinstance(v, Tensor) else v.parameters())]
         device = tensors[0].device if tensors else "cpu"

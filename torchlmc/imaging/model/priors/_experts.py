@@ -33,7 +33,7 @@ class Experts(NamedTuple):
         return Experts(*(part.to(like) for part in self))
 
     def energy(self, planes: Tensor) -> Tensor:
-        """At each pixel of (count, Y, X)."""
+        """The energy at each pixel of (count, Y, X)."""
         pooled = self.pooling @ self._responses(planes).square().flatten(2)
         return (self.weights @ pooled.log1p()).view(planes.shape)
 
@@ -43,7 +43,7 @@ class Experts(NamedTuple):
         return 2 * (self.weights @ self.pooling @ passed).max()
 
     def scaled(self, scale: float, weight: float = 1.0) -> "Experts":
-        """Those of weight * U(scale * x)."""
+        """The experts of weight * U(scale * x)."""
         return Experts(self.filters * scale, self.pooling, self.weights * weight)
 
     def back(self) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 @functools.lru_cache(maxsize=16)
 def mirrored(size: int, reach: int) -> np.ndarray:
-    """Those behind one padded axis."""
+    """The source indices of one symmetrically padded axis."""
     return np.pad(np.arange(size), reach, "symmetric")
 
 

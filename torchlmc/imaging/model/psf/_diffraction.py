@@ -30,7 +30,7 @@ class Objective(NamedTuple):
         return min(self.aperture, 0.9999 * self.sample_index)
 
     def airy_radius(self, wavelength: float) -> float:
-        """That of the first dark ring."""
+        """The radius of the first dark ring."""
         return 0.61 * wavelength / self._gathered
 
     def axial_width(self, wavelength: float) -> float:

@@ -156,7 +156,7 @@ def inside(post, truth):
 
 
 def flux_errors(post, truth, labels):
-    """The median relative error of the regions' fluxes, and the share inside their intervals."""
+    """The median relative error of the regions' fluxes, and whether each is in its interval."""
     true = ndimage.sum(truth, labels, post.regions["label"].numpy())
     flux, lower, upper = (post.regions[name].numpy() for name in ("flux", "lower", "upper"))
-    return np.median(np.abs(flux / true - 1)), np.mean((lower <= true) & (true <= upper))
+    return np.median(np.abs(flux / true - 1)), (lower <= true) & (true <= upper)

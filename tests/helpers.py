@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import torchlmc
@@ -80,3 +81,20 @@ def assert_standard_normal(values):
     assert values.mean().abs() < allowed
     assert (values.square().mean() - 1).abs() < allowed * 2**0.5
     assert values.pow(3).mean().abs() < allowed * 15**0.5
+
+
+def assert_covers(inside, block=1, known=(0.9, 0.9)):
+    """The share of truths in their 90% intervals, within 3 Monte Carlo errors of `known`.
+
+    Args:
+        block: The side of the squares that are independent, if neighbouring entries are not.
+        known: The least and the most that a prior unlike the scene is documented to give.
+    """
+    inside = np.asarray(inside, float)
+    error = np.sqrt(0.09 / inside.size)
+    if block > 1:
+        rows, columns = (size // block for size in inside.shape)
+        means = inside[: rows * block, : columns * block].reshape(rows, block, -1, block)
+        error = max(error, means.mean((1, 3)).std(ddof=1) / np.sqrt(rows * columns))
+    assert known[1] + 3 * error < 1, "too few to fail for intervals that are too wide"
+    assert known[0] - 3 * error < inside.mean() < known[1] + 3 * error, (inside.mean(), error)

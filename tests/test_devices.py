@@ -79,6 +79,13 @@ def test_restore_gives_the_cpus_answer_there(name, kind):
         )
 
 
+def test_a_constant_channel_has_its_regions_summed():
+    image = np.stack([counts(16, 20), np.full((16, 20), 7, "f4")])
+    with accelerator():
+        post = restore(image, KERNEL, regions=np.eye(16, 20), draws=2, device="cuda")
+    assert float(post.regions["flux"][1]) == 16 * 7
+
+
 def test_tiles_leave_large_results_on_the_host_and_a_network_is_told_apart():
     with accelerator():
         assert restore(counts(32, 128), KERNEL, memory=1e-4, device="cuda", draws=2).mean.is_cpu

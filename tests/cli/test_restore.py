@@ -2,6 +2,7 @@
 
 import csv
 import html
+import io
 import json
 import signal
 import subprocess
@@ -151,3 +152,22 @@ def test_a_fitted_prior_is_used():
     shipped = tifffile.imread("out/mean.tif")
     assert restore("y.tif", "--prior", "prior.npz", "--force") == 0
     assert 0 < phantoms.rms(tifffile.imread("out/mean.tif") - shipped) < 10
+
+
+def test_a_name_that_the_console_cannot_show_is_escaped(monkeypatch):
+    Path("y.tif").rename(name := "\N{GREEK SMALL LETTER BETA}-actin.tif")
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert restore(".") == 0
+    assert table("out/summary.csv")[0]["input"] == name
+    assert rb"\u03b2-actin" in console.buffer.getvalue()
+
+
+def test_results_that_are_gone_are_made_again_and_no_work_is_left():
+    assert restore("y.tif") == 0
+    mark = json.loads(Path("out/settings.json").read_text())["fingerprint"]
+    Path(f"out/.unfinished-{mark}").mkdir()
+    assert restore("y.tif") == 0
+    assert list(Path("out").glob(".*")) == []
+    Path("out/mean.tif").unlink()
+    assert restore("y.tif") == 0
+    assert Path("out/mean.tif").exists()

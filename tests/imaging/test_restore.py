@@ -11,7 +11,7 @@ from scipy import ndimage
 from torch.nn import functional
 
 from scripts import phantoms
-from tests.helpers import rms
+from tests.helpers import assert_covers, rms
 from tests.imaging.scenes import PHOTO, PSF, noisy, psnr, restore
 from torchlmc import imaging
 from torchlmc.imaging.model.priors import StructureTensorPrior, TotalVariation
@@ -154,29 +154,29 @@ def test_the_learned_prior_beats_tv_in_any_units(device):
 @pytest.mark.parametrize("prior", ["learned", "tv"])
 @pytest.mark.parametrize("camera", [(0.46, 100, 1.6), (2.1, 500, 1.2), (16.0, 2000, 0.5)])
 def test_raw_counts_and_a_bead_give_the_fluxes_with_nothing_told(camera, prior, random):
-    truth, labels = phantoms.discs((120, 120), random)
+    truth, labels = phantoms.discs((200, 200), random, gap=20)
     image = phantoms.counts(phantoms.blurred(truth, PSF), random, *camera)
-    post = restore(image, phantoms.bead(PSF, random), prior=prior, regions=labels, draws=1500)
+    post = restore(image, phantoms.bead(PSF, random), prior=prior, regions=labels, draws=1000)
     truth = camera[1] + camera[0] * truth
     inside = phantoms.flux_errors(post, truth, labels)[1]
     true = ndimage.sum(truth, labels, post.regions["label"].numpy())
     light = true - camera[1] * post.regions["pixels"].numpy()
     assert np.median(np.abs(post.regions["flux"].numpy() - true) / light) < 0.025
-    assert inside >= 0.75
+    assert_covers(inside)
     assert rms(post.mean.numpy() - truth) < 0.8 * rms(image - truth)
     assert post.settings["noise"].startswith("Camera")
 
 
 @pytest.mark.parametrize("saturation", [None, 4095])
 def test_stars_keep_their_flux_even_where_they_saturate(saturation, random):
-    truth, labels = phantoms.stars((100, 100), random, brightest=1.5e5)
+    truth, labels = phantoms.stars((160, 160), random, gap=16, brightest=1.5e5)
     image = phantoms.counts(phantoms.blurred(truth, PSF), random)
     assert image.max() > 4095
     noise = imaging.Camera(saturation=saturation)
     post = restore(image.clip(0, saturation), PSF, noise=noise, prior="points", regions=labels)
     error, inside = phantoms.flux_errors(post, truth, labels)
     assert error < 0.015
-    assert inside >= 0.72
+    assert_covers(inside)
     assert post.lower.min() >= 0
 
 

@@ -126,14 +126,15 @@ class _Job:
 
     def _claim(self, out: Path, work: Path, image: imaging.Image, mark: str) -> Any:
         """The settings of finished results of this work; otherwise make sure that it may write."""
-        try:
+        is_own = (work / "writing").exists()  # this same work was killed as it wrote its files
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             earlier = json.loads((out / "settings.json").read_text())
             if earlier["fingerprint"] == mark and not self.force:
-                return earlier
-        except (OSError, ValueError, KeyError, TypeError):
-            pass
-        # Files that this same work was writing when it was killed are its own to replace.
-        force = self.force or (work / "writing").exists()
+                if all((out / name).exists() for name in earlier.get("files", ["report.html"])):
+                    _files.remove(work)
+                    return earlier
+                is_own = True
+        force = self.force or is_own
         imaging.claim_folder(out, imaging.Posterior, force, image.metadata, self.inputs)
         for folder in out.glob(f"{_WORK}*"):
             _files.spare(folder, self.inputs)

@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import importlib
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,10 @@ _PATIENCE = datetime.timedelta(days=7)  # a rank may wait for another's whole sh
 
 
 def say(text: str, file: Any = None) -> None:
-    """Print once, however many ranks there are."""
+    """Print once, however many ranks there are. What the console cannot show is escaped."""
     if _distributed.rank() == 0:
-        print(text, file=file, flush=True)
+        encoding = getattr(file or sys.stdout, "encoding", None) or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
 
 
 def one_line(error: BaseException) -> str:

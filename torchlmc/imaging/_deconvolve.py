@@ -12,6 +12,7 @@ from .. import _checks, _distributed
 from .._errors import ConvergenceWarning, DivergenceError
 from ..inference import check_ranks, describe
 from ._compat import MigratingCheckpoint
+from ._identity import responds_alike, response
 from ._posterior import Posterior
 from .calibration import default_warmup
 from .chains import ImageChain
@@ -135,6 +136,10 @@ def deconvolve(
         inputs["denoiser"] = prior if isinstance(prior, nn.Module) else None
         described = {name: _described(name, value) for name, value in inputs.items()}
         file = MigratingCheckpoint(checkpoint, settings | described, checkpoint_every)
+        now = response(observation.operator, observation.y)
+        if file.load() and not responds_alike(file.extras.get("response", now), now):
+            raise file.refusal("was made with a different operator")
+        file.extras = {"response": now}
 
     def as_posterior(found: Sampled) -> Posterior:
         arrays: dict[str, Any] = found.arrays

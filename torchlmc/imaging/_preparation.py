@@ -5,14 +5,27 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .. import _distributed, _files
+import torch
+from torch import Tensor
+
+from .. import _distributed, _files, _precision
 from ..inference import Checkpoint
-from ._identity import digest
+from ._identity import digest, responds_alike, response
 from .calibration import OnSteps, with_form, with_scale
 from .chains import job_seed
-from .planning import Given, Options, plan
+from .planning import Given, GivenOperator, Options, plan
 from .problem import Notes, Problem, Tile, restored, stored, strips
-from .run import STRIDE, Folder, Labels, Policy, Progress, StoppingRule, shared_out, tiles_within
+from .run import (
+    STRIDE,
+    Folder,
+    Labels,
+    Policy,
+    Progress,
+    StoppingRule,
+    notes_on_memory,
+    shared_out,
+    tiles_within,
+)
 
 PROBLEMS = "problems"  # the name of their file
 
@@ -72,6 +85,10 @@ class Preparation:
         state = _distributed.from_first(lambda: file and file.load()) or self._planned(
             given, options, policy
         )
+        if file is not None:
+            now = _responses(given, options)
+            if not responds_alike(state.setdefault("responses", now), now):
+                raise file.refusal("was made with a different operator")
         states, tiles = state["problems"], [[*map(_as_tile, own)] for own in state["tiles"]]
         bar.expect([tile.window for own in tiles for tile in own])
 
@@ -89,7 +106,9 @@ class Preparation:
 
     def _planned(self, given: Given, options: Options, policy: Policy) -> dict[str, Any]:
         problems, notes = zip(*plan(given, options), strict=True)
-        tiles = (tiles_within(problem, policy.chains, policy.memory) for problem in problems)
+        tiles = [tiles_within(problem, policy.chains, policy.memory) for problem in problems]
+        for problem, own in zip(problems, notes, strict=True):
+            own.extend(notes_on_memory(problem, policy.chains, policy.memory))
         return {
             "problems": [*map(stored, problems)],
             "tiles": [[*map(_as_numbers, own)] for own in tiles],
@@ -102,6 +121,15 @@ def reporting(bar: Progress, policy: Policy) -> OnSteps:
     """The callback that moves the bar during calibration."""
     left = policy.draws or STRIDE * 3 * StoppingRule(policy.precision).first_draws
     return lambda steps, size: bar.advance("calibrating", steps, left, size)
+
+
+def _responses(given: Given, options: Options) -> Tensor:
+    """Those of the user's own operators. A kernel is known by its digest."""
+    problem, found = given.problems[0], [torch.zeros(0, device="cpu")]
+    for operator in (psf.value for psf in options.psfs if isinstance(psf, GivenOperator)):
+        data = _precision.moved(problem.term.read(problem.term.read.whole), problem.device)
+        found.append(response(operator, data))
+    return torch.cat(found)
 
 
 def _save(file: Checkpoint | None, state: dict[str, Any], is_last: bool) -> None:

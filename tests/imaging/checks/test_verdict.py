@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage
 
 from scripts import phantoms
+from tests.helpers import assert_covers
 from tests.imaging.scenes import PHOTO, PSF, deconvolve, noisy, restore
 from torchlmc import imaging
 
@@ -41,7 +42,9 @@ def test_a_wide_psf_is_named_by_the_band_of_detail_that_is_lost():
 
 def test_intervals_hold_a_texture_under_a_wide_psf():
     truth, psf = phantoms.photograph("gravel", 96), phantoms.bell(4.0, 4.0)
-    assert phantoms.inside(restore(noisy(truth, 2.0, psf), psf, draws=1000), truth).mean() > 0.85
+    assert_covers(
+        phantoms.inside(restore(noisy(truth, 2.0, psf), psf, draws=1000), truth), 12, (0.9, 0.93)
+    )
 
 
 def test_detail_under_a_sharp_psf_does_not_pass_for_noise(random):
@@ -60,9 +63,11 @@ def test_stars_too_sharp_to_show_their_noise_ask_for_the_gain(random):
     post = restore(y, psf, prior="points", draws=50)
     assert "could not be measured above" in post.verdict
     assert "PSF seems" not in post.verdict
+    truth, labels = phantoms.stars((140, 140), random, gap=14)
+    y = phantoms.counts(phantoms.blurred(truth, psf), random, 2, 100, 1.5)
     told = restore(y, psf, prior="points", noise=imaging.Camera(2, 100, 1.5), regions=labels)
     assert told.trusted, told.verdict
-    assert phantoms.flux_errors(told, 100 + 2 * truth, labels)[1] >= 0.7
+    assert_covers(phantoms.flux_errors(told, 100 + 2 * truth, labels)[1])
 
 
 def test_spots_too_few_to_show_their_photon_noise_ask_for_the_gain(random):

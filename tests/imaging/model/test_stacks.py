@@ -8,7 +8,7 @@ import torch
 from scipy import signal
 
 from scripts import phantoms
-from tests.helpers import rms
+from tests.helpers import assert_covers, rms
 from tests.imaging.scenes import restore
 from torchlmc import imaging
 from torchlmc.imaging.forward import FourierBlur
@@ -18,7 +18,7 @@ from torchlmc.imaging.model.priors import StructureTensorPrior
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scene", "form", "ratio", "inside"),
-    [(phantoms.tubes, "soft", 0.9, 0.85), (phantoms.lines, "sharp|crisp", 0.6, 0.35)],
+    [(phantoms.tubes, "soft", 0.9, (0.9, 0.97)), (phantoms.lines, "sharp|crisp", 0.6, (0.5, 0.63))],
 )
 def test_the_data_choose_a_prior_that_beats_richardson_lucy(scene, form, ratio, inside):
     random, psf = np.random.default_rng(1), phantoms.cone(9, 13)
@@ -29,7 +29,7 @@ def test_the_data_choose_a_prior_that_beats_richardson_lucy(scene, form, ratio, 
     assert post.trusted, post.verdict
     assert re.search(f"Trial runs chose .* ({form}) detail", " ".join(post.notes))
     assert rms(post.mean.numpy() - truth) < ratio * best
-    assert phantoms.inside(post, truth)[truth > truth.max() / 10].mean() > inside
+    assert_covers(phantoms.inside(post, truth)[truth > truth.max() / 10], known=inside)
 
 
 @pytest.mark.parametrize("shape", [(2, 5, 7, 9), (1, 3, 90, 150), (1, 1, 1, 2)])

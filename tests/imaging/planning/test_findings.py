@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import ndimage
 
 from scripts import phantoms
-from tests.helpers import rms
+from tests.helpers import assert_covers, rms
 from tests.imaging.scenes import PHOTO, PSF, noisy, restore
 from torchlmc import imaging
 from torchlmc.imaging.estimation import measured_correlation
@@ -39,7 +39,7 @@ def as_fits(path, values, cards=(), **extensions):
 
 def test_correlated_noise_is_measured_and_leaves_honest_fluxes(random):
     noise = ndimage.gaussian_filter(random.normal(0, 8, COINS.shape), (0.5, 0.7))
-    labels = 1 + np.arange(80)[:, None] // 10 * 8 + np.arange(80) // 10
+    labels = 1 + np.arange(80)[:, None] // 8 * 10 + np.arange(80) // 8
     post = restore(y := phantoms.blurred(COINS, PSF) + noise, PSF, regions=labels, draws=800)
     found = re.search(r"by (\S+) between rows and (\S+) between", " ".join(post.notes))
     lags = [np.mean(noise * np.roll(noise, 1, axis)) / noise.var() for axis in (0, 1)]
@@ -47,7 +47,7 @@ def test_correlated_noise_is_measured_and_leaves_honest_fluxes(random):
     assert post.sigma == pytest.approx(noise.std(), rel=0.2)
     assert not faults(post)
     assert rms(post.mean.numpy() - COINS) < 0.85 * rms(y - COINS)
-    assert phantoms.flux_errors(post, COINS, labels)[1] > 0.75
+    assert_covers(phantoms.flux_errors(post, COINS, labels)[1])
     assert faults(restore(y, PSF, draws=100, ignore="correlation"))
 
 
@@ -108,7 +108,7 @@ def test_a_map_of_the_noise_sets_each_sides_error_bars(name, random, tmp_path):
     assert not faults(post)
     assert post.sigma == pytest.approx(1, rel=0.15)
     for side in (np.s_[:, :28], np.s_[:, 36:]):
-        assert phantoms.inside(post, PHOTO)[side].mean() > 0.8
+        assert_covers(phantoms.inside(post, PHOTO)[side], 7)
         assert rms(post.mean.numpy()[side] - PHOTO[side]) < rms((y - PHOTO)[side][flags[side] == 0])
 
 
@@ -133,6 +133,15 @@ def test_hot_pixels_a_track_and_a_border_are_masked_and_written(tmp_path):
     imaging.write_results(post, tmp_path)
     np.testing.assert_array_equal(imaging.open_image(tmp_path / "bad-pixels.tif"), post.mask)
     assert torch.equal(imaging.Posterior.load(tmp_path / "posterior.npz").mask, post.mask)
+
+
+@pytest.mark.parametrize("name", ["coins", "grass", "page", "brick"])
+def test_a_hot_pixel_is_found_on_a_texture(name):
+    y = noisy(phantoms.photograph(name, 48), 2.0, SHARP)
+    y[11, 14] = 3000
+    mask = restore(y, SHARP, draws=2).mask
+    assert mask[11, 14]
+    assert mask.sum() <= 2  # the coins have one speck that is as sharp
 
 
 @pytest.mark.parametrize(("true", "given"), [(0.5, 0.5), (0.8, 0.8), (0.8, 1.2), (1.5, 3.0)])

@@ -11,11 +11,26 @@ from .._preparation import Preparation, Prepared, reporting
 from ..calibration import OnSteps, with_form, with_scale
 from ..chains import job_seed
 from ..estimation import DefaultPrior, LearnedPrior
-from ..planning import FINDINGS, Given, GivenKernel, Options, plan
+from ..planning import (
+    ESTIMATORS,
+    FINDINGS,
+    Given,
+    GivenKernel,
+    GivenOperator,
+    Options,
+    plan,
+    without_outliers,
+)
 from ..problem import Notes, Problem
 from ..run import Folder, Labels, Policy, Progress, tiles_within
 from ._chains import MigratingCheckpoint
 from ._identity import digest, labels_digest, prior_weights
+
+_ESTIMATORS = ESTIMATORS | {  # texture hid all hot pixels
+    "outliers": ESTIMATORS["outliers"]._replace(
+        apply=lambda draft: draft.mask(*without_outliers(draft.pixels, draft.fit, most_score=0))
+    )
+}
 
 
 def preparation_for(checkpoint: str | os.PathLike[str] | None) -> Preparation:
@@ -51,6 +66,13 @@ class _SecondFormat(Preparation):
 
     may_be_whole = True
 
+    def amended(self, options: Options, policy: Policy) -> tuple[Options, Policy, Notes]:
+        """A `Blur` was an operator like any other."""
+        psfs = [
+            p if isinstance(p, GivenKernel) else GivenOperator(p.value, 2) for p in options.psfs
+        ]
+        return replace(options, psfs=psfs), policy, []
+
     def folder(
         self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
     ) -> Folder:
@@ -81,7 +103,7 @@ class _SecondFormat(Preparation):
     def prepared(
         self, given: Given, options: Options, policy: Policy, folder: Folder, bar: Progress
     ) -> Prepared:
-        planned, notes = zip(*plan(given, options), strict=True)
+        planned, notes = zip(*plan(given, options, _ESTIMATORS), strict=True)
         tiles = [tiles_within(p, policy.chains, policy.memory, self.may_be_whole) for p in planned]
         problems, on_steps = [], reporting(bar, policy)
         for number, problem in enumerate(planned):
@@ -112,7 +134,7 @@ class _FirstFormat(_SecondFormat):
     may_be_whole = False
 
     def amended(self, options: Options, policy: Policy) -> tuple[Options, Policy, Notes]:
-        prior = options.prior
+        options, prior = super().amended(options, policy)[0], options.prior
         prior = LearnedPrior(prior.experts) if isinstance(prior, DefaultPrior) else prior
         note = (
             "The checkpoint is of an earlier release, so the run kept that release's prior and its "

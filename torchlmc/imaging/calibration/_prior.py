@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from ..chains import QUIET, recovering
 from ..forward import Window
-from ..model import rounded
+from ..model import Model, rounded
 from ..problem import Problem, busiest_piece, is_surveyed_whole
 from ._scale import tune_scale
-from ._selection import TRIAL_STEPS, choose_prior
+from ._selection import TRIAL_STEPS, Choice, choose_prior
 
 _TRIAL_SIZES = (20, 44, 44), (32, 64, 64)  # the second where the stack dwarfs it
 
@@ -26,9 +26,12 @@ def with_scale(
     windows = problem.term.forward.pieces(pixels.survey().windows, pixels.whole)
     if windows == [pixels.whole] and not is_tiled:
         return problem
-    model = problem.model(*windows)
-    options = QUIET | {"callback": lambda *_: on_steps(1, model.observation.y.numel())}
-    recovering(model, lambda: tune_scale(model, None, seed, draws, **options))
+
+    def tune(model: Model) -> None:
+        size = model.observation.y.numel()
+        tune_scale(model, None, seed, draws, callback=lambda *_: on_steps(1, size), **QUIET)
+
+    _, model = recovering(lambda: problem.model(*windows), tune)
     return replace(problem, scale=rounded(model.scale))
 
 
@@ -36,9 +39,12 @@ def with_form(problem: Problem, seed: int, draws: int | None, on_steps: OnSteps)
     """The form and its scale by trial runs, unless the run itself is shorter than one."""
     if not problem.has_forms or (draws or TRIAL_STEPS) < TRIAL_STEPS:
         return problem
-    model = problem.model(_trial_piece(problem))
-    size = model.observation.y.numel()
-    choice = recovering(model, lambda: choose_prior(model, seed, lambda n: on_steps(n, size)))
+
+    def choose(model: Model) -> Choice:
+        return choose_prior(model, seed, lambda n: on_steps(n, model.observation.y.numel()))
+
+    piece = _trial_piece(problem)
+    choice, _ = recovering(lambda: problem.model(piece), choose)
     return replace(problem, form=choice.form, scale=choice.scale)
 
 

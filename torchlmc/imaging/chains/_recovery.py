@@ -14,15 +14,23 @@ _MOST_KICK = 30.0  # in a stable chain, a kick is a standard normal times at mos
 Result = TypeVar("Result")
 
 
-def recovering(model: Model, work: Callable[[], Result], file: Checkpoint | None = None) -> Result:
-    """Do work with a chain of this model, and again with a shorter step whenever it diverges."""
+def recovering(
+    build: Callable[[], Model], work: Callable[[Model], Result], file: Checkpoint | None = None
+) -> tuple[Result, Model]:
+    """Do work with a chain of a model, and again with a shorter step whenever it diverges.
+
+    Each attempt has a new model, so that it depends on nothing but its step, which a file holds.
+    """
+    saved = file and file.load()
+    shortening, saved = saved["chain"]["shortening"] if saved else 1.0, None
     while True:
+        (model := build()).steps.shortening = shortening
         try:
-            return work()
+            return work(model), model
         except DivergenceError:
-            if model.steps.shortening * _SHORTENING < _SHORTEST:
+            if (shortening := shortening * _SHORTENING) < _SHORTEST:
                 raise
-        model.steps.shortening *= _SHORTENING
+        del model
         if file is not None:
             file.path.unlink(missing_ok=True)
 

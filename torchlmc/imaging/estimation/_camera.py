@@ -57,7 +57,9 @@ def _measured(given: Camera, patches: Patches, dark: float) -> Camera:
         offset = max(offset, 0.0) if dark >= 0 else offset
     read = math.sqrt(max(offset - zero, 0) / gain) if read is None else read
     digits = 4 + max(int(math.log10(abs(offset) / gain + 1)), 0)
-    return Camera(rounded(gain), rounded(offset, digits), rounded(read), given.saturation)
+    return given.replaced(
+        gain=rounded(gain), offset=rounded(offset, digits), read_noise=rounded(read)
+    )
 
 
 def _share_below(camera: Camera, patches: Patches) -> float:

@@ -1,5 +1,7 @@
 """Bad pixels: hot or dead ones, cosmic rays and blank borders. No blurred scene can make them."""
 
+import math
+
 import numpy as np
 import torch
 from numpy import ndarray as Array
@@ -18,29 +20,34 @@ _RING = np.argwhere(np.pad(np.zeros((3, 3)), 1, constant_values=1)) - 2
 _LEAST_BORDER = 24  # pixels
 
 
-def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor) -> Array:
+def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor, most_score: float = math.inf) -> Array:
     """The pixels that stand out from their surroundings more sharply than the PSF allows.
 
-    Defects stand clear of the rest. In an image that is merely sharper than its PSF, many more
-    pixels nearly do so too, and none is returned.
+    Defects stand clear of the rest. Where texture, or an image that is sharper than its PSF, makes
+    many more pixels nearly do so too, the least score is doubled until they no longer do.
     """
-    found = _standing_out(plane, noise, kernel, 1)
-    count = int(found.sum())
-    nearly = _standing_out(plane, noise, kernel, _NEARLY).sum() - count if count else 0
-    is_detail = nearly > 2 * count + _BY_CHANCE * plane.size or count > max(
-        _MOST_DEFECTS * plane.size, 1
-    )
-    return found & (not is_detail)
+    score = _LEAST_SCORE
+    while count := int((found := _standing_out(plane, noise, kernel, score, 1)).sum()):
+        nearly = _standing_out(plane, noise, kernel, score, _NEARLY).sum() - count
+        if count > max(_MOST_DEFECTS * plane.size, 1):
+            break
+        if nearly <= (2 * count + _BY_CHANCE * plane.size if score == _LEAST_SCORE else count // 4):
+            return found
+        if (score := 2 * score) > most_score:
+            break
+    return np.zeros(plane.shape, bool)
 
 
-def _standing_out(plane: Array, noise: Noise, kernel: Tensor, leniency: float) -> Array:
+def _standing_out(
+    plane: Array, noise: Noise, kernel: Tensor, score: float, leniency: float
+) -> Array:
     found, planes = np.zeros(plane.shape, bool), kernel.numpy().reshape(-1, *kernel.shape[-2:])
     focus = np.pad(planes[planes.max((1, 2)).argmax()], 1)
     peak = np.array(np.unravel_index(focus.argmax(), focus.shape))
     padded = np.pad(plane, 2, constant_values=np.nan)
 
     def least(levels: Array) -> Array:
-        return _LEAST_SCORE / leniency * noise.spread(torch.from_numpy(levels)).numpy()
+        return score / leniency * noise.spread(torch.from_numpy(levels)).numpy()
 
     def near(places: Array, offsets: Array) -> Array:
         return padded[tuple((places[:, None] + 2 + offsets).T)]

@@ -1,8 +1,10 @@
 """The learned prior: a field of experts whose scale follows the image's contrast, and its file."""
 
+import copy
 import os
 import zipfile
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -40,6 +42,8 @@ class LearnedPrior(FieldOfExperts):
         torch.Size([16, 5, 5])
     """
 
+    _detail = ""  # the kind that a form for stacks is for
+
     def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
         field, noise, kernel = seen.field_estimate(likelihood)
         planes = field.reshape(-1, *field.shape[-2:]).cpu().numpy()
@@ -68,22 +72,29 @@ class LearnedPrior(FieldOfExperts):
 
     @property
     def is_fused(self) -> bool:
-        return self.geometry[0] == 2 and type(self) is LearnedPrior
+        return self.geometry[0] == 2 and type(self).add_gradient is LearnedPrior.add_gradient
 
     def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
         flatness = _FLATNESS * (
             observation.dims == 2 and isinstance(likelihood.coordinates(), Roots)
         )
-        prior = LearnedPrior(
-            self.experts, observation.dims, max(observation.aspect[0], 1), flatness
-        )
+        geometry = {"_dims": observation.dims, "_depth": max(observation.aspect[0], 1)}
+        prior = self._with(**geometry, _flatness=flatness)
         # At the scale of the largest marginal likelihood, the posterior holds the counted light.
-        prior.tunes_scale = likelihood.is_starved and observation.dims == 2
+        prior.tunes_scale |= likelihood.is_starved and observation.dims == 2
         return prior
 
     def forms(self) -> list[Prior]:
-        kinds = (_ForSoftStacks, _ForSharpStacks) if self.geometry[0] == 3 else ()
-        return [kind(self.experts, *self.geometry) for kind in kinds]
+        forms = ({"_detail": "soft"}, {"_detail": "sharp", "_weight": 1.0, "_evenness": 0.0})
+        return [self._with(**form) for form in forms if self.geometry[0] == 3]
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy, of the user's own subclass if this is one, without the caches."""
+        vars(prior := copy.copy(self)).update(changes, _kept={}, _curvatures={})
+        return prior
+
+    def __repr__(self) -> str:
+        return "the field of experts" + f" for {self._detail} detail" * bool(self._detail)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to an NPZ file."""
@@ -103,21 +114,6 @@ class LearnedPrior(FieldOfExperts):
         except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"{path} is damaged, or is not a prior from fit_prior") from error
         raise ValueError(f"{path} has format version {version}; upgrade torchlmc to read it")
-
-
-class _ForSoftStacks(LearnedPrior):
-    def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
-        return self
-
-    def __repr__(self) -> str:
-        return "the field of experts for soft detail"
-
-
-class _ForSharpStacks(_ForSoftStacks):
-    _weight, _evenness = 1.0, 0.0
-
-    def __repr__(self) -> str:
-        return "the field of experts for sharp detail"
 
 
 class DefaultPrior(LearnedPrior):

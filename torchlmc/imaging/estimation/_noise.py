@@ -44,7 +44,11 @@ fitted.register(Camera, fitted_camera)
 
 @fitted.register
 def _gaussian(noise: Gaussian, patches: Patches) -> Noise:
-    return Gaussian(rounded(patches.constant() ** 0.5)) if noise.has_unknown_parameters else noise
+    return (
+        noise.replaced(sigma=rounded(patches.constant() ** 0.5))
+        if noise.has_unknown_parameters
+        else noise
+    )
 
 
 def _sensor(patches: Patches, white: float) -> Sensor:

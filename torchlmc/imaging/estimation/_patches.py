@@ -58,6 +58,7 @@ class Patches:
         self.rounding = grey_step(planes, low, high) ** 2 / 12 if low < high else 0.0
         self.levels = self.variances = np.zeros(0)
         self._range, self._freedom, self._independent = high - low, 1, 0.0
+        self._is_mostly_flat = False
         self._unseen: float | None = None  # the level of bright parts that are all detail
         self.lets_detail_through = bool(_spectrum(kernel).min() > 0.02)
         for side in _SIDES:
@@ -75,7 +76,9 @@ class Patches:
             chosen = np.union1d(some, _brightest(np.sort(bright), windows))
         index = np.unravel_index(chosen, windows.shape[:3])
         patches = windows[index].reshape(-1, side * side)
-        usable = np.isfinite(patches).all(1) & (patches != patches[:, :1]).any(1)
+        is_whole, is_flat = np.isfinite(patches).all(1), (patches == patches[:, :1]).all(1)
+        usable = is_whole & ~is_flat
+        self._is_mostly_flat |= bool(is_flat.sum() > usable.sum())
         half = ((index[0] + index[1] // (2 * side) + index[2] // (2 * side)) % 2 == 0)[usable]
         patches = patches[usable]
         if len(patches) < 16 * side * side:
@@ -115,10 +118,12 @@ class Patches:
         self.variances = self.variances * factor
 
     def _require(self) -> None:
-        if not len(self.levels) and not self.rounding > (1e-6 * self._range) ** 2:
+        """Rounding is all the noise only of an image whose patches are nearly all flat."""
+        is_rounded = self._is_mostly_flat and self.rounding > (1e-6 * self._range) ** 2
+        if not (len(self.levels) or is_rounded):
             raise ValueError(
-                "the image is too small, or too flat, to measure its noise; give it, as "
-                "noise=Gaussian(sigma) or Camera(gain, ...) (--sigma or --gain)"
+                "the image is too small, too flat or too full of gaps to measure its noise; give "
+                "it, as noise=Gaussian(sigma) or Camera(gain, ...) (--sigma or --gain)"
             )
 
     def _inliers(self, fitted: Array | float) -> Array:

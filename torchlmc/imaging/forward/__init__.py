@@ -3,4 +3,4 @@
 from ._base import Forward, Window, whole_window
 from ._convolution import Convolution
 from ._fourier import FourierBlur
-from ._operator import Operator, observation_through
+from ._operator import Operator, is_plain_blur, observation_through

@@ -113,7 +113,7 @@ class BlurredObservation(Observation):
 
     def stray(self) -> Tensor | float:
         is_cut = self.operator.boundary == "valid" and self._margins != reaches(self.kernel.shape)
-        return 1 - self.of_level(1.0) if is_cut else 0.0
+        return 1 - self.of_level(1.0) / float(self.kernel.sum()) if is_cut else 0.0
 
     def guess(self, y: Tensor | None = None) -> Tensor:
         return self.extended(self.y if y is None else y) / (float(self.kernel.sum()) or 1.0)

@@ -217,3 +217,17 @@ def as_image(source: Any) -> Image:
     if isinstance(source, Image):
         return source
     return open_image(source) if isinstance(source, str | os.PathLike) else Image(source)
+
+
+def read_labels(image: Image, key: Key) -> Tensor:
+    """As `Image.read`, but in int64, since floats would merge large numbers."""
+    pixels = np.ma.filled(image._read(key), 0)
+    pixels = pixels.view(np.uint8) if pixels.dtype == bool else pixels
+    with np.errstate(invalid="ignore"):
+        labels = np.array(pixels, np.int64, order="C")
+    if (bad := (labels < 0) | (labels.astype(pixels.dtype) != pixels)).any():
+        raise ValueError(
+            f"regions holds {pixels[bad][0]}, and labels are whole numbers from 0 to 2**63 - 1; "
+            "label the regions, as with scipy.ndimage.label"
+        )
+    return torch.from_numpy(labels)

@@ -1,7 +1,8 @@
 """From the front doors' arguments to a first guess at the model, with no chain run."""
 
+from ._defects import without_outliers
 from ._named import PRIORS, named_prior
-from ._optics import GivenKernel, Psf, psfs_from
+from ._optics import GivenKernel, GivenOperator, Psf, psfs_from
 from ._options import FINDINGS, Given, Options, given_for
 from ._paper import NOISES, PAPER_PRIORS, observe, paper_model
-from ._pipeline import plan
+from ._pipeline import ESTIMATORS, plan

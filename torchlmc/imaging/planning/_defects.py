@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,12 +21,12 @@ def without_border(pixels: Pixels) -> tuple[Pixels, Notes]:
     return masked, [f"A blank border of {len(places):,} pixels was masked."] * bool(len(places))
 
 
-def without_outliers(pixels: Pixels, fit: NoiseFit) -> tuple[Pixels, Notes]:
+def without_outliers(pixels: Pixels, fit: NoiseFit, **options: Any) -> tuple[Pixels, Notes]:
     """Mask hot and dead pixels and cosmic rays."""
     # Under a map, the noise is at most its largest.
     noise = fit.noise if fit.sigmas is None else Gaussian(float(fit.sigmas.max()) * fit.map_factor)
     masked, places = _masked(
-        pixels, lambda plane: estimation.sharp_pixels(plane, noise, fit.kernel)
+        pixels, lambda plane: estimation.sharp_pixels(plane, noise, fit.kernel, **options)
     )
     listed = ", ".join(str(tuple(at)) for at in places[:_LISTED].tolist())
     note = (

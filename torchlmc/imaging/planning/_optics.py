@@ -13,7 +13,7 @@ from torch import Tensor
 from ... import _checks
 from ...linops import LinearOperator
 from ..estimation import prepared
-from ..forward import Convolution, Forward, Operator
+from ..forward import Convolution, Forward, Operator, is_plain_blur
 from ..io import Image, converted, open_psf
 from ..model.psf import core_size, named_kernel
 from ..problem import Layout
@@ -65,6 +65,14 @@ class GivenOperator(Psf):
 
     def _forward(self, layout: Layout, like: Tensor) -> Forward:
         return Operator(self.value, like)
+
+
+class GivenBlur(Psf):
+    """A `Blur`, which is its kernel as it stands, under its own boundary."""
+
+    def _forward(self, layout: Layout, like: Tensor) -> Forward:
+        self.value.check_input(torch.empty(layout.size, device="meta"))
+        return Convolution(self.value.kernel.detach().cpu().double(), self.value.boundary)
 
 
 class GivenKernel(Psf):
@@ -154,7 +162,7 @@ def _is_row(item: Any) -> bool:
 
 def _from_one(source: Any) -> list[Psf]:
     if isinstance(source, LinearOperator):
-        return [GivenOperator(source, 2)]
+        return [(GivenBlur if is_plain_blur(source) else GivenOperator)(source, 2)]
     if isinstance(source, Forward):
         return [Psf(source, source.dims)]
     if isinstance(source, str) and (kernel := named_kernel(source)) is not None:

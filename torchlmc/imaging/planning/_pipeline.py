@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -87,19 +87,19 @@ def _scale_on_lattice(draft: Draft) -> None:
 
 # A picture that was drawn or processed may well have flat borders and sharp pixels.
 _RAW_BLUR = Trait.RAW | Trait.PSF
-ESTIMATORS = (
-    Estimator(lambda draft: draft.mask(*without_border(draft.pixels)), _RAW_BLUR, "defects"),
-    Estimator(
-        lambda draft: draft.mask(*without_outliers(draft.pixels, draft.fit)), _RAW_BLUR, "defects"
+ESTIMATORS = {
+    "border": Estimator(lambda d: d.mask(*without_border(d.pixels)), _RAW_BLUR, "defects"),
+    "outliers": Estimator(
+        lambda d: d.mask(*without_outliers(d.pixels, d.fit)), _RAW_BLUR, "defects"
     ),
-    Estimator(lambda draft: draft.fit.take_header()),
-    Estimator(lambda draft: draft.fit.add_floor(), Trait.PSF | Trait.EXTENDED, "sky"),
-    Estimator(_scale_on_lattice, Trait.PSF | Trait.MOSAIC),
-)
+    "header": Estimator(lambda d: d.fit.take_header()),
+    "sky": Estimator(lambda d: d.fit.add_floor(), Trait.PSF | Trait.EXTENDED, "sky"),
+    "lattice": Estimator(_scale_on_lattice, Trait.PSF | Trait.MOSAIC),
+}
 
 
 def plan(
-    given: Given, options: Options, estimators: Sequence[Estimator] = ESTIMATORS
+    given: Given, options: Options, estimators: Mapping[str, Estimator] = ESTIMATORS
 ) -> list[tuple[Problem, Notes]]:
     """A problem for each image, with what was found in it. Bad input is refused here."""
     planned = []
@@ -120,18 +120,20 @@ def plan(
     return planned
 
 
-def _estimated(draft: Draft, estimators: Sequence[Estimator]) -> tuple[Problem, Notes]:
+def _estimated(draft: Draft, estimators: Mapping[str, Estimator]) -> tuple[Problem, Notes]:
     survey, given = draft.survey, draft.given
     if survey.low == survey.high:
-        blank = replace(given, scene=replace(given.scene, background=survey.low))
-        note = "It is constant or wholly masked, and was passed on as it is."
+        level, note = survey.low, "It is constant, and was passed on as it is."
+        if survey.missing == math.prod(draft.pixels.shape):
+            level, note = math.nan, "It is wholly masked or NaN, and so are its results."
+        blank = replace(given, scene=replace(given.scene, background=level))
         return blank.with_term(noise=None), [note]
     if draft.pixels.colour is not None:
         draft.notes.append("It was restored from its own pixels of the Bayer mosaic.")
     elif survey.missing:
         share = f"{survey.missing:,} pixels ({survey.missing / math.prod(draft.pixels.shape):.2%})"
         draft.notes.append(f"{share} are masked or NaN, and were ignored.")
-    for apply, needs, finding in estimators:
+    for apply, needs, finding in estimators.values():
         if needs in draft.traits and finding not in draft.options.ignored:
             apply(draft)
     return draft.problem, draft.notes + draft.fit.notes

@@ -1,7 +1,7 @@
 """Which axes of an image are space, and which hold separate images."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -148,15 +148,18 @@ class Aligned:
         pairs = zip(self._layout.others, index, strict=True)
         return tuple(at for axis, at in pairs if axis in self._sources.values())
 
-    def read(self, index: Index, window: Window) -> Tensor:
+    def read(
+        self, index: Index, window: Window, read: Callable[[Image, Window], Tensor] = Image.read
+    ) -> Tensor:
         """The values under a window of one image."""
         layout, key, own = (
             self._layout,
             self._layout.key(index, window),
             range(len(self.image.shape)),
         )
-        values = self.image.read(
-            tuple(key[self._sources[a]] if a in self._sources else slice(None) for a in own)
+        values = read(
+            self.image,
+            tuple(key[self._sources[a]] if a in self._sources else slice(None) for a in own),
         )
         if spare := [axis for axis in own if axis not in self._sources]:
             values = values.amax(spare)

@@ -128,7 +128,8 @@ class Jobs:
         number, tile = self._jobs[job]
         problem, pixels = self.problems[number], self.problems[number].term.read
         finished, running = (self.folder.file(name, job, number) for name in ("part", "chain"))
-        if finished is None or (result := finished.load()) is None:
+        # A tile that was not sampled costs nothing to make again.
+        if not (finished and (result := finished.load()) and result["numbers"]):
             place = pixels.index, tile, self.tiles[number], pixels.colour, problem.device
             sums = self.labels.sums(*place) if self.labels else None
             policy = self.policy._replace(seed=job_seed(self.policy.seed, job))

@@ -1,11 +1,12 @@
 """The memory that sampling takes, and the tiles that follow from a budget."""
 
+import math
 import os
 
 from ... import _fast, _memory
 from ..chains import METHODS, Kinetic
 from ..model import Observation, Trait
-from ..problem import Problem, Tile, tiles_for
+from ..problem import Notes, Problem, Tile, tiles_for
 
 # Arrays the size of the scene, at the peak, beside those that each chain's sampler needs. They and
 # the slacks were measured with benchmarks/large.py.
@@ -15,7 +16,9 @@ _SLACK = 2  # the allocator holds on to about as much again as the arrays need
 _WHOLE_SLACK = 1.1  # a stack in one piece leaves no gaps in the heap
 
 
-def require_memory(observation: Observation, chains: int, sampler: str, is_simple: bool) -> None:
+def require_memory(
+    observation: Observation, chains: int, sampler: str, is_simple: bool, remedy: str = ""
+) -> None:
     """Refuse a run that would not fit. What a user's own modules allocate is not known."""
     per_chain = METHODS[sampler].arrays if sampler in METHODS else 0
     lean = Trait.PSF in observation.traits and observation.kernel.numel() <= 400
@@ -28,7 +31,7 @@ def require_memory(observation: Observation, chains: int, sampler: str, is_simpl
         * observation.y.itemsize
         * processes
     )
-    remedy = "crop the image" + (", or run fewer chains" if chains > 1 else "")
+    remedy = (remedy or "crop the image") + (", or run fewer chains" if chains > 1 else "")
     _memory.require(
         size, f"an image of shape {tuple(observation.y.shape)}", remedy, observation.y.device
     )
@@ -39,9 +42,23 @@ def tiles_within(
 ) -> list[Tile]:
     """The tiles of a problem that may take so many bytes."""
     pixels, forward = problem.term.read, problem.term.forward
-    arrays = _SHARED_ARRAYS + chains * (Kinetic.arrays + _TEMPORARY_ARRAYS)
-    most = memory / (arrays * pixels.source.dtype.itemsize)
+    most = memory / _bytes_per_value(problem, chains)
     whole = tiles_for(pixels.shape, forward, most / _WHOLE_SLACK)
     if may_be_whole and len(pixels.shape) == 3 and len(whole) == 1:
         return whole
     return tiles_for(pixels.shape, forward, most / _SLACK)
+
+
+def notes_on_memory(problem: Problem, chains: int, memory: float) -> Notes:
+    """A note if a problem that cannot be tiled takes more than it may."""
+    needed = math.prod(problem.scene.shape) * _bytes_per_value(problem, chains)
+    note = (
+        f"This operator or boundary cannot be tiled, so sampling took about {needed / 1e9:.2g} GB, "
+        f"and not the {memory / 1e9:.2g} that memory allows."
+    )
+    return [note] * (needed > memory and problem.term.forward.halo() is None)
+
+
+def _bytes_per_value(problem: Problem, chains: int) -> int:
+    arrays = _SHARED_ARRAYS + chains * (Kinetic.arrays + _TEMPORARY_ARRAYS)
+    return arrays * problem.term.read.source.dtype.itemsize

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import _precision
+from ..io import read_labels
 from ..problem import Aligned, Index, Layout, Tile, strips
 
 _MOST_DRAWS = 2048  # that are kept of the sums; a longer run is thinned
@@ -69,6 +70,11 @@ class RegionSums:
             "draws": deviations,
         }
 
+    def of_known(self, image: Tensor) -> dict[str, Tensor]:
+        """`results` for an image that was not sampled. A sum over NaN has no error bar either."""
+        flux = self.of(image)
+        return {"label": self.labels, "flux": flux, "draws": 0 * flux[None]}
+
     def state_dict(self) -> dict[str, Any]:
         """The state for a checkpoint."""
         kept: Any = torch.stack(self._kept) if self._kept else []
@@ -95,15 +101,10 @@ class Labels:
         """The labels of one image, with their pixels and the corners of their boxes."""
         found = []
         for window in strips(self._layout.size):
-            image = self.aligned.read(index, window)
-            if (bad := ~((image >= 0) & (image == image.round()) & image.isfinite())).any():
-                raise ValueError(
-                    f"regions holds {image[bad][0]:g}, and labels are whole numbers from 0; "
-                    "label the regions, as with scipy.ndimage.label"
-                )
+            image = self.aligned.read(index, window, read_labels)
             self._hash.update(image.contiguous().numpy().data)
             places = image.nonzero() + torch.tensor([part.start for part in window], device="cpu")
-            labels = image[image > 0].long()
+            labels = image[image > 0]
             found.append(_merged(labels, torch.ones_like(labels), places, places))
         return _merged(*map(torch.cat, zip(*found, strict=True)))
 
@@ -115,7 +116,7 @@ class Labels:
         A region that one tile sees whole is that tile's. Any other is shared by weights that fall
         smoothly across the seams, since a sharp cut would add an uncertainty of its own.
         """
-        image = self.aligned.read(index, tile.window).long()
+        image = self.aligned.read(index, tile.window, read_labels)
         labels, _, first, last = self._boxes[self.aligned.source(index)]
         held = torch.stack([other.holds(first, last) for other in tiles]).any(0)
         weights = tile.blend().masked_fill_(torch.isin(image, labels[held]), 0)
@@ -126,10 +127,11 @@ class Labels:
     def table(self, index: Index, shares: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
         """The columns of one image, from its tiles' `RegionSums.results`."""
         labels, pixels, *_ = self._boxes[self.aligned.source(index)]
-        count = min(len(share["draws"]) for share in shares)
+        count = max(len(share["draws"]) for share in shares)
         flux = torch.zeros(len(labels), dtype=torch.float64, device="cpu")
         draws = flux.new_zeros(count, len(labels))
         for share in shares:  # the tiles' chains are independent, so any pairing of draws will do
+            # One with fewer draws repeats them.
             own = torch.searchsorted(labels, share["label"])
             flux[own] += share["flux"]
             draws[:, own] += share["draws"][np.arange(count) * len(share["draws"]) // count]

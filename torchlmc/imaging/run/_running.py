@@ -63,7 +63,7 @@ class ChainRun:
             unit, other = self.model.likelihood.unit, "a different estimate of sigma"
             driver.resume(
                 file,
-                {"unit": unit},
+                file.extras | {"unit": unit},
                 lambda then: math.isclose(then["unit"], unit, rel_tol=1e-3),
                 other,
             )

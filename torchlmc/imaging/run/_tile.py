@@ -10,7 +10,7 @@ from ..calibration import default_warmup
 from ..chains import QUIET, ImageChain, Kinetic, recovering
 from ..forward import Window
 from ..model import Model
-from ..problem import Problem, Tile
+from ..problem import BLOCKS, Problem, Tile
 from ._memory import require_memory
 from ._regions import RegionSums
 from ._running import Sampled
@@ -43,11 +43,12 @@ def sample_tile(
     term = problem.term
     if problem.is_blank or term.read(tile.window).isnan().all():
         return _unsampled(problem, tile, sums)
-    model, is_tiled = problem.model(tile.window), tile.core != term.read.whole
-    require_memory(model.observation, policy.chains, Kinetic.name, is_simple=False)
+    is_tiled = tile.core != term.read.whole
     origin = tuple(part.start for part in tile.window) * is_tiled
     context = TileContext(term, origin, sums, on_steps)
-    sampled, warmup = recovering(model, lambda: _run(model, policy, context, file), file)
+    (sampled, warmup), model = recovering(
+        lambda: problem.model(tile.window), lambda model: _run(model, policy, context, file), file
+    )
     image, corner = term.read.name, tuple(part.start for part in tile.core)
     numbers = sampled.findings.numbers() | {"image": image, "dims": model.observation.dims}
     numbers["name"] = ", ".join(filter(None, (image, f"the tile at {corner}" * is_tiled)))
@@ -71,6 +72,10 @@ def _run(
     model: Model, policy: Policy, context: TileContext, file: Checkpoint | None
 ) -> tuple[Sampled, int]:
     """The results, and the length of the warm-up."""
+    remedy = (
+        "" if context.term.forward.halo() is None else "lower memory (--memory), for more tiles"
+    )
+    require_memory(model.observation, policy.chains, Kinetic.name, False, remedy)
     chain = ImageChain(model, None, policy.chains, policy.seed)
     if context.regions is not None:
         context.regions.restart()
@@ -89,16 +94,15 @@ def coarse(window: Window, side: int) -> Window:
 
 
 def _unsampled(problem: Problem, tile: Tile, sums: RegionSums | None) -> TileResult:
-    """A blank image as it is, or NaN for a tile in which nothing was observed."""
+    """A constant image as it is, or NaN where nothing was observed."""
     level = problem.scene.background if problem.is_blank else math.nan
     flat = torch.full_like(problem.term.read(tile.window), level)
-    if sums is not None:
-        sums.add(flat.expand(2, 1, *flat.shape))
-    arrays = dict.fromkeys(("mean", "lower", "upper", "observation"), flat[tile.inner])
-    arrays |= {"std": 0 * flat[tile.inner], "residual": torch.zeros_like(flat[tile.inner])}
+    core, std = flat[tile.inner], 0 * flat[tile.inner]
+    arrays = dict.fromkeys(("mean", "lower", "upper", "observation"), core)
+    whole = {side: [n // side * side for n in std.shape[-2:]] for side in BLOCKS}
     return {
-        "arrays": arrays,
-        "block_std": {},
+        "arrays": arrays | {"std": std, "residual": torch.zeros_like(core)},
+        "block_std": {n: std[..., :a:n, :b:n] for n, (a, b) in whole.items() if a and b},
         "numbers": {},
-        "regions": sums and sums.results(0, 1),
+        "regions": sums and sums.of_known(flat),
     }

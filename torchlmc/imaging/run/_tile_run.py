@@ -17,6 +17,7 @@ from ._running import ChainRun
 from ._stopping import STRIDE, StoppingRule
 
 _CHECK_EVERY = 32  # steps, on a GPU, where a chain that diverges is run again anyway
+_BLOCK_STEPS = 16  # so that a divergence is met at the same step however fast the machine is
 _RELAXATIONS = 15  # in which a chain forgets even a wild start
 
 
@@ -50,6 +51,7 @@ class TileRun(ChainRun):
             self.context.on_steps(stage, stride, left * stride)
 
         driver.check_every = 1 if self.chain.params[0].is_cpu else _CHECK_EVERY
+        driver.block_steps = _BLOCK_STEPS
         driver.extend, driver.callback = lambda: self._more_draws(driver), report
         driver.run()
 

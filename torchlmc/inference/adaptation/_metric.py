@@ -44,7 +44,7 @@ class MetricEstimate:
         """End a window. Return how much the new M stiffens the dynamics; None if it is unchanged.
 
         Args:
-            settled: The chains have had time to position_cov, so M should not exceed their covariance.
+            settled: The chains have had time to spread, so M should not exceed their covariance.
             local_only: Chains jump between modes, so only the gradients tell a mode's shape.
         """
         samples = max((self.count - 1) * self.means.shape[1], 1)

@@ -28,7 +28,7 @@ class Window(NamedTuple):
         return self.z - self.z.mean(axes), self.grad - self.grad.mean(axes)
 
     def samples(self) -> list[Tensor] | None:
-        """The deviations as rows, with no stray chain outweighing the rest; None if nothing has moved."""
+        """The deviations as rows, with no stray chain outweighing the rest; None if all are 0."""
         found = []
         for rows in self.deviations():
             rows = rows.nan_to_num(0.0, 0.0, 0.0)

@@ -50,6 +50,7 @@ class Driver:
         check_every: Steps between looks for a divergence, each of which waits for the device.
             Above 1, the draws before a `DivergenceError` may not be sound.
         stage: Names what the chain is doing, if not `warmup` but the chain itself decides that.
+        block_steps: A fixed length of the blocks, in place of one that follows the clock.
         is_spent: Asked after every uncompiled step; true ends the run there.
     """
 
@@ -72,6 +73,7 @@ class Driver:
     check_every: int = 1
     stage: Callable[[], str] = lambda: "sampling"
     is_spent: Callable[[], bool] = lambda: False
+    block_steps: int = 0
     done: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
@@ -96,7 +98,7 @@ class Driver:
                     self._run_block(length, self.warmup if self.done < self.warmup else total)
                     seconds = (time.perf_counter() - began) / (self.done - before)
                     most = min(2 * (self.done - before), _BLOCK_VALUES // self._values)
-                    length = max(min(most, int(_BLOCK_SECONDS / seconds)), 1)
+                    length = max(min(most, self.block_steps or int(_BLOCK_SECONDS / seconds)), 1)
                     if self.is_spent():
                         total = self.done
                     elif self.done == total and self.extend is not None:

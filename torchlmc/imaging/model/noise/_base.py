@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
+from .._shortcuts import drop_stale
 from .._smoothing import local_mean
 from .._traits import Trait
 from ._weighting import Weighting
@@ -41,6 +42,11 @@ class Noise:
         >>> Cauchy().slope(torch.tensor([0.0]), torch.tensor([1.0]))
         tensor([1.])
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        sources = {"slope": ("energy",), "slope_for": ("slope",), "spread": ("variance",)}
+        drop_stale(cls, Noise, sources)
 
     def energy(self, observed: Tensor, expected: Tensor) -> Tensor:
         """-log p(observed | expected), less any term without `expected`."""
@@ -132,7 +138,7 @@ class Pixelwise(Likelihood):
         )
 
     def _weighted(self, observation: Observation) -> Weighting | None:
-        """Least-squares weights, from the local mean, so that a pixel's noise hardly sets its own."""
+        """Least-squares weights, from the local mean, since a pixel's own noise would bias it."""
         if observation.sigma_map is None and observation.spectrum is None:
             return None
         spread = self.noise.spread(local_mean(self.observed, 2))

@@ -115,6 +115,8 @@ class Photons(Pixelwise):
         floor = torch.maximum(0.1 * sharpness * counts.clamp_max(10), -counts).clamp_min(1e-4)
         self._counts, self._poisson = counts, PoissonTerm.of(counts, floor)
         self._dark = noise.shifted(self._background)
+        kind = type(noise)
+        self._is_poisson = kind.energy is Camera.energy and kind.slope is Camera.slope
         self._slope = self._slope_in_counts
         self.is_starved = float(counts.mean()) < FEW_PHOTONS
 
@@ -155,13 +157,17 @@ class Photons(Pixelwise):
         return scale
 
     def _slope_in_counts(self, expected: Tensor) -> Tensor:
-        return self._poisson.slope(self.noise.shifted(expected)).div_(self.noise.gain)
+        noise, rate = self.noise, self.noise.shifted(expected)
+        if self._is_poisson:
+            return self._poisson.slope(rate).div_(noise.gain)
+        floored = (self._poisson.floored(rate) - noise.read_noise**2) * noise.gain + noise.offset
+        return noise.slope(self.observed.expand_as(floored), floored)
 
     def _rate(self, x: Tensor) -> Tensor:
         return self.operator.affine(x, self.unit / self.noise.gain, self._dark)
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
-        if len(self._clipped) or self._is_weighted:
+        if len(self._clipped) or self._is_weighted or not self._is_poisson:
             return super().gradient(x, out)
         slope = self.kept(self._poisson.slope(self._rate(x)))
         return self.operator.affine(slope, self.unit / self.noise.gain, adjoint=True, out=out)
@@ -177,7 +183,7 @@ class Photons(Pixelwise):
         return self.kept(-torch.special.ndtri(chance.clamp(1e-30, 1 - 1e-7)))
 
     def deviance(self, x: Tensor) -> Tensor:
-        if self._is_weighted:
+        if self._is_weighted or not self._is_poisson:
             return super().deviance(x)
         rate, counts = self._poisson.floored(self._rate(x)), self._counts.clamp_min(1e-6)
         terms = (rate - self._counts).addcmul_(self._counts, (counts / rate).log_())

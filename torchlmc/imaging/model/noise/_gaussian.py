@@ -59,7 +59,7 @@ class Gaussian(Noise):
     def likelihood(self, observation: Observation, clipping: Clipping) -> Likelihood:
         low, high = observation.y.aminmax()
         is_plain = bool(
-            type(self).energy is Gaussian.energy and clipping.low < low <= high < clipping.high
+            type(self).slope is Gaussian.slope and clipping.low < low <= high < clipping.high
         )
         is_plain = is_plain and observation.sigma_map is None and observation.spectrum is None
         return (

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from ....noise import NoiseStream
 from .._coordinates import Coordinates
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
+from .._shortcuts import drop_stale
 from .._traits import Trait
 
 # Of the power method that finds a prior's curvature: the field's side, its rms, and the iterations.
@@ -42,6 +44,12 @@ class Prior:
 
     tunes_scale = True
     damping = 0.6
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        drop_stale(
+            cls, Prior, dict.fromkeys(("add_gradient", "stiffness", "time_step"), ("energy",))
+        )
 
     @property
     def name(self) -> str:
@@ -100,7 +108,7 @@ class Prior:
         return self
 
     def forms(self) -> list["Prior"]:
-        """The variants that trial runs choose among, the usual one first. Notes show their `repr`."""
+        """The variants that trial runs choose among, the usual one first, named by `repr`."""
         return []
 
     def coordinates(self, observation: Observation, likelihood: Likelihood) -> Coordinates:

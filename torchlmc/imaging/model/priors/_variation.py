@@ -1,5 +1,6 @@
 """Total variation, and the paper's two nonconvex forms of it."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -41,11 +42,10 @@ class TotalVariation(Prior):
         self.isotropic, self.depth = isotropic, depth
 
     def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
-        return (
-            self
-            if observation.dims == 2
-            else TotalVariation(self.isotropic, 1 / max(observation.aspect[0], 1))
-        )
+        if observation.dims == 2:
+            return self
+        (prior := copy.copy(self)).depth = 1 / max(observation.aspect[0], 1)
+        return prior
 
     def energy(self, x: Tensor) -> Tensor:
         differences = Gradient(x.ndim - 1)(x)

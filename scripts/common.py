@@ -2,8 +2,11 @@
 
 import argparse
 import csv
+import importlib
+import multiprocessing
 import statistics
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +21,20 @@ def parser(description: str | None, name: str) -> argparse.ArgumentParser:
     flags.add_argument("--out", type=Path, default=Path("results", name), help="%(default)s")
     flags.add_argument("--quick", action="store_true", help="a short run, to see that it works")
     return flags
+
+
+def shared_out(work: Callable[[Any], Any], items: Iterable[Any], jobs: int) -> Iterator[Any]:
+    """The results in order, from so many processes of one thread each."""
+    if jobs == 1:
+        yield from map(work, items)
+        return
+    with multiprocessing.get_context("spawn").Pool(jobs, _on_one_thread) as pool:
+        yield from pool.imap(work, items)
+
+
+def _on_one_thread() -> None:
+    warnings.simplefilter("ignore")
+    importlib.import_module("torch").set_num_threads(1)
 
 
 def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import ndimage, signal, spatial
-from skimage import data
+from skimage import color, data
 
 
 def bell(*widths):
@@ -10,6 +10,14 @@ def bell(*widths):
     point = np.zeros([2 * int(4 * width) + 1 for width in widths])
     point.flat[point.size // 2] = 1
     return ndimage.gaussian_filter(point, widths, mode="constant")
+
+
+def binned(profile, reach, fine=7):
+    """The PSF that square pixels make of a round profile, which is a function of the radius."""
+    side = 2 * reach + 1
+    line = (np.arange(side * fine) + 0.5) / fine - side / 2
+    kernel = profile(np.hypot(line, line[:, None])).reshape(side, fine, side, fine).mean((1, 3))
+    return kernel / kernel.sum()
 
 
 def cone(planes=13, side=19):
@@ -129,8 +137,9 @@ def rms(values):
 
 
 def photograph(name, side=None):
-    """One of scikit-image's grey pictures, or the square in its middle."""
-    return middle(getattr(data, name)().astype(float), side)
+    """One of scikit-image's pictures in grey, or the square in its middle."""
+    picture = getattr(data, name)().astype(float)
+    return middle(picture if picture.ndim == 2 else color.rgb2gray(picture), side)
 
 
 def middle(picture, side=None):

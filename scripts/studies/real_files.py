@@ -1,6 +1,7 @@
-"""`restore` on every file of a folder, told only the PSF that its `psfs.csv` gives.
+"""`restore` on every file that a folder's `psfs.csv` lists, told nothing.
 
-That table has the columns `file` and `psf`, which is a name or a file in the folder.
+That table has the columns `file` and `psf`, which is a name or a file in the folder. Its PSFs are
+only shown beside those that are found, unless `--told` gives them to `restore`.
 """
 
 import csv
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib import pyplot
 
-from scripts import common
+from scripts import common, scores
 from torchlmc import imaging
 
 
@@ -22,6 +23,11 @@ def listed(folder):
             yield folder / row["file"], psf if psf.is_file() else row["psf"]
 
 
+def first_planes(post, *names):
+    index = tuple(slice(None) if axis in "YX" else 0 for axis in post.settings["axes"])
+    return [getattr(post, name).numpy()[index] for name in names]
+
+
 def draw(posts, path):
     """Each file's first plane: the input, the result on the same scale, and the residual."""
     rows = -(-len(posts) // 3)
@@ -29,10 +35,7 @@ def draw(posts, path):
     for axis in axes.flat:
         axis.set_axis_off()
     for line, (name, post) in zip(axes.reshape(-1, 3), posts.items(), strict=False):
-        index = tuple(slice(None) if axis in "YX" else 0 for axis in post.settings["axes"])
-        seen, mean, residual = (
-            a.numpy()[index] for a in (post.observation, post.mean, post.residual)
-        )
+        seen, mean, residual = first_planes(post, "observation", "mean", "residual")
         low, middle, high = np.quantile(seen, (0.005, 0.5, 1))
         scale = {"norm": "asinh", "vmin": -1, "vmax": (high - middle) / (middle - low or 1)}
         for axis, image in zip(line, (seen, mean), strict=False):
@@ -42,26 +45,39 @@ def draw(posts, path):
     figure.savefig(path, dpi=100)
 
 
+def trial(job):
+    path, listed_psf, is_told, draws = job
+    start, row = time.perf_counter(), {"File": path.name, "Listed PSF": Path(listed_psf).name}
+    try:
+        post = imaging.restore(path, listed_psf if is_told else None, draws=draws, progress=False)
+    except (ValueError, OSError) as error:
+        empty = dict.fromkeys(("PSF from", "FWHM", "Sharpening", "Seconds"), "")
+        return row | {"Verdict": "refused"} | empty, None, str(error)
+    failed = ", ".join(check.check for check in post.checks if not check.passed)
+    row |= {"Verdict": failed or "trusted", "PSF from": post.psfs[0]["source"]}
+    row["FWHM"] = " ".join(f"{psf['fwhm']:.2f}" for psf in post.psfs)
+    row["Sharpening"] = scores.sharpening(*first_planes(post, "mean", "observation"))
+    row["Seconds"] = round(time.perf_counter() - start, 1)
+    return row, post, "\n".join([*post.notes, post.verdict])
+
+
 def main():
     flags = common.parser(__doc__, "real_files")
     flags.add_argument("folder", type=Path)
     flags.add_argument("--only", nargs="+", help="the stems of some of its files")
+    flags.add_argument("--told", action="store_true")
+    flags.add_argument("--jobs", type=int, default=1)
     options, rows, posts = flags.parse_args(), [], {}
     warnings.simplefilter("ignore")
-    for path, psf in listed(options.folder):
-        if options.only and path.stem not in options.only:
-            continue
-        start = time.perf_counter()
-        try:
-            post = imaging.restore(path, psf, draws=20 if options.quick else None, progress=False)
-        except (ValueError, OSError) as error:
-            failed, text = "refused", str(error)
-        else:
-            failed = ", ".join(check.check for check in post.checks if not check.passed)
-            posts[path.name], text = post, "\n".join([*post.notes, post.verdict])
-        print(f"{path.name}\n{text}\n", flush=True)
-        seconds = round(time.perf_counter() - start, 1)
-        rows.append({"File": path.name, "Verdict": failed or "trusted", "Seconds": seconds})
+    jobs = [
+        (path, psf, options.told, 20 if options.quick else None)
+        for path, psf in listed(options.folder)
+        if path.stem in (options.only or [path.stem])
+    ]
+    for row, post, text in common.shared_out(trial, jobs, options.jobs):
+        print(f"{row['File']}\n{text}\n", flush=True)
+        rows.append(row)
+        posts |= {} if post is None else {row["File"]: post}
     common.write_csv(options.out / "verdicts.csv", rows)
     common.print_table(rows)
     print(f"{sum(row['Verdict'] == 'trusted' for row in rows)} of {len(rows)} are trusted.")

@@ -67,9 +67,9 @@ class _Job:
         self.force = force
         self.given = {key: value for key, value in options.items() if key != "progress"}
         self.keywords = local_device(dict(options))
-        self.psf, self.series = self.keywords.pop("psf"), self.keywords.pop("series", None)
+        self.psf, self.series = self.keywords.pop("psf", None), self.keywords.pop("series", None)
         self.keywords["noise"] = _noise(self.keywords)
-        names = [*self.psf, *(options.get(key, "") for key in ("mask", "regions", "prior"))]
+        names = [*(self.psf or ()), *(options.get(key, "") for key in ("mask", "regions", "prior"))]
         names.append(str(options.get("sigma", "")))
         self._digests = [_digest(Path(name)) for name in names if name and Path(name).exists()]
         self.inputs = files_read(options)

@@ -106,7 +106,19 @@ def microscope_psf(
     _memory.require(64 * len(emitted) * math.prod(shape), f"a PSF of {shape}", "give its shape")
     pairs = zip(emitted, holes, strict=True)
     kernels = [diffracted(lens, length / 1000, voxel, shape, hole) for length, hole in pairs]
-    return _as_image(kernels, dict(zip("ZYX"[-len(voxel) :], voxel, strict=True)), "um", used)
+    return stacked(kernels, dict(zip("ZYX"[-len(voxel) :], voxel, strict=True)), "um", used)
+
+
+def stated_psf(image: Image) -> tuple[Image | None, list[str]]:
+    """The PSF of the optics that a file states, if it states enough; and a note."""
+    if not image.metadata.optics:
+        return None, []
+    try:
+        psf = microscope_psf(image)
+    except ValueError as error:
+        return None, [f"The file's optics give no PSF, since {str(error).split(';')[0]}."]
+    numbers = ", ".join(f"{name} {value}" for name, value in psf.header.items())
+    return psf, [f"The PSF was computed from the file's optics: {numbers}."]
 
 
 def bead_psf(image: Any, *, shape: Sequence[int] | None = None, axes: str | None = None) -> Image:
@@ -150,7 +162,7 @@ def bead_psf(image: Any, *, shape: Sequence[int] | None = None, axes: str | None
         kernel = prepared(torch.from_numpy(kernel), [1.0] * dims)[0].numpy()
         kernels.append(kernel / kernel.sum())
         notes.append(f"In {name}: {note}" if (name := layout.name(index)) else note)
-    return _as_image(kernels, image.spacing, image.unit, {"beads": " ".join(notes)})
+    return stacked(kernels, image.spacing, image.unit, {"beads": " ".join(notes)})
 
 
 def _within(name: str, value: Any, limits: tuple[float, float], unit: str) -> list[float]:
@@ -181,9 +193,7 @@ def _checked_shape(shape: Sequence[int], dims: int) -> tuple[int, ...]:
     return tuple(_checks.count("shape", size) for size in shape)
 
 
-def _as_image(
-    kernels: list[Any], spacing: dict[str, float], unit: str | None, header: Any
-) -> Image:
+def stacked(kernels: list[Any], spacing: dict[str, float], unit: str | None, header: Any) -> Image:
     """With channels after Z, as ImageJ has them. Smaller kernels are padded about their centres."""
     largest = np.max([kernel.shape for kernel in kernels], 0)
     rooms = [largest - kernel.shape for kernel in kernels]

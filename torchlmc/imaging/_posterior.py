@@ -16,10 +16,12 @@ from . import report
 from ._compat import judged_as_released
 from .checks import Judgement, verdict
 
-FORMAT_VERSION = 3  # 2 added what only `restore` finds, and 3 the judgements and the mask
+# 2 added what only `restore` finds, 3 the judgements and the mask, 4 `blurred` and the PSFs' widths.
+FORMAT_VERSION = 4
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "traces")
 _BLOCK, _REGION = "block_std_", "regions_"
-_KERNELS = ("before", "after")
+_KERNELS, _OPTIONAL = ("before", "after"), ("mask", "blurred")
+_FACTS = ("source", "fwhm", "fwhm_std")
 
 
 @dataclass(repr=False, eq=False)
@@ -41,10 +43,13 @@ class Posterior:
             and `pixels`, and one such as `channel` for each axis that holds several images.
         parts: From `restore`, the noise, `sigma`, `tau` and diagnostics of each image or tile.
         notes: A sentence for each thing that `restore` chose or found.
-        psfs: For each PSF of `restore`, the kernels `before` and `after` its `changes`.
+        psfs: For each PSF of `restore`, the kernels `before` and `after` its `changes`; its
+            `source`, which is given, optics, stars, image or none; and `fwhm` and `fwhm_std`, its
+            full width at half maximum in pixels, as the geometric mean in the plane, and its error.
         metadata: What the input's file said of it, for the files of the results.
         judgements: The `checks` as they were made, which a later release does not change.
         mask: True at the bad pixels that `restore` found and ignored; `None` if it found none.
+        blurred: From `restore`, the mean as the instrument would see it: y without its noise.
 
     Example:
         >>> from torchlmc import imaging
@@ -75,6 +80,7 @@ class Posterior:
     metadata: dict[str, Any] | None = None
     judgements: list[Judgement] | None = None
     mask: Tensor | None = None
+    blurred: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__init__(**dict.fromkeys((*_ARRAYS, "sigma", "tau")))  # type: ignore[misc]
@@ -119,7 +125,7 @@ class Posterior:
         entries: dict[str, Any] = {"format_version": FORMAT_VERSION}
         entries |= {name: getattr(self, name) for name in (*_ARRAYS, "sigma", "tau")}
         entries |= {f"{_BLOCK}{size}": std for size, std in self.block_std.items()}
-        entries |= {} if self.mask is None else {"mask": self.mask}
+        entries |= {name: a for name in _OPTIONAL if (a := getattr(self, name)) is not None}
         texts: dict[str, Any] = {"diagnostics": self.diagnostics, "settings": self.settings}
         texts["checks"] = [(name, bool(passed), text) for name, passed, text in self.checks]
         if self.parts:
@@ -127,6 +133,7 @@ class Posterior:
             entries |= {f"psf_{n}_{k}": psf[k] for n, psf in enumerate(self.psfs) for k in _KERNELS}
             texts |= {name: getattr(self, name) for name in ("parts", "notes", "metadata")}
             texts["psf_changes"] = [psf["changes"] for psf in self.psfs]
+            texts["psf_facts"] = [{k: psf[k] for k in _FACTS if k in psf} for psf in self.psfs]
         entries |= {name: json.dumps(value, default=str) for name, value in texts.items()}
         with _files.replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
             for name, value in entries.items():  # as `numpy.savez`, but one array in memory at most
@@ -158,12 +165,16 @@ class Posterior:
             return {name.removeprefix(prefix): torch.from_numpy(file[name]) for name in names}
 
         entries["block_std"] = {int(side): std for side, std in group(_BLOCK).items()}
-        entries |= {"mask": torch.from_numpy(file["mask"])} if "mask" in file else {}
+        entries |= {name: torch.from_numpy(file[name]) for name in _OPTIONAL if name in file}
         if "checks" in file:
             entries["judgements"] = [Judgement(*one) for one in json.loads(str(file["checks"]))]
         if "parts" in file:
             entries |= {key: json.loads(str(file[key])) for key in ("parts", "notes", "metadata")}
             changes = enumerate(json.loads(str(file["psf_changes"])))
             entries["psfs"] = [{**group(f"psf_{n}_"), "changes": listed} for n, listed in changes]
+            for psf, facts in zip(
+                entries["psfs"], json.loads(str(file.get("psf_facts", "[]"))), strict=False
+            ):
+                psf |= facts
             entries["regions"] = group(_REGION) or None
         return cls(**entries)

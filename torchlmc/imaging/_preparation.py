@@ -10,10 +10,11 @@ from torch import Tensor
 
 from .. import _distributed, _files, _precision
 from ..inference import Checkpoint
+from ._blind import plan_with_psfs
 from ._identity import digest, responds_alike, response
-from .calibration import OnSteps, with_form, with_scale
+from .calibration import TRIAL_STEPS, OnSteps, with_form, with_scale
 from .chains import job_seed
-from .planning import Given, GivenOperator, Options, plan
+from .planning import Given, GivenOperator, Options
 from .problem import Notes, Problem, Tile, restored, stored, strips
 from .run import (
     STRIDE,
@@ -83,7 +84,7 @@ class Preparation:
         with _distributed.alone():
             file = folder.file(PROBLEMS, 0, 0)
         state = _distributed.from_first(lambda: file and file.load()) or self._planned(
-            given, options, policy
+            given, options, policy, bar
         )
         if file is not None:
             now = _responses(given, options)
@@ -104,8 +105,13 @@ class Preparation:
             _save(file, state, is_last=number + 1 == len(states))
         return Prepared([*map(restored, states, given.problems)], tiles, state["notes"])
 
-    def _planned(self, given: Given, options: Options, policy: Policy) -> dict[str, Any]:
-        problems, notes = zip(*plan(given, options), strict=True)
+    def _planned(
+        self, given: Given, options: Options, policy: Policy, bar: Progress
+    ) -> dict[str, Any]:
+        compares = (policy.draws or TRIAL_STEPS) >= TRIAL_STEPS  # or it would outlast the run
+        bar.expect([problem.term.read.whole for problem in given.problems])
+        planned = plan_with_psfs(given, options, policy.seed, compares, reporting(bar, policy))
+        problems, notes = zip(*planned, strict=True)
         tiles = [tiles_within(problem, policy.chains, policy.memory) for problem in problems]
         for problem, own in zip(problems, notes, strict=True):
             own.extend(notes_on_memory(problem, policy.chains, policy.memory))

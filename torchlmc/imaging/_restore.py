@@ -14,12 +14,13 @@ from .. import _checks, _precision
 from .._errors import ConvergenceWarning
 from ..linops import BOUNDARIES
 from ._compat import preparation_for
+from ._microscope import stated_psf
 from ._posterior import Posterior
 from .checks import verdict
 from .io import Image, as_image
 from .model import Prior, chosen_device
 from .model.noise import Noise
-from .planning import FINDINGS, Options, given_for, named_prior, psfs_from
+from .planning import FINDINGS, Options, given_for, named_prior, psf_records, psfs_from
 from .problem import Aligned, Layout
 from .run import DEFAULT_PRECISION, Jobs, Labels, Policy, Progress
 
@@ -29,8 +30,9 @@ TRANSFERS = ("linear", "srgb")
 @torch.no_grad()
 def restore(
     image: Any,
-    psf: Any,
+    psf: Any = None,
     *,
+    psf_error: float | None = None,
     noise: Noise | None = None,
     prior: str | Prior = "learned",
     regions: Any = None,
@@ -58,7 +60,11 @@ def restore(
     Args:
         image: A path, an `Image`, an array or a tensor. NaN pixels are missing.
         psf: The same, a name such as `"gaussian:1.5"`, or a `linops.LinearOperator`; or a list of
-            these, with one for each channel. With three axes it restores stacks.
+            these, with one for each channel. With three axes it restores stacks. `None` takes it
+            from the file's optics, else from its stars or beads, else from the image itself. A
+            family alone, such as `"moffat"`, is fitted, and `"none"` only removes noise.
+        psf_error: The PSF's relative error, which the likelihood and the error bars allow for.
+            `None` chooses it, and 0 takes the PSF as exact.
         noise: `Gaussian`, `Camera` or your own `Noise`. `None` measures it and picks its kind.
         prior: `"learned"`, `"tv"`, `"points"`, a `Prior` or the file of one. Its scale is found.
         regions: A label image, for the fluxes in the result's `regions`.
@@ -76,8 +82,8 @@ def restore(
         memory: The gigabytes that sampling may take. A larger image is cut into tiles.
         precision: The run ends when the mean's Monte Carlo error is this share of a posterior
             standard deviation. At 0.15 that adds 1% to the rms error; 0.05 takes 9 times as long.
-        ignore: What not to look for: `"defects"` (bad pixels and blank borders), `"correlation"`
-            of the noise, the `"header"` and extensions of a FITS file, a Bayer `"mosaic"`, a
+        ignore: What not to look for: `"defects"` (bad pixels, long tails and blank borders),
+            `"correlation"` of the noise, the `"header"` and extensions of a FITS file, a Bayer `"mosaic"`, a
             `"sky"` under bright stars, or `"few-photons"`.
 
     Returns:
@@ -110,14 +116,19 @@ def restore(
         }
     )
     settings |= {"ignore": ignored} if ignored else {}
+    if psf_error is not None:
+        settings["psf_error"] = psf_error = _checked_psf_error(psf_error)
     if not (noise is None or isinstance(noise, Noise)):
         raise TypeError(f"noise must be Gaussian(...), Camera(...), a Noise or None, not {noise!r}")
-    prior, image, psfs = named_prior(prior), as_image(image), psfs_from(psf)
+    prior, image = named_prior(prior), as_image(image)
+    stated, on_optics = stated_psf(image) if psf is None else (None, [])
+    psfs = psfs_from(psf) if stated is None else psfs_from(stated, "optics")
     layout, notes = Layout.of(image, psfs[0].dims, axes)
+    notes += on_optics
     white = _white(image, transfer, noise, notes)
     mask, device = mask if mask is None else as_image(mask), chosen_device(device, image.device)
     options = Options(
-        layout, psfs, noise, prior, mask, white, prepare_psf, boundary, device, ignored
+        layout, psfs, noise, prior, mask, white, prepare_psf, boundary, device, ignored, psf_error
     )
     preparation = preparation_for(checkpoint)
     options, policy, amendments = preparation.amended(
@@ -154,9 +165,7 @@ def restore(
         regions=found.regions,
         parts=found.parts,
         notes=notes,
-        psfs=[
-            one for pair in zip(psfs, given.optics, strict=True) for one in pair[0].records(pair[1])
-        ],
+        psfs=psf_records(given, options, prepared.problems),
         metadata=dataclasses.asdict(image.metadata),
         mask=None if found.defects is None else found.defects.to(device),
         judgements=verdict(found.checks),
@@ -175,6 +184,12 @@ def _checked_precision(precision: float, draws: int | None) -> float:
     if draws is not None and precision != DEFAULT_PRECISION:
         raise ValueError(f"draws={draws} and precision={precision} both say when to stop; give one")
     return float(precision)
+
+
+def _checked_psf_error(error: float) -> float:
+    if not _checks.positive("psf_error", error, or_zero=True) < 1:
+        raise ValueError(f"psf_error={error} is a share of the PSF, and must be below 1; try 0.1")
+    return float(error)
 
 
 def _notes_on(parts: list[dict[str, Any]]) -> list[str]:

@@ -14,13 +14,14 @@ from torch import Tensor
 from .. import _files
 from . import report
 from ._map import MapEstimate
+from ._microscope import stacked
 from ._posterior import Posterior
 from .io import Image, Metadata, is_folder_of_files, write_image, write_table, writer
 
 SETTINGS_FORMAT_VERSION = 1
 _OF_A_POSTERIOR = ("posterior.npz", "mean.png", "posterior.png", "report.html")
 _STATISTICS = ("mean", "std", "lower", "upper")
-_MASK = "bad-pixels"
+_MASK, _PSF = "bad-pixels", "psf-used.tif"
 _STAGE = ".writing"
 _REPORT_BYTES = 1e6
 
@@ -34,7 +35,7 @@ def _names(kind: type, metadata: Metadata | None) -> list[str]:
     if metadata is None:
         return [*_OF_A_POSTERIOR, "mean.tif", "std.tif", "settings.json"]
     images = (name + writer(metadata).suffix for name in (*_STATISTICS, _MASK))
-    return [*_OF_A_POSTERIOR, "regions.csv", *images, "settings.json"]
+    return [*_OF_A_POSTERIOR, "regions.csv", _PSF, *images, "settings.json"]
 
 
 def _earlier(folder: Path, kind: type) -> list[str]:
@@ -77,8 +78,8 @@ def require_room(folder: Path, image: Image, checkpoint: Path) -> None:
     """Refuse a disk that cannot hold the results of `restore`, and its checkpoint."""
     array = math.prod(image.shape) * np.promote_types(image.stored_type, np.float32).itemsize
     saved = sum(path.stat().st_size for path in checkpoint.glob("*.pt"))
-    own = max(6 * array - saved, 0) * checkpoint.is_relative_to(folder)
-    needed, free = 10 * array + own + _REPORT_BYTES, shutil.disk_usage(folder).free
+    own = max(7 * array - saved, 0) * checkpoint.is_relative_to(folder)
+    needed, free = 11 * array + own + _REPORT_BYTES, shutil.disk_usage(folder).free
     if free < needed:
         raise OSError(
             f"the results need {needed / 1e6:,.1f} MB in {folder}, and {free / 1e6:,.1f} MB is "
@@ -160,6 +161,9 @@ def _write_posterior(
 def _write_statistics(folder: Path, post: Posterior, metadata: Metadata) -> None:
     if post.mask is not None:
         write_image(folder / (_MASK + writer(metadata).suffix), post.mask.float(), metadata)
+    if post.psfs:
+        used = stacked([psf["after"].cpu().numpy() for psf in post.psfs], {}, None, {})
+        write_image(folder / _PSF, used.values, Metadata(used.axes))
     if post.mean.shape != post.observation.shape:  # the input's calibration would be false
         metadata = Metadata(metadata.axes)
     for name in _STATISTICS:

@@ -20,4 +20,6 @@ class MigratingCheckpoint(Checkpoint):
             drift.setdefault("stretches", 4 * bool(drift["count"]))
         elif state and state.get("numbers") and not state.get("checks"):
             state["checks"] = judged_as_released(state["numbers"])
+        if state and (regions := state.get("regions")):
+            regions.setdefault("shifts", regions["draws"][:0])
         return state

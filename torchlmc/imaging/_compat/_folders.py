@@ -1,16 +1,18 @@
 """Checkpoint folders of formats 1 and 2, which hold no problems and so are planned again."""
 
+import functools
 import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ... import _distributed
+from ..._errors import CheckpointError
 from ...inference import Checkpoint, describe
 from .._preparation import Preparation, Prepared, reporting
 from ..calibration import OnSteps, with_form, with_scale
 from ..chains import job_seed
-from ..estimation import DefaultPrior, LearnedPrior
+from ..estimation import DefaultPrior, LearnedPrior, measured_correlation
 from ..planning import (
     ESTIMATORS,
     FINDINGS,
@@ -26,11 +28,12 @@ from ..run import Folder, Labels, Policy, Progress, tiles_within
 from ._chains import MigratingCheckpoint
 from ._identity import digest, labels_digest, prior_weights
 
-_ESTIMATORS = ESTIMATORS | {  # texture hid all hot pixels
-    "outliers": ESTIMATORS["outliers"]._replace(
-        apply=lambda draft: draft.mask(*without_outliers(draft.pixels, draft.fit, most_score=0))
-    )
+_ESTIMATORS = {
+    name: ESTIMATORS[name] for name in ("border", "outliers", "header", "sky", "lattice")
 }
+_ESTIMATORS["outliers"] = ESTIMATORS["outliers"]._replace(  # texture hid all hot pixels
+    apply=lambda draft: draft.mask(*without_outliers(draft.pixels, draft.fit, most_score=0))
+)
 
 
 def preparation_for(checkpoint: str | os.PathLike[str] | None) -> Preparation:
@@ -67,11 +70,17 @@ class _SecondFormat(Preparation):
     may_be_whole = True
 
     def amended(self, options: Options, policy: Policy) -> tuple[Options, Policy, Notes]:
-        """A `Blur` was an operator like any other."""
+        """A PSF was given and exact, and a `Blur` was an operator like any other."""
+        if options.psf_error or not all(psf.is_given for psf in options.psfs):
+            raise CheckpointError(
+                f"{self.path} is of an earlier release, which took a given PSF as exact; give that "
+                "PSF and no psf_error, or remove the checkpoint to start afresh"
+            )
         psfs = [
             p if isinstance(p, GivenKernel) else GivenOperator(p.value, 2) for p in options.psfs
         ]
-        return replace(options, psfs=psfs), policy, []
+        correlation = functools.partial(measured_correlation, narrower=())
+        return replace(options, psfs=psfs, psf_error=0.0, correlation=correlation), policy, []
 
     def folder(
         self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
@@ -103,7 +112,7 @@ class _SecondFormat(Preparation):
     def prepared(
         self, given: Given, options: Options, policy: Policy, folder: Folder, bar: Progress
     ) -> Prepared:
-        planned, notes = zip(*plan(given, options, _ESTIMATORS), strict=True)
+        planned, notes = zip(*plan(given, options, _ESTIMATORS, shares_noise=False), strict=True)
         tiles = [tiles_within(p, policy.chains, policy.memory, self.may_be_whole) for p in planned]
         problems, on_steps = [], reporting(bar, policy)
         for number, problem in enumerate(planned):

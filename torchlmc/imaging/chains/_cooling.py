@@ -12,6 +12,11 @@ _MOST_DAMPING = 0.5
 _FEWEST_STEPS, _MOST_STEPS = 100, 2000
 
 
+def cooled_damping(step: int) -> float:
+    """The friction times the step size, so many steps into a warm-up."""
+    return min(_COOLING / max(step, 1), _MOST_DAMPING)
+
+
 def short_warmup(chain: ImageChain) -> int:
     """The steps in which `Cooling` reaches the chain's own friction."""
     return min(max(10 * math.ceil(_COOLING * chain.relaxation() / 10), _FEWEST_STEPS), _MOST_STEPS)
@@ -33,7 +38,7 @@ class Cooling:
     def update(self, step: int) -> None:
         """Set the friction of the steps that follow."""
         step *= self._chain.stride
-        damping = min(_COOLING / max(step, 1), _MOST_DAMPING) * (step < self._warmup)
+        damping = cooled_damping(step) * (step < self._warmup)
         self._chain.set_friction(max(damping / self._lr, self._friction))
 
     def state_dict(self) -> dict[str, Any]:

@@ -41,7 +41,8 @@ class OrientationCheck(Check):
         if any(n < 2 * k for n, k in zip(image.shape, taps.shape, strict=True)):
             return None
         given, flipped = (
-            _roughness(image.cpu().double().numpy(), k, variance) for k in (taps, np.flip(taps))
+            _roughness(image.cpu().double().numpy(), k, float(variance.mean()))
+            for k in (taps, np.flip(taps))
         )
         return cls(flipped / given)
 

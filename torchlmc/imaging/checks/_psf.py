@@ -2,7 +2,7 @@
 
 The image's power is fitted as noise plus the blurred power of a scene, of which only one thing is
 assumed: that it does not rise with the frequency. If a narrower PSF fits far better, the given one
-is too wide. One that is too narrow cannot be told from a soft scene.
+is too wide. One that is too narrow passes for a soft scene here; calibration looks for that.
 """
 
 import functools
@@ -52,7 +52,9 @@ class PsfCheck(Check):
         light, variance = likelihood.linear_intensity(
             inputs.scene, NoiseStream(0).normal(likelihood.data)
         )
-        record = cls(*_spectral_width(light, kernel, variance * inputs.term.read.is_compressed))
+        record = cls(
+            *_spectral_width(light, kernel, float(variance.mean()) * inputs.term.read.is_compressed)
+        )
         if inputs.mean_residual is not None:
             record.lost_detail = _lost_detail(inputs.mean_residual, kernel, inputs.observed_values)
         return record

@@ -15,6 +15,7 @@ from ._base import Check, CheckInputs, Findings, Judgement
 _OUTLIER = 4.0  # standard deviations
 _WINDOWS = (1, 3, 7, 15)
 _TOLERATED_POWER = 1.3  # of a patch, as a prior that is not quite right makes it
+_SLIGHT_ERROR = 0.1  # of a PSF; in studies/verdicts.py one so far off still restores
 _UNEXPLAINED = (
     "No scene explains the image there. Mask any hot pixels or cosmic rays; otherwise the PSF is "
     "too wide or of the wrong shape, or the scene is bright points, which need prior='points'."
@@ -49,9 +50,15 @@ class PaperResidualCheck(Check):
             for axis, size in zip((-1, -2), reversed(residual.shape), strict=False)
         ]
         correlation = max(neighbours, key=abs) / (power or 1.0)
+        residual = cls._forgiven(residual, inputs)
         outliers = int((residual.abs() > _OUTLIER).sum()) / count
         misfit = _misfit(torch.atleast_2d(residual).square(), inputs)
         return cls(math.sqrt(power / count), correlation, outliers, count, *misfit)
+
+    @staticmethod
+    def _forgiven(residual: Tensor, inputs: CheckInputs) -> Tensor:
+        """The residual, less what is no news where it is confined to a few places."""
+        return residual
 
     def correlation_over_limit(self, found: Findings) -> float:
         """The lag-1 autocorrelation over its limit, with its sign."""
@@ -99,19 +106,36 @@ class PaperResidualCheck(Check):
 
 @dataclass
 class ResidualCheck(PaperResidualCheck):
-    """Beside a check of the noise against the image itself, only too large a residual is news."""
+    """Beside a check of the noise against the image itself, only too large a residual is news.
+
+    `psf_share` is the mean share of the variance that is the PSF's error, and is not white.
+    """
 
     is_white: bool = True
+    psf_share: float = 0.0
 
     max_correlations = {2: 0.08, 3: 0.15}  # noqa: RUF012  (by the number of axes)
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self:
-        return replace(super().measure(inputs), is_white=not inputs.term.read.is_compressed)
+        weights, is_white = inputs.model.likelihood.weights, not inputs.term.read.is_compressed
+        share = 0.0 if weights is None else 1 - float(weights.mean())
+        return replace(super().measure(inputs), is_white=is_white, psf_share=share)
+
+    @staticmethod
+    def _forgiven(residual: Tensor, inputs: CheckInputs) -> Tensor:
+        """Bright edges show even a slight error of the PSF far above the noise."""
+        if not (per_slope := inputs.term.forward.misfit_per_slope(_SLIGHT_ERROR)):
+            return residual
+        share, weights = (
+            inputs.term.noise_share(inputs.model.observation, per_slope),
+            inputs.model.likelihood.weights,
+        )
+        return residual * (share if weights is None else share / weights).sqrt().to(residual)
 
     def _correlation_limit(self, found: Findings) -> float:
         limit = max(super()._correlation_limit(found), self.max_correlations[found.dims])
-        return limit if self.is_white else math.inf
+        return limit + self.psf_share if self.is_white else math.inf
 
     def _excess(self) -> float:
         return self.residual_rms - 1

@@ -27,8 +27,8 @@ def headline(checks: Sequence[Judgement]) -> str:
     """The whole verdict in a line."""
     failed = [check.check for check in checks if not check.passed]
     if not failed:
-        return "Trusted: every check passed. None can see a PSF that is too narrow."
-    hint = " Try a narrower PSF; gaussian: takes a standard deviation, which is FWHM / 2.355."
+        return "Trusted: every check passed."
+    hint = " Leave the PSF unset, or try a narrower one; gaussian: takes a standard deviation, which is FWHM / 2.355."
     hint *= PsfCheck.name in failed
     return f"Not trusted. The checks that failed: {', '.join(failed)}.{hint}"
 

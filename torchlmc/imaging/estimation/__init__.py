@@ -3,7 +3,7 @@
 from . import training
 from ._beads import averaged_beads
 from ._compression import Compressed
-from ._defects import blank_border, sharp_pixels
+from ._defects import blank_border, sharp_pixels, tail_pixels
 from ._header import stated_camera, stated_saturation
 from ._learned import SHIPPED, DefaultPrior, LearnedPrior
 from ._level import estimate_sigma
@@ -11,6 +11,8 @@ from ._measured_psf import prepared
 from ._noise import chosen_noise, scaled
 from ._patches import NoiseCurve, Patches
 from ._periodogram import periodograms, smeared
-from ._spectrum import measured_correlation
+from ._point_sources import PointSources, point_sources
+from ._spectrum import Correlation, measured_correlation
 from ._stars import camera_over_sky, has_bright_stars
 from ._starved import photon_counter
+from ._whittle import Whittle, bounded_step

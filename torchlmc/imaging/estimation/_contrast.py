@@ -1,10 +1,11 @@
 """The scene's contrast in a band of fine detail, corrected for the blur and the noise."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
+
+from ..model.psf import equivalent_width
 
 # Fitted, with `_CONTRAST`, to the coverage of the photographs of quality.py --tuning.
 _BAND, _WINDOW = 0.6, 9  # pixels, for a narrow PSF; both grow with a wider one
@@ -28,7 +29,7 @@ def contrast(planes: Array, known: Array, kernel: Array, noise: Any, depth: floa
     """
     from scipy import ndimage
 
-    band = max(_BAND, _BAND_PER_WIDTH * _width(kernel))
+    band = max(_BAND, _BAND_PER_WIDTH * equivalent_width(kernel))
     size = max(_GRID, *kernel.shape[-2:])
 
     def detail(images: Array) -> Array:
@@ -46,15 +47,8 @@ def contrast(planes: Array, known: Array, kernel: Array, noise: Any, depth: floa
     usable = (ndimage.minimum_filter(known, (1, 5, 5))) & (power > 0.2 * floor)
     signal = np.maximum(power - floor, _LEAST_SIGNAL * floor)
     signal = signal[usable] if usable.any() else signal
-    hidden = max(_width(kernel) / _WIDE, 1) ** 1.5
+    hidden = max(equivalent_width(kernel) / _WIDE, 1) ** 1.5
     return float(np.mean((signal / gain) ** -0.25) ** -2) * hidden
-
-
-def _width(kernel: Array) -> float:
-    """The sigma of a Gaussian with the noise-equivalent area of the kernel's brightest plane."""
-    planes = kernel.reshape(-1, *kernel.shape[-2:])
-    plane = planes[planes.max((1, 2)).argmax()]
-    return float(abs(plane.sum()) / math.sqrt(4 * math.pi * np.sum(plane**2)))
 
 
 def _blurred_power(kernel: Array, size: int, depth: float) -> Array:

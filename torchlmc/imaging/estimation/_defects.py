@@ -5,11 +5,13 @@ import math
 import numpy as np
 import torch
 from numpy import ndarray as Array
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from ..model.noise import Noise
 
 _LEAST_SCORE = 7.0  # standard deviations, which noise never reaches
+_TAIL_SCORE = 4.0  # as the residual's check counts outliers
 _NEARLY, _BY_CHANCE = 1.75, 1e-3  # a factor on each limit, and the share of pixels that noise adds
 # A point's neighbours hold the share of its light that the PSF gives them. Under a third of that
 # allows for a PSF that is given twice too wide.
@@ -38,12 +40,50 @@ def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor, most_score: float =
     return np.zeros(plane.shape, bool)
 
 
+def tail_pixels(plane: Array, noise: Noise, kernel: Tensor) -> Array:
+    """The lone pixels in flat parts that make up a long tail of the noise, if it has one.
+
+    None of them proves anything alone. But they are far too many, and on the whole their
+    neighbours do not follow them, as the neighbours of faint stars would.
+    """
+    from scipy.special import ndtr
+
+    found = np.zeros(plane.shape, bool)
+    if min(plane.shape) < 3 or (spill := min(_spills(kernel))) < _LEAST_SPILL:
+        return found
+    near = sliding_window_view(plane, (3, 3))
+    ring = np.sort([near[..., a, b] for a, b in np.ndindex(3, 3) if (a, b) != (1, 1)], 0)
+    own, around = near[..., 1, 1], (ring[3] + ring[4]) / 2
+    spread = noise.spread(torch.from_numpy(np.fmax(own, around))).numpy()
+    is_flat = (ring[-2] - ring[1] < 3 * spread) & ~np.isnan(ring[-1])  # as 9 in 10 are in noise
+    scores = np.where(is_flat, own - around, 0) / (spread * math.sqrt(1 + math.pi / 16))
+    sides = near[..., 1, ::2].sum(-1) + near[..., ::2, 1].sum(-1)
+    follows = (sides - near[..., ::2, ::2].sum((-2, -1))) / 4
+    by_chance = is_flat.sum() * ndtr(-_TAIL_SCORE)
+    for sign in (1, -1):
+        is_far = sign * scores > _TAIL_SCORE
+        if is_far.sum() > max(10 * by_chance, _BY_CHANCE * is_flat.sum(), 8):
+            share = follows[is_far].sum() / (own - around)[is_far].sum()
+            if share < _SHARE * spill * (1 - spill):
+                found[1:-1, 1:-1] |= sign * scores > _TAIL_SCORE - 1
+    return found
+
+
+def _spills(kernel: Tensor) -> list[float]:
+    """The light of a point in its dimmer neighbour over that in its peak, down and across."""
+    planes = kernel.numpy().reshape(-1, *kernel.shape[-2:])
+    focus = np.pad(planes[planes.max((1, 2)).argmax()], 1)
+    peak = np.array(np.unravel_index(focus.argmax(), focus.shape))
+    return [
+        min(focus[*(peak + way)], focus[*(peak - way)]) / focus.max()
+        for way in np.eye(2, dtype=int)
+    ]
+
+
 def _standing_out(
     plane: Array, noise: Noise, kernel: Tensor, score: float, leniency: float
 ) -> Array:
-    found, planes = np.zeros(plane.shape, bool), kernel.numpy().reshape(-1, *kernel.shape[-2:])
-    focus = np.pad(planes[planes.max((1, 2)).argmax()], 1)
-    peak = np.array(np.unravel_index(focus.argmax(), focus.shape))
+    found, spills = np.zeros(plane.shape, bool), _spills(kernel)
     padded = np.pad(plane, 2, constant_values=np.nan)
 
     def least(levels: Array) -> Array:
@@ -57,7 +97,7 @@ def _standing_out(
         ((1, 0), padded[1:-3] + padded[3:-1]),
         ((0, 1), padded[:, 1:-3] + padded[:, 3:-1]),
     ):
-        spill = min(focus[tuple(peak + way)], focus[tuple(peak - way)]) / focus.max()
+        spill = spills[way[1]]
         beside = beside[:, 2:-2] if way[0] else beside[2:-2]
         places = np.argwhere(np.abs(plane - beside / 2) > limits)
         if spill < _LEAST_SPILL or not len(places):

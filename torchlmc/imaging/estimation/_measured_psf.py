@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from ..model.psf import resampled
 from ._background import noise_level, pedestal, without_noise
 
 # Set by judgement, and checked on the simulated beads of `phantoms.bead`.
@@ -43,7 +44,7 @@ def prepared(kernel: Tensor, zoom: Sequence[float]) -> tuple[Tensor, list[str]]:
     is_measured = noise > 0 or levels is not None
     offset = _offset(values, _MEASURED_ASYMMETRY if is_measured else _CLEAN_ASYMMETRY)
     if any(abs(factor - 1) > _SAME_SIZE for factor in zoom):
-        values = _resampled(values, zoom, np.zeros(values.ndim) if offset is None else offset)
+        values = resampled(values, zoom, np.zeros(values.ndim) if offset is None else offset)
         changes.append(f"Its pixel size was {_listed(zoom)} times the image's, and was matched.")
     elif offset is not None:
         values, offset = _centred(values, offset)
@@ -117,22 +118,6 @@ def _centred(kernel: Array, offset: Array) -> tuple[Array, Array]:
     if not whole.any():
         return kernel, whole
     return np.roll(padded, tuple(-whole.astype(int)), tuple(range(kernel.ndim))), whole
-
-
-def _resampled(kernel: Array, zoom: Sequence[float], offset: Array) -> Array:
-    """The light that falls on each new pixel, from a spline through its running sum."""
-    from scipy.interpolate import CubicSpline
-
-    is_positive = kernel.min() >= 0
-    for axis, (factor, off) in enumerate(zip(zoom, offset, strict=True)):
-        size = kernel.shape[axis]
-        reach = math.ceil((size / 2 + abs(off)) * factor)
-        edges = (np.arange(-reach, reach + 2) - 0.5) / factor + size // 2 + off + 0.5
-        total = np.insert(kernel.cumsum(axis), 0, 0, axis)
-        kernel = np.diff(
-            CubicSpline(np.arange(size + 1), total, axis)(edges.clip(0, size)), 1, axis
-        )
-    return kernel.clip(0) if is_positive else kernel
 
 
 def _trimmed(kernel: Array) -> Array:

@@ -4,6 +4,7 @@ Their power is fitted as noise plus a blurred scene. Detail that a PSF is too wi
 for such noise. But it is as soft as a PSF, or is uneven over the image, and noise is neither.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,14 @@ class Correlation(NamedTuple):
     level: float
 
 
-def measured_correlation(planes: Array, noise: Noise, kernel: Tensor) -> Correlation | None:
-    """The noise spectrum of planes (count, Y, X), in which NaN is missing; None if it is white."""
+def measured_correlation(
+    planes: Array, noise: Noise, kernel: Tensor, narrower: Sequence[float] = (0.7, 0.5)
+) -> Correlation | None:
+    """The noise spectrum of planes (count, Y, X), in which NaN is missing; None if it is white.
+
+    Args:
+        narrower: It must also beat white noise under a PSF of these shares of the kernel's width.
+    """
     from scipy.optimize import least_squares
 
     if (powers := _periodograms(planes, noise)) is None:
@@ -52,20 +59,29 @@ def measured_correlation(planes: Array, noise: Noise, kernel: Tensor) -> Correla
     floor = 0.01 * float(np.median(mean[(radius > 0.2) & (radius < 0.3)])) + 1e-12
     log_power = np.log(mean + floor)[is_used]
 
-    def scene(size: float, slope: float) -> Array:
-        return smeared(np.exp(size) * passed * (radius.clip(1 / _SIDE) / 0.15) ** -slope, shape)
+    def scene(size: float, slope: float, width: float = 1.0) -> Array:
+        power = np.exp(size) * (radius.clip(1 / _SIDE) / 0.15) ** -slope
+        return smeared(power * passed ** (width**2), shape)
 
-    def misfit(p: Array) -> Array:
+    def misfit(p: Array, width: float = 1.0) -> Array:
         noise = np.exp(p[2]) * (
             smeared(Spectrum(*p[3:]).density(shape), shape) if p[3:].size else 1
         )
-        return np.log(noise + scene(*p[:2]) + floor)[is_used] - log_power
+        return np.log(noise + scene(p[0], p[1], width) + floor)[is_used] - log_power
 
     low, high = np.array(
         [(-30, 30), (1.5, 6), (-30, 30), (-1.5, 40), (-1.5, 40), (1, 4), (0, 0.9)]
     ).T
     top, middle = float(log_power.max().clip(-20, 20)), float(np.median(log_power).clip(-20, 20))
-    white = least_squares(misfit, [top, 3, middle], bounds=(low[:3], high[:3]), ftol=1e-3)
+    white = min(
+        (
+            least_squares(
+                misfit, [top, 3, middle], bounds=(low[:3], high[:3]), ftol=1e-3, args=(width,)
+            )
+            for width in (1.0, *narrower)
+        ),
+        key=lambda fit: fit.cost,
+    )
     independent = min(len(emptiest), 100) / 6  # for the overlaps; no model is exact beyond that
     if 2 * white.cost * independent < _LEAST_GAIN:
         return None

@@ -61,6 +61,18 @@ class Forward:
         """The kernel, if it is a convolution."""
         return None
 
+    def misfit_per_slope(self, least: float = 0.0) -> float:
+        """The error that its own adds to a datum, over the data's gradient there.
+
+        Args:
+            least: A relative error to assume at least, unless it is known to be exact.
+        """
+        return 0.0
+
+    def shifts(self, scene: Tensor) -> Tensor:
+        """The change in a restored scene under each of its independent errors, on a first axis."""
+        return scene.new_zeros(0, *scene.shape)
+
     def point_response(self) -> Tensor:
         """The kernel; or one pixel, since the data may then hold detail of any fineness."""
         return unit_impulse(self.dims)

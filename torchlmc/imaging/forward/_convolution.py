@@ -2,30 +2,47 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ...linops import Blur, LinearOperator
 from ..model import Observation, Trait
+from ..model.psf import equivalent_width, transfer
 from ._base import Forward, Window
 from ._fourier import FourierBlur, Margins, blur_for, margins_for, reaches
 
 _HELD_POWER, _HALO_WIDTHS = 0.9, 2.5  # of the PSF; checked against whole runs, at the seams
 _FREQUENCIES = {2: 64, 3: 32}  # along each axis; enough to resolve a transfer function's lobes
+_TRAITS = Trait.PICTURE | Trait.PSF
+_LEAST_PASSED = 1e-3  # of the power; finer detail is the prior's, and does not follow the PSF
 
 
 @dataclass(frozen=True, eq=False)
 class Convolution(Forward):
-    """Convolution with a kernel in float64, under one of `linops.BOUNDARIES`."""
+    """Convolution with a kernel in float64, under one of `linops.BOUNDARIES`.
+
+    Attributes:
+        error: The kernel's relative error, which the likelihood allows for.
+        source: Where it came from.
+        variants: The kernel with each of its independent errors, at one standard deviation.
+        is_doubted: Whether it is to be compared with the one that the image suggests.
+    """
 
     kernel: Tensor
     boundary: str = "valid"
+    error: float = 0.0
+    source: str = "given"
+    variants: tuple[Tensor, ...] = ()
+    is_doubted: bool = False
 
-    traits = Trait.PICTURE | Trait.PSF
+    @property
+    def traits(self) -> Trait:  # type: ignore[override]
+        return _TRAITS | Trait.DOUBTED if self.is_doubted else _TRAITS
 
     @property
     def dims(self) -> int:  # type: ignore[override]
@@ -54,6 +71,28 @@ class Convolution(Forward):
     def point_response(self) -> Tensor:
         return self.kernel
 
+    def misfit_per_slope(self, least: float = 0.0) -> float:
+        error = max(self.error, least) if self.error or self.is_doubted else 0.0
+        return error * equivalent_width(self.kernel.numpy())
+
+    def shifts(self, scene: Tensor) -> Tensor:
+        """Where the data rule, the product of the scene's and the kernel's spectra is fixed."""
+        if not self.variants:
+            return super().shifts(scene)
+        from scipy.fft import irfftn, next_fast_len, rfftn
+
+        rims = [min(k // 2, n) for k, n in zip(self.kernel.shape, scene.shape, strict=True)]
+        wide = np.pad(scene.cpu().numpy(), [(rim, rim) for rim in rims], "symmetric")
+        grid = [next_fast_len(n, real=True) for n in wide.shape]
+        wide = np.pad(wide, [(0, m - n) for m, n in zip(grid, wide.shape, strict=True)], "edge")
+        own, spectrum = transfer(self.kernel.numpy(), grid), rfftn(wide - wide.mean())
+        frame = tuple(slice(rim, rim + n) for rim, n in zip(rims, scene.shape, strict=True))
+        found = []
+        for other in (transfer(variant.numpy(), grid) for variant in self.variants):
+            gain = (own - other) * own.conj() / (np.abs(own) ** 2 + _LEAST_PASSED)
+            found.append(irfftn(spectrum * gain, grid)[frame])
+        return torch.from_numpy(np.stack(found)).to(scene)
+
     def pieces(self, windows: Sequence[Window], whole: Window) -> Sequence[Window]:
         """Even under another boundary, whose error is small in an estimate."""
         return windows
@@ -62,10 +101,21 @@ class Convolution(Forward):
         return BlurredObservation(y, self.on(windows[0]), dims=self.dims, **options)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"kernel": self.kernel}
+        return {name: getattr(self, name) for name in ("kernel", "error", "source", "variants")}
 
     def with_state(self, state: dict[str, Any]) -> "Convolution":
-        return replace(self, kernel=state["kernel"])
+        return Convolution(boundary=self.boundary, **state)
+
+
+@dataclass(frozen=True, eq=False)
+class UnknownBlur(Convolution):
+    """A PSF of one of these families. Its kernel serves only a first look at the noise."""
+
+    families: tuple[str, ...] = ()
+
+    @property
+    def traits(self) -> Trait:  # type: ignore[override]
+        return _TRAITS | Trait.BLIND
 
 
 class BlurredObservation(Observation):
@@ -80,7 +130,7 @@ class BlurredObservation(Observation):
 
     @property
     def traits(self) -> Trait:
-        return Convolution.traits
+        return _TRAITS
 
     @property
     def _margins(self) -> Margins:

@@ -24,6 +24,7 @@ class Likelihood:
         data: y in the chain's units.
         longest_step: Of kinetic Langevin; 2 is the limit of stability at a curvature of 1.
         follows_spectrum: Whether its curvature is typically the blur's squared spectrum.
+        weights: The noise's share of each pixel's variance, if the operator's error adds to it.
         is_uniform: Whether that holds everywhere, even beside a bright point.
     """
 
@@ -32,6 +33,7 @@ class Likelihood:
     sigma: float
     longest_step = 1.65
     follows_spectrum, is_uniform = True, True
+    weights: Tensor | None = None
     is_fused = False  # whether its gradient is fit for `_fast.Repeated`
     is_starved = False  # whether it holds so few photons that a loose prior would add light
     only_kinetic = ""  # the name of a noise that no other sampler can take
@@ -100,8 +102,8 @@ class Likelihood:
         """-2 log p(y | x), up to a constant."""
         return self.residual(x).square_().sum()
 
-    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
-        """The observation in proportion to light, and the mean variance of its noise.
+    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The observation in proportion to light, and the variance of its white noise.
 
         Where nothing was measured it is the prediction from x, with these standard normals.
         """
@@ -110,6 +112,16 @@ class Likelihood:
     def as_prox(self) -> Prox:
         """The same term, for a sampler that takes its prox."""
         raise NotImplementedError
+
+    def allow_for(self, weights: Tensor) -> None:
+        """Set the `weights`."""
+        self.weights, self.is_fused = weights.to(self.data), False
+
+    def weighted(self, values: Tensor, power: float = 1.0) -> Tensor:
+        """`kept`, and times the `weights` to a power."""
+        if self.weights is not None:
+            values = values.mul_(self.weights if power == 1 else self.weights**power)
+        return self.kept(values)
 
     def kept(self, values: Tensor) -> Tensor:
         """Set to 0 where nothing was observed."""

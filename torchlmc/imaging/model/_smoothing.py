@@ -1,5 +1,6 @@
-"""A box filter, and the filling of missing pixels."""
+"""A box filter, a local gradient, and the filling of missing pixels."""
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -24,3 +25,11 @@ def filled(y: Tensor, keep: Tensor) -> Tensor:
     )
     coarse = filled(sums / counts, counts > 0).repeat_interleave(2, -1).repeat_interleave(2, -2)
     return y.where(keep, coarse[..., : y.shape[-2], : y.shape[-1]].reshape(y.shape))
+
+
+def local_slope(image: Tensor, variance: Tensor) -> Tensor:
+    """The rms gradient within planes over 3 by 3 pixels, less what white noise adds to it."""
+    squares = -variance  # each central difference has half of it
+    for axis in (axis for axis in (-2, -1) if image.shape[axis] > 1):
+        squares = squares + torch.gradient(image, dim=axis)[0].square()
+    return local_mean(squares, 2).clamp_min(0).sqrt()

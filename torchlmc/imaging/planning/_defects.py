@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .. import estimation
-from ..model.noise import Gaussian
+from ..model.noise import Gaussian, Noise
 from ..problem import Notes, Pixels, strips
 from ._noise_fit import NoiseFit
 
@@ -23,8 +23,7 @@ def without_border(pixels: Pixels) -> tuple[Pixels, Notes]:
 
 def without_outliers(pixels: Pixels, fit: NoiseFit, **options: Any) -> tuple[Pixels, Notes]:
     """Mask hot and dead pixels and cosmic rays."""
-    # Under a map, the noise is at most its largest.
-    noise = fit.noise if fit.sigmas is None else Gaussian(float(fit.sigmas.max()) * fit.map_factor)
+    noise = _largest_noise(fit)
     masked, places = _masked(
         pixels, lambda plane: estimation.sharp_pixels(plane, noise, fit.kernel, **options)
     )
@@ -34,6 +33,18 @@ def without_outliers(pixels: Pixels, fit: NoiseFit, **options: Any) -> tuple[Pix
         f"rays are, and were masked: {listed}{', ...' * (len(places) > _LISTED)}."
     )
     return masked, [note] * bool(len(places))
+
+
+def without_tail(pixels: Pixels, fit: NoiseFit) -> tuple[Pixels, Notes]:
+    """Mask the pixels in a long tail of the noise."""
+    noise = _largest_noise(fit)
+    masked, places = _masked(pixels, lambda plane: estimation.tail_pixels(plane, noise, fit.kernel))
+    note = f"The noise has a long tail, so the {len(places):,} lone pixels in it were masked."
+    return masked, [note] * bool(len(places))
+
+
+def _largest_noise(fit: NoiseFit) -> Noise:
+    return fit.noise if fit.sigmas is None else Gaussian(float(fit.sigmas.max()) * fit.map_factor)
 
 
 def _masked(pixels: Pixels, find: Callable[[np.ndarray], np.ndarray]) -> tuple[Pixels, np.ndarray]:

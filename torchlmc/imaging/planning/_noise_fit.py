@@ -15,6 +15,7 @@ from ._options import Options
 
 _BEYOND_QUANTILE = 0.05  # a margin can add light to the level beyond it, but not take any away
 _FLAT_SKY = 10.0  # standard deviations, within which half of the pixels lie
+_ALIKE = 1.5  # in variance; the patches of one small frame err by less
 _GAUSSIAN_COUNTS = 10.0  # photons, from which a Poisson law is nearly a Gaussian
 
 
@@ -23,17 +24,28 @@ class NoiseFit:
 
     Args:
         kernel: The image of a point.
+        shared: A fit to other frames too, whose noise is taken over.
 
     Attributes:
         sky: Its level, if it is the scene's floor.
+        white: The model before its `correlation` was allowed for.
         map_factor: As for `Pixels`.
     """
 
     sky: float | None = None
     spectrum: Spectrum | None = None
+    correlation: estimation.Correlation | None = None
     map_factor = 1.0
 
-    def __init__(self, pixels: Pixels, survey: Survey, kernel: Tensor, options: Options) -> None:
+    def __init__(
+        self,
+        pixels: Pixels,
+        survey: Survey,
+        kernel: Tensor,
+        options: Options,
+        shared: "NoiseFit | None" = None,
+    ) -> None:
+        self._shared = shared
         self._pixels, self._options, self.kernel, sample = pixels, options, kernel, survey.sample
         self.given, self.sigmas = options.noise, pixels.sigmas(survey.windows)
         self.notes: Notes = []
@@ -94,7 +106,12 @@ class NoiseFit:
         self.patches = Patches(measured.reshape(-1, *sample.shape[-2:]), self.kernel)
         colour = source.layout.colour(self._pixels.index)
         arguments = source.image.metadata, colour, self._options.white
-        self.noise: Noise = estimation.chosen_noise(self.given, self.patches, *arguments)
+        self.noise: Noise = (
+            self._shared.white
+            if self._shared
+            else estimation.chosen_noise(self.given, self.patches, *arguments)
+        )
+        self.white: Noise = self.noise
         self.clipping = self.noise.clipping(found)
 
     @property
@@ -119,7 +136,9 @@ class NoiseFit:
 
     def _correlate(self) -> None:
         """The model's variance becomes the noise's power at frequency 0."""
-        found = estimation.measured_correlation(self.patches.planes, self.noise, self.kernel)
+        arguments = self.patches.planes, self.noise, self.kernel
+        found = self._shared.correlation if self._shared else self._options.correlation(*arguments)
+        self.correlation = found
         if found is None:
             return
         (spectrum, level), lags = found, found.spectrum.autocovariance()
@@ -151,9 +170,17 @@ class NoiseFit:
         ratios = self.noise.spread(torch.from_numpy(levels)).square().numpy() / variances
         return float(np.exp(np.average(np.log(ratios), weights=freedom))) if len(levels) else 1.0
 
+    def agrees(self) -> bool:
+        """Whether a shared noise suits this frame, whose gain or offset may have been changed."""
+        noise = self.noise
+        is_above = (
+            not isinstance(noise, Camera) or self.patches.darkest() > noise.offset - noise.gain
+        )
+        return is_above and 1 / _ALIKE < self.noise_over_patches() < _ALIKE
+
     def _calibrate_weights(self) -> None:
         ratio = self.noise_over_patches()
-        if not 1 / 1.5 < ratio < 1.5 and (noise := estimation.scaled(self.noise, 1 / ratio)):
+        if not 1 / _ALIKE < ratio < _ALIKE and (noise := estimation.scaled(self.noise, 1 / ratio)):
             self.noise, self.map_factor = noise, self.map_factor * rounded(ratio**-0.5)
             self.notes.append(
                 "The weights are only relative, and were scaled to the image's noise."

@@ -13,13 +13,18 @@ from torch import Tensor
 from ... import _checks
 from ...linops import LinearOperator
 from ..estimation import prepared
-from ..forward import Convolution, Forward, Operator, is_plain_blur
+from ..forward import Convolution, Forward, Operator, UnknownBlur, is_plain_blur
 from ..io import Image, converted, open_psf
-from ..model.psf import core_size, named_kernel
+from ..model import unit_impulse
+from ..model.psf import core_size, fwhm, named_kernel, widened
+from ..model.psf.families import FAMILIES
 from ..problem import Layout
 
 _SAME_SIZE = 0.01  # files round their pixel sizes by less
 _MOST_ZOOM = 12.0  # a larger ratio of pixel sizes is likelier a mistake of units
+# Of a PSF that was measured, modelled or found. It is the best on real camera shake.
+_USUAL_ERROR = 0.035
+_STAND_IN = "gaussian:0.7"  # the narrowest under which a hot pixel can be told from a star
 _USUAL_DOTS = (1, 72, 96, 150, 300)  # an inch
 
 
@@ -31,6 +36,14 @@ class Optics(NamedTuple):
     notes: Sequence[str] = ()
 
 
+class Handling(NamedTuple):
+    """`restore`'s arguments `prepare_psf`, `boundary` and `psf_error`."""
+
+    prepare: bool
+    boundary: str
+    error: float | None
+
+
 class Psf:
     """One entry of `restore`'s `psf` argument.
 
@@ -40,14 +53,18 @@ class Psf:
     """
 
     spacing: Any = None
+    is_given = True  # by the user
 
     def __init__(self, value: Any, dims: int) -> None:
         self.value, self.dims = value, dims
 
-    def optics(
-        self, image: Image, layout: Layout, prepare: bool, boundary: str, like: Tensor
-    ) -> Optics:
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
         """The forward model for this image, whose values will be `like` this tensor."""
+        boundary = handling.boundary
+        if handling.error:
+            raise ValueError(
+                f"psf_error={handling.error} is for a kernel, not an operator; drop it"
+            )
         if boundary not in ("valid", getattr(self.value, "boundary", None)):
             raise ValueError(f"boundary={boundary!r} is for a kernel; build it into the operator")
         return Optics(self._forward(layout, like))
@@ -55,8 +72,8 @@ class Psf:
     def _forward(self, layout: Layout, like: Tensor) -> Forward:
         return self.value
 
-    def records(self, optics: Optics) -> list[dict[str, Any]]:
-        """Its entries in `Posterior.psfs`."""
+    def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
+        """Its entries in `Posterior.psfs`, from the forward models of the channels that it served."""
         return []
 
 
@@ -78,18 +95,17 @@ class GivenBlur(Psf):
 class GivenKernel(Psf):
     """A kernel, with the image that it was read from."""
 
-    def __init__(self, kernel: Tensor, image: Image | None = None) -> None:
+    def __init__(self, kernel: Tensor, image: Image | None = None, source: str = "given") -> None:
         super().__init__(kernel.double(), kernel.ndim)
-        self._image = image
+        self._image, self._source, self.is_given = image, source, source == "given"
         self.spacing = image and [image.spacing, image.unit, image.header.get("OVERSAMP")]
 
-    def records(self, optics: Optics) -> list[dict[str, Any]]:
-        after, changes = optics.forward.psf(), list(optics.changes)
-        return [{"before": self.value, "after": after, "changes": changes}]
+    def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
+        records = [_record(self.value, forward, optics.changes) for forward in forwards]
+        return [max(records, key=lambda record: record["fwhm_std"])]
 
-    def optics(
-        self, image: Image, layout: Layout, prepare: bool, boundary: str, like: Tensor
-    ) -> Optics:
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
+        prepare, boundary, error = handling
         changes: list[str] = []
         notes: list[str] = []
         kernel, zoom = _checks.finite("the PSF", self.value), self._zoom(image, notes)
@@ -112,7 +128,13 @@ class GivenKernel(Psf):
                 f"the PSF's bright part, of {core} pixels, is larger than the image, of "
                 f"{layout.size}; check the order of the two, and the PSF's background"
             )
-        return Optics(Convolution(kernel / total, boundary), changes, notes)
+        kernel, is_exact = kernel / total, error == 0 or kernel.numel() == 1
+        if error is None:  # only a simulation has another boundary, or a perfectly symmetric PSF
+            is_measured = boundary == "valid" and not _is_symmetric(self.value)
+            error = _USUAL_ERROR * (is_measured or self._source == "optics")
+        variants = (_wider(kernel, error),) if error else ()
+        forward = Convolution(kernel, boundary, error, self._source, variants, not is_exact)
+        return Optics(forward, changes, notes)
 
     def _zoom(self, image: Image, notes: list[str]) -> list[float]:
         """The PSF's pixel size over the image's, or 1 where either is unknown."""
@@ -138,6 +160,39 @@ class GivenKernel(Psf):
         return zoom
 
 
+class UnknownPsf(Psf):
+    """The names of the families in which it is to be found."""
+
+    is_given = False
+
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
+        error = _USUAL_ERROR if handling.error is None else handling.error
+        kernel = named_kernel(_STAND_IN)
+        assert kernel is not None
+        return Optics(UnknownBlur(kernel, handling.boundary, error, "none", families=self.value))
+
+    def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
+        return [_record(forward.kernel, forward, ()) for forward in forwards]
+
+
+def _record(before: Tensor, blur: Convolution, changes: Sequence[str]) -> dict[str, Any]:
+    width, *others = (fwhm(kernel.numpy()) for kernel in (blur.kernel, *blur.variants))
+    found = {"before": before, "after": blur.kernel, "changes": list(changes)}
+    error = math.hypot(*(other - width for other in others))
+    return found | {"source": blur.source, "fwhm": width, "fwhm_std": error}
+
+
+def _is_symmetric(kernel: Tensor) -> bool:
+    """Whether its light is the same when turned by 180 degrees, within planes."""
+    box = tuple(slice(at.min(), at.max() + 1) for at in kernel.nonzero(as_tuple=True))
+    light = kernel[box]
+    return bool((light - light.flip(-2, -1)).abs().sum() < _SAME_SIZE * light.abs().sum())
+
+
+def _wider(kernel: Tensor, share: float) -> Tensor:
+    return torch.from_numpy(widened(kernel.numpy(), 1 + share))
+
+
 def _has_placeholder_size(image: Image) -> bool:
     """Exactly 1 in its unit, or a whole number of dots an inch that printers use."""
     size = image.spacing.get("X", 0)
@@ -145,10 +200,10 @@ def _has_placeholder_size(image: Image) -> bool:
     return size == image.spacing.get("Y") == 1 or any(abs(dots / n - 1) < 1e-3 for n in _USUAL_DOTS)
 
 
-def psfs_from(source: Any) -> list[Psf]:
-    """One PSF, or one for each channel."""
+def psfs_from(source: Any, origin: str = "given") -> list[Psf]:
+    """One PSF, or one for each channel. `origin` is the `source` of those that are images."""
     is_list = isinstance(source, list | tuple) and len(source) > 0 and not _is_row(source[0])
-    found = [psf for one in (source if is_list else [source]) for psf in _from_one(one)]
+    found = [psf for one in (source if is_list else [source]) for psf in _from_one(one, origin)]
     if len({psf.dims for psf in found}) > 1:
         raise ValueError("some PSFs have two axes and some three; give all the same number")
     return found
@@ -160,7 +215,14 @@ def _is_row(item: Any) -> bool:
     return item.ndim < 2 if is_array else isinstance(item, list | tuple | int | float)
 
 
-def _from_one(source: Any) -> list[Psf]:
+def _from_one(source: Any, origin: str) -> list[Psf]:
+    if source is None:
+        return [UnknownPsf(tuple(FAMILIES), 2)]
+    if isinstance(source, str) and not Path(source).exists():
+        if source in FAMILIES:
+            return [UnknownPsf((source,), 2)]
+        if source == "none":
+            return [GivenKernel(unit_impulse(2), source="none")]
     if isinstance(source, LinearOperator):
         return [(GivenBlur if is_plain_blur(source) else GivenOperator)(source, 2)]
     if isinstance(source, Forward):
@@ -184,4 +246,4 @@ def _from_one(source: Any) -> list[Psf]:
         )
     if has_channels and torch.equal(values, values[:1].expand_as(values)):
         values = values[:1]
-    return [GivenKernel(kernel, image) for kernel in (values if has_channels else [values])]
+    return [GivenKernel(kernel, image, origin) for kernel in (values if has_channels else [values])]

@@ -1,17 +1,20 @@
 """What `restore` was asked for, checked, and the problems that follow from that alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+from typing import Any
 
 import torch
 
 from ... import _precision
+from ..estimation import Correlation, measured_correlation
 from ..io import Image
 from ..model import Prior
 from ..model.noise import Noise
 from ..problem import Aligned, Layout, Notes, Pixels, Problem, Scene, Source, Term, colours_of
 from ._maps import noise_map, quality_flags
-from ._optics import Optics, Psf
+from ._optics import Handling, Optics, Psf
 
 FINDINGS = ("defects", "correlation", "header", "mosaic", "sky", "few-photons")
 
@@ -24,6 +27,7 @@ class Options:
         psfs: One for all images, or one for each channel.
         white: The code of white if the values are sRGB, and else None.
         ignored: What is not to be looked for, of `FINDINGS`.
+        correlation: The estimator of the noise's spectrum.
     """
 
     layout: Layout
@@ -36,6 +40,8 @@ class Options:
     boundary: str
     device: torch.device
     ignored: Sequence[str]
+    psf_error: float | None = None
+    correlation: Callable[..., Correlation | None] = measured_correlation
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,9 @@ def given_for(image: Image, options: Options) -> Given:
     layout, reads_header = options.layout, "header" not in options.ignored
     like = _precision.moved(torch.empty(0, dtype=Source(image, layout).dtype), options.device)
     optics = [
-        psf.optics(image, layout, options.prepare_psf, options.boundary, like)
+        psf.optics(
+            image, layout, Handling(options.prepare_psf, options.boundary, options.psf_error), like
+        )
         for psf in options.psfs
     ]
     notes = list(dict.fromkeys(note for one in optics for note in one.notes))
@@ -73,6 +81,28 @@ def given_for(image: Image, options: Options) -> Given:
             term = Term(Pixels(source, index, colour), forward, options.noise)
             problems.append(Problem(scene, (term,), options.prior, options.device))
     return Given(problems, optics, notes)
+
+
+def channels(problems: Sequence[Problem]) -> list[list[int]]:
+    """The numbers of the problems that share a PSF and a camera: the frames of each channel."""
+    found: dict[Any, list[int]] = {}
+    for number, term in enumerate(problem.term for problem in problems):
+        pixels = term.read
+        colour = pixels.colour and pixels.colour.name
+        key = pixels.source.layout.channel(pixels.index), colour, term.forward
+        found.setdefault(key, []).append(number)
+    return list(found.values())
+
+
+def psf_records(
+    given: Given, options: Options, problems: Sequence[Problem]
+) -> list[dict[str, Any]]:
+    """`Posterior.psfs`, from the problems as they were calibrated."""
+    firsts, found = [frames[0] for frames in channels(given.problems)], []
+    for psf, optics in zip(options.psfs, given.optics, strict=True):
+        served = (at for at in firsts if given.problems[at].term.forward is optics.forward)
+        found += psf.records(optics, [problems[at].term.forward for at in served])
+    return found
 
 
 def _aspect(image: Image, dims: int) -> tuple[float, ...]:

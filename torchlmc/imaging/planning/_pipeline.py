@@ -1,8 +1,9 @@
 """A first guess at each image's problem, by one estimator after another. No chain is run."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,16 +12,21 @@ import torch
 from ... import _precision
 from ..forward import Convolution, whole_window
 from ..model import Model, Trait, rounded
-from ..problem import Notes, Pixels, Problem, Scene
-from ._defects import without_border, without_outliers
+from ..problem import Notes, Pixels, Problem, Scene, pooled, spread_over
+from ._defects import without_border, without_outliers, without_tail
 from ._noise_fit import NoiseFit
-from ._options import Given, Options
+from ._options import Given, Options, channels
 
 
 class Draft:
-    """One image's problem while it is estimated. The noise is fitted when it is first needed."""
+    """One image's problem while it is estimated. The noise is fitted when it is first needed.
 
-    def __init__(self, given: Problem, options: Options) -> None:
+    Args:
+        shared: The noise of all the frames of its channel together.
+    """
+
+    def __init__(self, given: Problem, options: Options, shared: NoiseFit | None) -> None:
+        self._shared = shared
         self.given, self.options, self.pixels = given, options, given.term.read
         self.survey = self.pixels.survey()
         self.notes: Notes = []
@@ -36,7 +42,10 @@ class Draft:
     def fit(self) -> NoiseFit:
         """The noise of the pixels that are not masked."""
         kernel = self.given.term.forward.point_response()
-        return NoiseFit(self.pixels, self.survey, kernel, self.options)
+        arguments = self.pixels, self.survey, kernel, self.options
+        if self._shared is not None and (fit := NoiseFit(*arguments, self._shared)).agrees():
+            return fit
+        return NoiseFit(*arguments)
 
     def mask(self, pixels: Pixels, notes: Notes) -> None:
         """Go on with fewer pixels."""
@@ -92,6 +101,7 @@ ESTIMATORS = {
     "outliers": Estimator(
         lambda d: d.mask(*without_outliers(d.pixels, d.fit)), _RAW_BLUR, "defects"
     ),
+    "tail": Estimator(lambda d: d.mask(*without_tail(d.pixels, d.fit)), _RAW_BLUR, "defects"),
     "header": Estimator(lambda d: d.fit.take_header()),
     "sky": Estimator(lambda d: d.fit.add_floor(), Trait.PSF | Trait.EXTENDED, "sky"),
     "lattice": Estimator(_scale_on_lattice, Trait.PSF | Trait.MOSAIC),
@@ -99,18 +109,21 @@ ESTIMATORS = {
 
 
 def plan(
-    given: Given, options: Options, estimators: Mapping[str, Estimator] = ESTIMATORS
+    given: Given,
+    options: Options,
+    estimators: Mapping[str, Estimator] = ESTIMATORS,
+    shares_noise: bool = True,
 ) -> list[tuple[Problem, Notes]]:
     """A problem for each image, with what was found in it. Bad input is refused here."""
-    planned = []
-    for problem in given.problems:
-        draft = Draft(problem, options)
-        try:
-            planned.append(_estimated(draft, estimators))
-        except ValueError as error:
-            if not draft.pixels.name:
-                raise
-            raise ValueError(f"in {draft.pixels.name}, {error}") from error
+    found = {}
+    for frames in channels(given.problems):
+        problems = [given.problems[at] for at in frames]
+        shared = _shared_noise(problems, options) if shares_noise else None
+        for at, problem in zip(frames, problems, strict=True):
+            draft = Draft(problem, options, shared)
+            with named_errors(draft.pixels):
+                found[at] = _estimated(draft, estimators)
+    planned = [found[at] for at in sorted(found)]
     if all(problem.is_blank for problem, _ in planned):
         raise ValueError(
             f"the image is constant (every pixel is {planned[0][0].scene.background:g}) or masked, "
@@ -120,9 +133,34 @@ def plan(
     return planned
 
 
+def _shared_noise(frames: Sequence[Problem], options: Options) -> NoiseFit | None:
+    """One camera took all the frames of a channel, and together they show it better."""
+    term, is_known = frames[0].term, options.noise and not options.noise.has_unknown_parameters
+    if len(frames) < 2 or is_known or term.read.source.noise_map is not None:
+        return None
+    surveys = [frame.term.read.survey() for frame in spread_over(frames)]
+    if not (surveys := [survey for survey in surveys if not survey.is_constant]):
+        return None
+    try:
+        return NoiseFit(term.read, pooled(surveys), term.forward.point_response(), options)
+    except ValueError:  # each frame's own fit will name the fault
+        return None
+
+
+@contextlib.contextmanager
+def named_errors(pixels: Pixels) -> Iterator[None]:
+    """Say in which of several images an input was bad."""
+    try:
+        yield
+    except ValueError as error:
+        if not pixels.name:
+            raise
+        raise ValueError(f"in {pixels.name}, {error}") from error
+
+
 def _estimated(draft: Draft, estimators: Mapping[str, Estimator]) -> tuple[Problem, Notes]:
     survey, given = draft.survey, draft.given
-    if survey.low == survey.high:
+    if survey.is_constant:
         level, note = survey.low, "It is constant, and was passed on as it is."
         if survey.missing == math.prod(draft.pixels.shape):
             level, note = math.nan, "It is wholly masked or NaN, and so are its results."

@@ -94,6 +94,14 @@ class Layout:
             f"has no one axis of {count} channels; give one for each, or one for all, or {_FLAG}"
         )
 
+    def channel(self, index: Index) -> Index:
+        """What the frames of one channel share. A few images of no stated kind may be channels."""
+        return tuple(
+            at
+            for a, at in self._counted(index)
+            if self.axes[a] in "CS" or (self.axes[a] == "Q" and self.shape[a] <= _MOST_COLOURS)
+        )
+
     def colour(self, index: Index) -> int:
         """An image's place among its pixels' colours."""
         return next((at for a, at in self._counted(index) if self.axes[a] == "S"), 0)

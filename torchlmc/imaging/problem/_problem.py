@@ -9,7 +9,9 @@ import torch
 from ... import _precision
 from ..estimation import NoiseCurve
 from ..forward import Forward, Window
-from ..model import Likelihood, Model, Observation, Prior
+from torch import Tensor
+
+from ..model import Likelihood, Model, Observation, Prior, local_mean, local_slope
 from ..model.noise import Clipping, Noise, Spectrum
 from ._pixels import Pixels
 
@@ -62,7 +64,21 @@ class Term:
         )
         observation.spectrum, sigmas = self.spectrum, self.read.sigmas(windows)
         observation.sigma_map = None if sigmas is None else sigmas.view(y.shape).to(y)
-        return observation, self.noise.likelihood(observation, self.clipping)
+        likelihood = self.noise.likelihood(observation, self.clipping)
+        if per_slope := self.forward.misfit_per_slope():
+            likelihood.allow_for(self.noise_share(observation, per_slope))
+        return observation, likelihood
+
+    def noise_share(self, observation: Observation, per_slope: float) -> Tensor:
+        """Of each pixel's variance, if the model errs by so many times the local gradient."""
+        assert self.noise is not None
+        spread = self.noise.spread(local_mean(observation.y, 2))
+        if observation.sigma_map is not None:
+            spread = spread.maximum(observation.sigma_map)
+        unit = spread.mean()  # squares in the image's own units may overflow
+        variance = (spread / unit).square()
+        slope = local_slope(observation.y / unit, variance)
+        return variance / (variance + (per_slope * slope).square())
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,10 @@
 """One pass over an image, and a sample of it from which its noise and scale are measured."""
 
+import copy
 import hashlib
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +19,9 @@ _MOST_VALUES = 1_100_000  # of a sample, so that 1024 by 1024 pixels are taken w
 _CELLS = {2: (256, 256), 3: (32, 64, 64)}
 _LEAST_PILE = 4  # pixels at an extreme, and times as many as the values next to it have
 _NEXT_VALUES = 4
+_MOST_FRAMES = 8  # that are looked at, in a channel
+
+Item = TypeVar("Item")
 
 
 class Survey:
@@ -58,6 +63,28 @@ class Survey:
         )
         self.sample = torch.stack([read(window) for window in self.windows])
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether all of the image has one value, or none."""
+        return self.low == self.high
+
+
+def spread_over(frames: Sequence[Item]) -> list[Item]:
+    """A few, evenly from the first to the last."""
+    places = np.linspace(0, len(frames) - 1, min(len(frames), _MOST_FRAMES)).round()
+    return [frames[int(at)] for at in places]
+
+
+def pooled(surveys: Sequence[Survey]) -> Survey:
+    """One survey of several frames. Those that are large give some of their pieces."""
+    whole, stride = copy.copy(surveys[0]), math.ceil(len(surveys) / 2)
+    whole.sample = torch.cat([survey.sample[::stride] for survey in surveys])
+    whole.windows = [window for survey in surveys for window in survey.windows[::stride]]
+    whole.low, whole.high = min(s.low for s in surveys), max(s.high for s in surveys)
+    lows, highs = zip(*(survey.clipping for survey in surveys), strict=True)
+    whole.clipping = Clipping(max(lows), min(highs))
+    return whole
+
 
 def is_surveyed_whole(size: Sequence[int]) -> bool:
     """Whether an image is so small that it is its own sample."""
@@ -65,14 +92,19 @@ def is_surveyed_whole(size: Sequence[int]) -> bool:
 
 
 def busiest_piece(survey: Survey, size: Sequence[int]) -> Window:
-    """The window of at most this size with the most contrast, in the stacks of a survey."""
-    sample = survey.sample
+    """The window of at most this size with the most contrast, among those of a survey."""
+    sample, dims = survey.sample, len(size)
+    pool = functional.avg_pool3d if dims == 3 else functional.avg_pool2d
     sides = [min(a, b) for a, b in zip(size, sample.shape[1:], strict=True)]
-    smooth = functional.avg_pool3d(sample[:, None], [min(side, 2) for side in sides])[:, 0]
-    contrast = (smooth - smooth.nanmedian()).abs_().nan_to_num_(0)
+    smooth = pool(sample[:, None], [min(side, 2) for side in sides])[:, 0]
+    if dims == 3:
+        contrast = (smooth - smooth.nanmedian()).abs_().nan_to_num_(0)
+    else:  # edges show a blur, and the root keeps one bright spot from deciding
+        contrast = sum((smooth - smooth.roll(1, axis)).square() for axis in (1, 2)) ** 0.25
+        contrast = torch.as_tensor(contrast).nan_to_num_(0)
     halves = [max(side // 2, 1) for side in sides]
     strides = [max(half // 4, 1) for half in halves]
-    totals = functional.avg_pool3d(contrast[:, None], halves, strides)[:, 0]
+    totals = pool(contrast[:, None], halves, strides)[:, 0]
     number, *corner = np.unravel_index(int(totals.argmax()), totals.shape)
     starts = np.minimum(2 * np.multiply(corner, strides), np.subtract(sample.shape[1:], sides))
     starts += [part.start for part in survey.windows[number]]

@@ -11,6 +11,11 @@ _LIKELIHOODS = {
     "Gaussian": "a Gaussian likelihood",
     "Camera": "a Poisson-Gaussian likelihood in the shifted Poisson approximation",
 }
+_SOURCES = {
+    "optics": " computed by vectorial diffraction",
+    "stars": " fitted to the image's point sources",
+    "image": " estimated by marginal likelihood",
+}
 _SCALED = "whose scale was estimated from the data"
 _PRIORS = {
     "learned": f"a field-of-experts prior (Roth and Black, 2009), {_SCALED}",
@@ -26,7 +31,11 @@ def method(post: Shown) -> str:
     light = " in linear light, from sRGB codes," * (settings["transfer"] == "srgb")
     widths = " or ".join(dict.fromkeys(_widths(psf["after"]) for psf in post.psfs))
     blur = f"a shift-invariant PSF with standard deviations of {widths} pixels"
-    blur = blur if post.psfs else "a linear operator"
+    sources = dict.fromkeys(_SOURCES.get(psf.get("source", ""), "") for psf in post.psfs)
+    blur = blur + " or".join(filter(None, sources)) if post.psfs else "a linear operator"
+    has_error = any(psf.get("fwhm_std") for psf in post.psfs)
+    given = "with the PSF's error propagated to first order, and conditional on"
+    given = given if has_error else "conditional on the blur,"
     tiles = f", in each of {settings['tiles']} overlapping tiles" * (settings["tiles"] > 1)
     chains = "one chain" if settings["chains"] == 1 else f"{settings['chains']} chains"
     outcome = f"The run failed these checks: {', '.join(failed)}." if failed else _passed(post)
@@ -37,7 +46,7 @@ def method(post: Shown) -> str:
         "(BAOAB; Leimkuhler and Matthews, 2013), "
         f"with {chains} of {'up to ' * (len(post.parts) > 1)}{settings['draws']} "
         f"steps after {settings['warmup']} of warm-up{tiles}. The results are the posterior mean, "
-        "standard deviation and 90% credible interval, conditional on the blur, the noise's "
+        f"standard deviation and 90% credible interval, {given} the noise's "
         f"parameters and the prior. {outcome}"
     )
 

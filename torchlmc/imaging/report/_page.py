@@ -31,6 +31,13 @@ td, th { padding: .1em 1.5em .1em 0; vertical-align: top; overflow-wrap: anywher
 _TRACES = 4
 _PROFILE_PIXELS = 300
 _MOST_ROWS = 200
+_PSF_SOURCES = {
+    "given": "It was used as given, and scaled to sum to 1.",
+    "optics": "It was computed from the file's optics.",
+    "stars": "It was fitted to the image's stars or beads.",
+    "image": "It was found from the image itself.",
+    "none": "There is no blur, and only the noise was removed.",
+}
 _PART_COLUMNS = ("name", "noise", "tau", "warmup", "draws")
 
 
@@ -106,8 +113,11 @@ its 90% interval. The table is in regions.csv too.{rest}</p>
 
 
 def _psf(psf: dict[str, Any], number: int, count: int) -> str:
-    tiles = []
-    for key, caption in (("before", "As given"), ("after", "As used")):
+    tiles, source = [], psf.get("source", "given")
+    facts = psf["changes"] or [_PSF_SOURCES[source]]
+    if "fwhm" in psf:
+        facts = [*facts, f"Its FWHM is {psf['fwhm']:.2f} \u00b1 {psf['fwhm_std']:.2f} pixels."]
+    for key, caption in (("before", "As given"), ("after", "As used"))[source != "given" :]:
         kernel = psf[key] / psf[key].abs().max()
         shown = kernel.sign() * kernel.abs().sqrt()
         sides = {"": shown} if shown.ndim == 2 else {", XY": shown.amax(0), ", XZ": shown.amax(1)}
@@ -117,7 +127,7 @@ def _psf(psf: dict[str, Any], number: int, count: int) -> str:
             for side, image in sides.items()
         ]
     return f"""<h2>PSF{f" of channel {number}" * (count > 1)}</h2>
-{_list(psf["changes"] or ["It was used as given, and scaled to sum to 1."])}
+{_list(facts)}
 <p>Brightness is the square root of the value over the peak's, so that faint light shows.</p>
 <div class="row">{"".join(tiles)}</div>"""
 

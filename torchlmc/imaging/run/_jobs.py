@@ -108,7 +108,9 @@ class Jobs:
         layout, pixels = self._layout, self.problems[number].term.read
         index, colour = pixels.index, pixels.colour
         core = tile.core if len(self.tiles[number]) > 1 else None
-        for name in ARRAYS:
+        for name in set(restored.arrays) & set(ARRAYS) - set(result["arrays"]):
+            del restored.arrays[name]  # the tile was saved without it
+        for name in set(restored.arrays) & set(ARRAYS):
             target, values = layout.view(restored.arrays[name], index, core), result["arrays"][name]
             target.copy_(
                 values if colour is None else values.where(colour.within(tile.core), target)

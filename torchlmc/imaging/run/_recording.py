@@ -49,12 +49,7 @@ class ImageRecorder(Recorder):
         }
 
     def _block_means(self, scenes: Tensor) -> dict[int, Tensor]:
-        means, previous, found = scenes[self.frame], 1, {}
-        for size in BLOCKS:
-            if min(means.shape[-2:]) >= size // previous:
-                means = found[size] = _shrunk(means, size // previous)
-                previous = size
-        return found
+        return block_means(scenes[self.frame])
 
     def add(self, draws: Tensor) -> None:
         end = self.drift.count + math.ceil(self.goal / _STRETCHES)
@@ -123,6 +118,16 @@ class ImageRecorder(Recorder):
         self.drift.load_state_dict(state["drift"])
         if self.regions is not None:
             self.regions.load_state_dict(state["regions"])
+
+
+def block_means(means: Tensor) -> dict[int, Tensor]:
+    """The means of square blocks within planes, by their side."""
+    previous, found = 1, {}
+    for size in BLOCKS:
+        if min(means.shape[-2:]) >= size // previous:
+            means = found[size] = _shrunk(means, size // previous)
+            previous = size
+    return found
 
 
 def _shrunk(images: Tensor, factor: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -60,20 +61,30 @@ class RegionSums:
         """(chains, draws, labels)."""
         return torch.stack(self._kept, 1)
 
-    def results(self, offset: float, unit: float) -> dict[str, Tensor]:
-        """The labels, their mean sums, and draws of the sums about those, in the units of y."""
+    def results(self, offset: float, unit: float, shifts: Tensor) -> dict[str, Tensor]:
+        """The labels, their mean sums, and draws of the sums about those, in the units of y.
+
+        Args:
+            shifts: As from `Forward.shifts`. All tiles share those errors.
+        """
         mean = self._total / self._count
         deviations = (torch.cat(self._kept) - mean) * unit
         return {
             "label": self.labels,
             "flux": mean * unit + offset * self._area,
             "draws": deviations,
+            "shifts": self.of(shifts),
         }
 
     def of_known(self, image: Tensor) -> dict[str, Tensor]:
         """`results` for an image that was not sampled. A sum over NaN has no error bar either."""
         flux = self.of(image)
-        return {"label": self.labels, "flux": flux, "draws": 0 * flux[None]}
+        return {
+            "label": self.labels,
+            "flux": flux,
+            "draws": 0 * flux[None],
+            "shifts": flux[None][:0],
+        }
 
     def state_dict(self) -> dict[str, Any]:
         """The state for a checkpoint."""
@@ -130,13 +141,20 @@ class Labels:
         count = max(len(share["draws"]) for share in shares)
         flux = torch.zeros(len(labels), dtype=torch.float64, device="cpu")
         draws = flux.new_zeros(count, len(labels))
+        shifts = flux.new_zeros(max(len(share["shifts"]) for share in shares), len(labels))
         for share in shares:  # the tiles' chains are independent, so any pairing of draws will do
             # One with fewer draws repeats them.
             own = torch.searchsorted(labels, share["label"])
             flux[own] += share["flux"]
             draws[:, own] += share["draws"][np.arange(count) * len(share["draws"]) // count]
-        lower, upper = torch.from_numpy(np.quantile(draws.numpy(), (0.05, 0.95), 0)) + flux
-        std = draws.square().sum(0).div(max(count - 1, 1)).sqrt()
+            shifts[: len(share["shifts"]), own] += share["shifts"]
+        ends, extra = (
+            torch.from_numpy(np.quantile(draws.numpy(), (0.05, 0.95), 0)),
+            shifts.norm(dim=0),
+        )
+        reach = NormalDist().inv_cdf(0.95) * extra
+        lower, upper = ends.hypot(reach).copysign(ends) + flux
+        std = draws.square().sum(0).div(max(count - 1, 1)).sqrt().hypot(extra)
         found = {"label": labels, "flux": flux, "std": std, "lower": lower, "upper": upper}
         place = {k: torch.full_like(labels, at) for k, at in self._layout.columns(index).items()}
         return found | {"pixels": pixels} | place

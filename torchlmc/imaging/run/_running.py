@@ -98,6 +98,9 @@ class ChainRun:
         lowest = self.model.coordinates.lowest  # a streamed quantile may step past it
         return pixels.std, (pixels.quantile(level).clamp_min(lowest) for level in LEVELS), sampling
 
+    def _more_arrays(self, mean: Tensor) -> dict[str, Tensor]:
+        return {}
+
     def _summary(self, run: Run, inputs: CheckInputs, tau: float) -> Sampled:
         assert inputs.sampling is not None
         units, y, pixels = self.model.likelihood, self.model.observation.y, run["x"]
@@ -110,5 +113,6 @@ class ChainRun:
         arrays |= zip(("lower", "upper"), map(units.to_frame, ends), strict=True)
         arrays |= {"observation": y, "residual": residual}
         arrays["traces"] = pixels.stored.to(y.dtype) * units.unit + units.offset
+        arrays |= self._more_arrays(mean)
         blocks = {int(size): run[size].std.to(y.dtype) * units.unit for size in run if size != "x"}
         return Sampled(arrays, blocks, findings, tau, self.recorder.count * self.chain.stride)

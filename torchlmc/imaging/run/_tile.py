@@ -12,11 +12,12 @@ from ..forward import Window
 from ..model import Model
 from ..problem import BLOCKS, Problem, Tile
 from ._memory import require_memory
+from ._psf_error import widen
 from ._regions import RegionSums
 from ._running import Sampled
 from ._tile_run import AdaptiveRun, TileContext, TileRun
 
-ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual")
+ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "blurred")
 
 TileResult = dict[str, Any]  # in types that a checkpoint holds
 
@@ -49,6 +50,9 @@ def sample_tile(
     (sampled, warmup), model = recovering(
         lambda: problem.model(tile.window), lambda model: _run(model, policy, context, file), file
     )
+    units, shifts = model.likelihood, term.forward.shifts(sampled.arrays["mean"])
+    if len(shifts):
+        widen(sampled, shifts, units.offset + units.unit * model.coordinates.lowest)
     image, corner = term.read.name, tuple(part.start for part in tile.core)
     numbers = sampled.findings.numbers() | {"image": image, "dims": model.observation.dims}
     numbers["name"] = ", ".join(filter(None, (image, f"the tile at {corner}" * is_tiled)))
@@ -64,7 +68,7 @@ def sample_tile(
         "block_std": {n: std[coarse(inner, n)].cpu() for n, std in sampled.block_std.items()},
         "numbers": numbers,
         "checks": [[name, bool(passed), text] for name, passed, text in checks],
-        "regions": sums and sums.results(model.likelihood.offset, model.likelihood.unit),
+        "regions": sums and sums.results(units.offset, units.unit, shifts),
     }
 
 
@@ -98,7 +102,7 @@ def _unsampled(problem: Problem, tile: Tile, sums: RegionSums | None) -> TileRes
     level = problem.scene.background if problem.is_blank else math.nan
     flat = torch.full_like(problem.term.read(tile.window), level)
     core, std = flat[tile.inner], 0 * flat[tile.inner]
-    arrays = dict.fromkeys(("mean", "lower", "upper", "observation"), core)
+    arrays = dict.fromkeys(("mean", "lower", "upper", "observation", "blurred"), core)
     whole = {side: [n // side * side for n in std.shape[-2:]] for side in BLOCKS}
     return {
         "arrays": arrays | {"std": std, "residual": torch.zeros_like(core)},

@@ -64,6 +64,11 @@ class TileRun(ChainRun):
             require_calm(self.chain)
         return 0
 
+    def _more_arrays(self, mean: Tensor) -> dict[str, Tensor]:
+        return {
+            "blurred": self.model.likelihood.expected(mean[None])[0].to(self.model.observation.y)
+        }
+
     def _inputs(self, scene: Tensor) -> CheckInputs:
         term, origin, regions, _ = self.context
         return CheckInputs(self.model, scene[:1], term, origin, regions)

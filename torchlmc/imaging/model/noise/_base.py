@@ -184,15 +184,16 @@ class Pixelwise(Likelihood):
     def slope(self, expected: Tensor) -> Tensor:
         """The derivative in the expected values."""
         if self._weighting is not None and self._is_weighted:
-            slope = self._weighting.slope(expected - self.observed).contiguous()
+            slope = self._weighting.slope(self.weighted(expected - self.observed, 0.5))
+            slope = self.weighted(slope.contiguous(), 0.5)
         else:
-            slope = self._slope(expected).contiguous()
+            slope = self.weighted(self._slope(expected).contiguous())
         if len(self._clipped):
             short = expected.flatten(1).index_select(1, self._clipped).sub_(self._bounds)
             mills = torch.special.erfcx(short.mul_(self._per_spread).mul_(math.sqrt(0.5)))
             hazard = (self._per_spread / mills).mul_(math.sqrt(2 / math.pi))
             slope.flatten(1).index_copy_(1, self._clipped, hazard)
-        return self.kept(slope)
+        return slope
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         slope = self.slope(self.expected(x))
@@ -204,7 +205,7 @@ class Pixelwise(Likelihood):
             misfit = (self.observed - expected) / self._weighting.spread
         else:
             misfit = self.noise.residual(self.observed.expand_as(expected), expected)
-        misfit = self.kept(misfit.masked_fill_(misfit * self._side < 0, 0))
+        misfit = self.weighted(misfit.masked_fill_(misfit * self._side < 0, 0), 0.5)
         return misfit if self._weighting is None else self.kept(self._weighting.whitened(misfit))
 
     def _completed(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -230,6 +231,6 @@ class Pixelwise(Likelihood):
             sizes *= self._weighting.spread / self.noise.spread(local_mean(self.observed, 2))
         return field + sizes * self._weighting.whitening_noise(), sizes, kernel
 
-    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         image, spread = self._completed(x, noise)
-        return image, float(spread.square().mean())
+        return image, spread.square()

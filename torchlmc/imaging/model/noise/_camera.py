@@ -137,7 +137,9 @@ class Photons(Pixelwise):
         scene = observation.guess(functional.avg_pool2d(planes, 3, 1).view_as(photons))
         # A few of Richardson and Lucy's steps clear the haze, which a chain takes long to do.
         scene = scene.clamp_min(0.05)[None]
-        weight = self.operator.adjoint(self.kept(torch.ones_like(self.data))[None]).clamp_min(0.03)
+        weight = self.operator.adjoint(self.weighted(torch.ones_like(self.data))[None]).clamp_min(
+            0.03
+        )
         for _ in range(observation.richardson_lucy_steps):
             scene = scene * (1 - self.gradient(scene, None) / weight).clamp(0.5, 2)
         return scene[0]
@@ -169,7 +171,7 @@ class Photons(Pixelwise):
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         if len(self._clipped) or self._is_weighted or not self._is_poisson:
             return super().gradient(x, out)
-        slope = self.kept(self._poisson.slope(self._rate(x)))
+        slope = self.weighted(self._poisson.slope(self._rate(x)))
         return self.operator.affine(slope, self.unit / self.noise.gain, adjoint=True, out=out)
 
     def residual(self, x: Tensor) -> Tensor:
@@ -180,11 +182,11 @@ class Photons(Pixelwise):
         rate = self._rate(x).clamp_min_(1e-6)
         above, at_least = (torch.special.gammainc(counts + n, rate) for n in (1, 0))
         chance = above.lerp(at_least.nan_to_num(1), torch.special.ndtr(NoiseStream(2).normal(rate)))
-        return self.kept(-torch.special.ndtri(chance.clamp(1e-30, 1 - 1e-7)))
+        return self.weighted(-torch.special.ndtri(chance.clamp(1e-30, 1 - 1e-7)), 0.5)
 
     def deviance(self, x: Tensor) -> Tensor:
         if self._is_weighted or not self._is_poisson:
             return super().deviance(x)
         rate, counts = self._poisson.floored(self._rate(x)), self._counts.clamp_min(1e-6)
         terms = (rate - self._counts).addcmul_(self._counts, (counts / rate).log_())
-        return 2 * self.kept(terms.masked_fill_((rate - counts) * self._side > 0, 0)).sum()
+        return 2 * self.weighted(terms.masked_fill_((rate - counts) * self._side > 0, 0)).sum()

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .... import _checks
@@ -78,8 +79,8 @@ class Quadratic(Likelihood):
         # NumPy's sum, unlike torch's, is the same on any number of threads.
         guess = observation.guess()
         self.offset = float(guess.new_tensor(guess.cpu().numpy().mean(dtype=float)))
-        flat = observation.of_level(self.offset) + observation.beyond * observation.stray()
-        super().__init__(observation, (observation.y - flat).div_(self.unit))
+        self._flat = observation.of_level(self.offset) + observation.beyond * observation.stray()
+        super().__init__(observation, (observation.y - self._flat).div_(self.unit))
         self.is_fused = (
             observation.keep is None
             and type(observation.operator) is Blur
@@ -88,18 +89,22 @@ class Quadratic(Likelihood):
         self._stray = observation.stray() * (observation.beyond - self.offset) / self.unit
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
-        if self.keep is None:
+        if self.keep is None and self.weights is None:
             return self.operator.gram(x, self._norm**-2, self.data, out=out)
-        misfit = self.kept(self.operator.affine(x, 1.0, self.data, -1.0))
+        misfit = self.weighted(self.operator.affine(x, 1.0, self.data, -1.0))
         return self.operator.affine(misfit, self._norm**-2, adjoint=True, out=out)
 
-    def residual(self, x: Tensor) -> Tensor:
-        return self.kept(self.operator.affine(x, -1 / self._norm, self.data, 1 / self._norm))
+    def expected(self, x: Tensor) -> Tensor:
+        return self.operator(x).to(self.scene_dtype) * self.unit + self._flat
 
-    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+    def residual(self, x: Tensor) -> Tensor:
+        misfit = self.operator.affine(x, -1 / self._norm, self.data, 1 / self._norm)
+        return self.weighted(misfit, 0.5)
+
+    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         drawn = self.operator(x)[0] + self._norm * noise
         image = self.data if self.keep is None else self.data.where(self.keep, drawn)
-        return image + self._stray, self._norm**2
+        return image + self._stray, torch.full_like(image, self._norm**2)
 
     def as_prox(self) -> GaussianData:
         operator = self.operator if self.keep is None else _Masked(self.operator, self.keep)

@@ -177,7 +177,7 @@ class _InLight(Pixelwise):
         expected, encoding = self._encoded(x)
         return self.operator.adjoint(self.slope(expected).mul_(encoding))
 
-    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+    def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         image, spread = self._completed(x, noise)
         light, slope = decoded(image / self.noise.white)
-        return light, float((spread * slope / self.noise.white).square().mean())
+        return light, (spread * slope / self.noise.white).square()

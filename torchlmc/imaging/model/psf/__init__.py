@@ -2,4 +2,4 @@
 
 from ._diffraction import Objective, Pinhole, diffracted, usual_shape
 from ._named import named_kernel
-from ._plain import core_size, normalised
+from ._plain import core_size, equivalent_width, fwhm, normalised, resampled, transfer, widened

@@ -1,0 +1,42 @@
+"""Scores for real images, which have a measured reference or none."""
+
+import numpy as np
+from scipy import ndimage, optimize
+
+
+def sharpening(restored, image):
+    """The slope of the result's fine detail on the image's, at the twentieth that has the most."""
+    before, after = (
+        np.subtract(*(ndimage.gaussian_filter(np.asarray(one, float), w) for w in (1, 3)))
+        for one in (image, restored)
+    )
+    contrast = ndimage.gaussian_filter(np.square(before), 1.5)
+    busy = contrast > np.percentile(contrast, 95)
+    return float(after[busy] @ before[busy] / (before[busy] @ before[busy]))
+
+
+def _least_over_shifts(error, image, reference, rim):
+    """Two exposures are never quite aligned."""
+    inner = (slice(rim, -rim),) * 2
+
+    def at(shift):
+        moved = ndimage.shift(np.asarray(image, float), shift, order=1, mode="nearest")
+        return error(moved[inner], np.asarray(reference, float)[inner])
+
+    start = optimize.brute(at, [slice(-(rim // 3), rim // 3 + 1)] * 2, finish=None)
+    return min(at(start + np.subtract(step, 3) / 4) for step in np.ndindex(7, 7))
+
+
+def aligned_psnr(image, reference, peak=255.0):
+    """Inside a rim of 15 pixels, at the best shift to a quarter of a pixel."""
+    least = _least_over_shifts(lambda a, b: np.mean((a - b) ** 2), image, reference, 15)
+    return float(10 * np.log10(peak**2 / least))
+
+
+def unexplained(image, reference):
+    """The share of the reference's spread that no shift, gain and offset of the image explain."""
+
+    def error(a, b):
+        return np.sqrt(1 - np.corrcoef(a.ravel(), b.ravel())[0, 1] ** 2)
+
+    return float(_least_over_shifts(error, image, reference, 6))

@@ -1,0 +1,64 @@
+"""Settling each channel's PSF, on the frame of it that shows the most detail."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from torch.nn import functional
+
+from .calibration import OnSteps, compared_blur, found_blur
+from .forward import Forward
+from .model import Trait
+from .planning import Given, Options, channels, named_errors, plan
+from .problem import Notes, Problem, spread_over
+
+Planned = list[tuple[Problem, Notes]]
+
+
+def plan_with_psfs(
+    given: Given, options: Options, seed: int, compares: bool, on_steps: OnSteps
+) -> Planned:
+    """`plan`, under the PSFs that the image shows. Given ones are compared with those."""
+
+    def found(problem: Problem) -> tuple[Forward, Notes]:
+        if problem.term.read.survey().is_constant:
+            return problem.term.forward, []
+        ((first, _),) = plan(replace(given, problems=[problem]), options)
+        with named_errors(problem.term.read):
+            return found_blur(first, seed, on_steps)
+
+    def compared(problem: Problem) -> tuple[Forward, Notes]:
+        if problem.is_blank:
+            return problem.term.forward, []
+        return compared_blur(problem, seed, on_steps)
+
+    problems, notes = zip(
+        *_settled([(p, []) for p in given.problems], Trait.BLIND, found), strict=True
+    )
+    planned = plan(replace(given, problems=list(problems)), options)
+    planned = [(one, first + own) for (one, own), first in zip(planned, notes, strict=True)]
+    return _settled(planned, Trait.DOUBTED, compared) if compares else planned
+
+
+def _settled(
+    planned: Planned, needs: Trait, settle: Callable[[Problem], tuple[Forward, Notes]]
+) -> Planned:
+    """Each channel whose forward model has this trait gets the one that `settle` gives."""
+    problems, planned = [problem for problem, _ in planned], list(planned)
+    for frames in channels(problems):
+        if needs in problems[frames[0]].term.forward.traits:
+            some = spread_over(frames)
+            best = max(some, key=lambda at: _detail(problems[at])) if some[1:] else some[0]
+            forward, notes = settle(problems[best])
+            for at in frames:
+                planned[at] = (
+                    problems[at].with_term(forward=forward),
+                    planned[at][1] + notes * (at == best),
+                )
+    return planned
+
+
+def _detail(problem: Problem) -> float:
+    """The mean square of the steps between blocks of 2 by 2 pixels."""
+    blocks = functional.avg_pool2d(problem.term.read.survey().sample.double(), 2, ceil_mode=True)
+    return float(np.nan_to_num(blocks.diff().square().nanmean()))

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from torch.nn import functional
 
-from .calibration import OnSteps, compared_blur, found_blur
-from .forward import Forward
+from .calibration import OnSteps, Settled, compared_blur, found_blurs
 from .model import Trait
 from .planning import Given, Options, channels, named_errors, plan
 from .problem import Notes, Problem, spread_over
+from .run import fits
 
 Planned = list[tuple[Problem, Notes]]
 
@@ -20,16 +20,22 @@ def plan_with_psfs(
 ) -> Planned:
     """`plan`, under the PSFs that the image shows. Given ones are compared with those."""
 
-    def found(problem: Problem) -> tuple[Forward, Notes]:
-        if problem.term.read.survey().is_constant:
-            return problem.term.forward, []
-        ((first, _),) = plan(replace(given, problems=[problem]), options)
-        with named_errors(problem.term.read):
-            return found_blur(first, seed, on_steps)
+    def alone(problem: Problem) -> Problem:
+        return plan(replace(given, problems=[problem]), options)[0][0]
 
-    def compared(problem: Problem) -> tuple[Forward, Notes]:
+    def found(problem: Problem) -> Settled:
+        if problem.term.read.survey().is_constant:
+            return {}, []
+        first = alone(problem)
+        with named_errors(problem.term.read):
+            blurs = found_blurs(first, seed, on_steps)
+        # The likeliest suits most of the scene, but its few sharpest spots may rule it out.
+        fitting = (b for b in blurs if fits(alone(problem.with_term(**b[0])), seed, on_steps))
+        return next(fitting, blurs[0]) if blurs[1:] else blurs[0]
+
+    def compared(problem: Problem) -> Settled:
         if problem.is_blank:
-            return problem.term.forward, []
+            return {}, []
         return compared_blur(problem, seed, on_steps)
 
     problems, notes = zip(
@@ -40,19 +46,17 @@ def plan_with_psfs(
     return _settled(planned, Trait.DOUBTED, compared) if compares else planned
 
 
-def _settled(
-    planned: Planned, needs: Trait, settle: Callable[[Problem], tuple[Forward, Notes]]
-) -> Planned:
-    """Each channel whose forward model has this trait gets the one that `settle` gives."""
+def _settled(planned: Planned, needs: Trait, settle: Callable[[Problem], Settled]) -> Planned:
+    """Each channel whose forward model has this trait gets the changes that `settle` gives."""
     problems, planned = [problem for problem, _ in planned], list(planned)
     for frames in channels(problems):
         if needs in problems[frames[0]].term.forward.traits:
             some = spread_over(frames)
             best = max(some, key=lambda at: _detail(problems[at])) if some[1:] else some[0]
-            forward, notes = settle(problems[best])
+            changes, notes = settle(problems[best])
             for at in frames:
                 planned[at] = (
-                    problems[at].with_term(forward=forward),
+                    problems[at].with_term(**changes),
                     planned[at][1] + notes * (at == best),
                 )
     return planned

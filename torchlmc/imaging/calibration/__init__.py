@@ -1,6 +1,6 @@
 """The parts of a problem that only a chain can estimate."""
 
-from ._blur import compared_blur, found_blur
+from ._blur import Settled, compared_blur, found_blurs
 from ._prior import OnSteps, with_form, with_scale
 from ._scale import default_warmup, tune_scale, warmup_tuners
 from ._selection import TRIAL_STEPS

@@ -20,14 +20,13 @@ from torch.nn import functional
 
 from ...samplers import KLMC
 from ..chains import cooled_damping
-from ..estimation import LearnedPrior, bounded_step
+from ..estimation import LARGEST_SCALE, LearnedPrior, bounded_step
 from ..model.psf import transfer
 from ..model.psf.families import Family
 from ._piece import Piece
 
 _STEPS, _WARMUP = 12, 84  # of the chain, in each round and before the first
 _MOST_MOVE = 0.15  # of any parameter in a round, for the chain to follow
-_MOST_SCALE = 1.5  # times the noise; an empty sky would drive it up for ever, and the width with it
 # Filters of 5 by 5 pixels expect less coarse detail than photographs have, and the rest would pass
 # for wings. This tilt was chosen on the photographs of studies/blind.py --tuning.
 _LEAST_TILT = 0.15
@@ -36,11 +35,15 @@ _GAIN, _NOISE, _TILT, _GRAIN, _THETA = 0, 1, 2, slice(3, 5), slice(5, None)
 
 
 class Estimate(NamedTuple):
-    """A member of a family, with the standard errors of theta from the noise alone."""
+    """A member of a family, with the standard errors of theta from the noise alone.
+
+    `noise` is the factor on the variance that the piece came with.
+    """
 
     family: Family
     theta: Array
     errors: Array
+    noise: float
 
 
 class MarginalFit:
@@ -84,13 +87,13 @@ class MarginalFit:
 
     @property
     def is_faint(self) -> bool:
-        """Whether the scene's detail is so faint that the prior's scale has reached its limit."""
-        return bool(self._values[_GAIN] < self._low[_GAIN] + _MOST_MOVE / 3)
+        """Whether the scene's detail is so faint that the prior's scale is half its limit or more."""
+        return bool(self._values[_GAIN] < self._low[_GAIN] + math.log(2))
 
     def _begin(self, family: Family, theta: Array, tilts: bool) -> None:
         self.family = family
         self._low, self._high, std = np.transpose([
-            (-math.log(_MOST_SCALE), math.inf, math.inf),
+            (-math.log(LARGEST_SCALE), math.inf, math.inf),
             (-3, 3, math.inf),
             (_LEAST_TILT * tilts, 2 * tilts, math.inf),
             *[(-1.5, 1.5, math.inf)] * 2,
@@ -136,7 +139,9 @@ class MarginalFit:
         found = np.mean(history, 0)
         is_fixed = self._low == self._high
         covariance = np.linalg.inv(fisher + np.diag(1 + 1e9 * is_fixed))[_THETA, _THETA]
-        return Estimate(self.family, found[_THETA], np.sqrt(np.diag(covariance)))
+        return Estimate(
+            self.family, found[_THETA], np.sqrt(np.diag(covariance)), math.exp(found[_NOISE])
+        )
 
     def _transfer(self, values: Array) -> Array:
         """The PSF's, times the prior's filter."""

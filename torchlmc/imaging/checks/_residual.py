@@ -134,7 +134,9 @@ class ResidualCheck(PaperResidualCheck):
         return residual * (share if weights is None else share / weights).sqrt().to(residual)
 
     def _correlation_limit(self, found: Findings) -> float:
-        limit = max(super()._correlation_limit(found), self.max_correlations[found.dims])
+        # Detail that was left over is positively correlated, and so only that sign is a grave one.
+        most = self.max_correlations[found.dims if self.residual_correlation > 0 else 3]
+        limit = max(super()._correlation_limit(found), most)
         return limit + self.psf_share if self.is_white else math.inf
 
     def _excess(self) -> float:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from torch.nn import functional
 
 from ..model import local_mean, rounded
 from ..model.noise import Camera
@@ -13,6 +14,7 @@ from ._patches import Patches
 # latter, which leaves the scene's floor safely below the darkest part.
 _READ_SHARE = 0.3
 _DARKEST = 0.001
+_CORNER = 8  # pixels across; the misfit of a smaller one passes the residual's check
 _MOST_BELOW = 0.02  # of the pixels, impossibly far below the offset
 
 
@@ -35,6 +37,17 @@ def fitted_camera(given: Camera, patches: Patches) -> Camera:
             "check both, and whether a dark frame was already subtracted, or leave noise unset"
         )
     return found
+
+
+def camera_under(camera: Camera, planes: np.ndarray) -> Camera:
+    """With its measured offset lowered, if a small dark corner lies surely below it."""
+    smooth = torch.from_numpy(planes)
+    if min(planes.shape[1:]) >= _CORNER:
+        smooth = functional.avg_pool2d(smooth, _CORNER, _CORNER // 2).nan_to_num(math.inf)
+        error = camera.spread(smooth.min().clamp_min(camera.offset)) / _CORNER
+        if 3 * error < (drop := camera.offset - float(smooth.min())):
+            return camera.replaced(offset=rounded(camera.offset - 2 * drop, 6))
+    return camera
 
 
 def _measured(given: Camera, patches: Patches, dark: float) -> Camera:

@@ -18,7 +18,7 @@ from ._contrast import contrast
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).with_name("learned.npz")
 _CONTRAST = 18.2  # to which the scale brings a scene; fitted to 90% coverage in quality.py --tuning
-_LARGEST_SCALE = 3.0  # times the noise; a scene that shows no detail may yet have this much
+LARGEST_SCALE = 3.0  # times the noise; a scene that shows no detail may yet have this much
 # On the root of the photons, experts alone draw a small disc's light to its centre. This much total
 # variation, fitted on `phantoms.discs`, holds it back.
 _FLATNESS = 0.016
@@ -127,7 +127,7 @@ class DefaultPrior(LearnedPrior):
 
 
 def _scale(contrast: float, noise: float) -> float:
-    return min(_CONTRAST / contrast, _LARGEST_SCALE / noise)
+    return min(_CONTRAST / contrast, LARGEST_SCALE / noise)
 
 
 def _checked(experts: Experts) -> Experts:

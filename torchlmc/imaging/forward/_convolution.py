@@ -72,8 +72,11 @@ class Convolution(Forward):
         return self.kernel
 
     def misfit_per_slope(self, least: float = 0.0) -> float:
-        error = max(self.error, least) if self.error or self.is_doubted else 0.0
-        return error * equivalent_width(self.kernel.numpy())
+        """However narrow the PSF, pixels sample it coarsely, and `least` allows for that too."""
+        if not (self.error or (least and self.is_doubted)):
+            return 0.0
+        width = equivalent_width(self.kernel.numpy())
+        return max(self.error * width, least * (width + 1))
 
     def shifts(self, scene: Tensor) -> Tensor:
         """Where the data rule, the product of the scene's and the kernel's spectra is fixed."""
@@ -101,7 +104,10 @@ class Convolution(Forward):
         return BlurredObservation(y, self.on(windows[0]), dims=self.dims, **options)
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("kernel", "error", "source", "variants")}
+        return {
+            name: getattr(self, name)
+            for name in ("kernel", "error", "source", "variants", "is_doubted")
+        }
 
     def with_state(self, state: dict[str, Any]) -> "Convolution":
         return Convolution(boundary=self.boundary, **state)

@@ -44,9 +44,14 @@ class Likelihood:
             observation.keep,
             observation.frame,
         )
-        dtype = torch.float32 if max(map(abs, data.aminmax())) < _FLOAT32_RANGE else torch.float64
+        fits = max(map(abs, data.aminmax())) < _FLOAT32_RANGE * self._least_noise()
+        dtype = torch.float32 if fits else torch.float64
         self.data = data.to(observation.working_dtype(dtype))
         self.scene_dtype = observation.y.dtype
+
+    def _least_noise(self) -> float:
+        """In the chain's units."""
+        return 1.0
 
     def coordinates(self) -> Coordinates:
         """The parameterisation that a chain should move in."""

@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .. import estimation
 from ..estimation import NoiseCurve, Patches
 from ..model import Trait, local_mean, rounded
 from ..model.noise import Camera, Clipping, Gaussian, Noise, Spectrum
-from ..problem import Notes, Pixels, Survey, on_lattice
+from ..problem import Notes, Pixels, Survey, Term, on_lattice
 from ._options import Options
 
 _BEYOND_QUANTILE = 0.05  # a margin can add light to the level beyond it, but not take any away
@@ -23,10 +22,10 @@ class NoiseFit:
     """An image's noise, with its correlation. Under a map it is measured as if it were even.
 
     Args:
-        kernel: The image of a point.
         shared: A fit to other frames too, whose noise is taken over.
 
     Attributes:
+        kernel: The image of a point.
         sky: Its level, if it is the scene's floor.
         white: The model before its `correlation` was allowed for.
         map_factor: As for `Pixels`.
@@ -41,11 +40,12 @@ class NoiseFit:
         self,
         pixels: Pixels,
         survey: Survey,
-        kernel: Tensor,
+        term: Term,
         options: Options,
         shared: "NoiseFit | None" = None,
     ) -> None:
         self._shared = shared
+        kernel, self._share = term.forward.point_response(), term.patch_share
         self._pixels, self._options, self.kernel, sample = pixels, options, kernel, survey.sample
         self.given, self.sigmas = options.noise, pixels.sigmas(survey.windows)
         self.notes: Notes = []
@@ -104,6 +104,7 @@ class NoiseFit:
                 (measured - measured.nanmedian()) * self.sigmas[self.sigmas > 0].min() / self.sigmas
             )
         self.patches = Patches(measured.reshape(-1, *sample.shape[-2:]), self.kernel)
+        self.patches.rescale(self._share)
         colour = source.layout.colour(self._pixels.index)
         arguments = source.image.metadata, colour, self._options.white
         self.noise: Noise = (
@@ -121,12 +122,18 @@ class NoiseFit:
 
     def curve(self) -> NoiseCurve:
         """Noise variance against intensity, with only the doubts that the model leaves open."""
-        curve, given = self.patches.curve(), self._options.noise
+        curve, given = (self._shared or self).patches.curve(), self._options.noise
         if self.sky is not None:  # the patches saw only the sky
             curve = curve._replace(levels=np.full_like(curve.levels, self.sky))
         if not self._is_kind_open or self.sigmas is not None or Trait.COUNTS in self.noise.traits:
             curve = curve._replace(blind_above=None, may_hide_photon_noise=False)
         return curve._replace(was_fitted=given is None or given.has_unknown_parameters)
+
+    def lower_offset(self) -> None:
+        """Keep a measured offset under all of the image, as a scene can never go below it."""
+        is_open = self.given is None or getattr(self.given, "offset", 0) is None
+        if is_open and isinstance(self.noise, Camera):
+            self.noise = estimation.camera_under(self.noise, self.patches.planes)
 
     def take_header(self) -> None:
         """Take the camera that a FITS header states, if the image agrees."""

@@ -22,8 +22,9 @@ from ..problem import Layout
 
 _SAME_SIZE = 0.01  # files round their pixel sizes by less
 _MOST_ZOOM = 12.0  # a larger ratio of pixel sizes is likelier a mistake of units
-# Of a PSF that was measured, modelled or found. It is the best on real camera shake.
-_USUAL_ERROR = 0.035
+# Of a PSF that was measured or modelled, as suits real camera shake in studies/pairs.py; and of
+# one that was found, which has been fitted to the image.
+_USUAL_ERROR, _FOUND_ERROR = 0.05, 0.035
 _STAND_IN = "gaussian:0.7"  # the narrowest under which a hot pixel can be told from a star
 _USUAL_DOTS = (1, 72, 96, 150, 300)  # an inch
 
@@ -166,7 +167,7 @@ class UnknownPsf(Psf):
     is_given = False
 
     def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
-        error = _USUAL_ERROR if handling.error is None else handling.error
+        error = _FOUND_ERROR if handling.error is None else handling.error
         kernel = named_kernel(_STAND_IN)
         assert kernel is not None
         return Optics(UnknownBlur(kernel, handling.boundary, error, "none", families=self.value))

@@ -41,8 +41,7 @@ class Draft:
     @functools.cached_property
     def fit(self) -> NoiseFit:
         """The noise of the pixels that are not masked."""
-        kernel = self.given.term.forward.point_response()
-        arguments = self.pixels, self.survey, kernel, self.options
+        arguments = self.pixels, self.survey, self.given.term, self.options
         if self._shared is not None and (fit := NoiseFit(*arguments, self._shared)).agrees():
             return fit
         return NoiseFit(*arguments)
@@ -102,6 +101,7 @@ ESTIMATORS = {
         lambda d: d.mask(*without_outliers(d.pixels, d.fit)), _RAW_BLUR, "defects"
     ),
     "tail": Estimator(lambda d: d.mask(*without_tail(d.pixels, d.fit)), _RAW_BLUR, "defects"),
+    "offset": Estimator(lambda d: d.fit.lower_offset()),
     "header": Estimator(lambda d: d.fit.take_header()),
     "sky": Estimator(lambda d: d.fit.add_floor(), Trait.PSF | Trait.EXTENDED, "sky"),
     "lattice": Estimator(_scale_on_lattice, Trait.PSF | Trait.MOSAIC),
@@ -142,7 +142,7 @@ def _shared_noise(frames: Sequence[Problem], options: Options) -> NoiseFit | Non
     if not (surveys := [survey for survey in surveys if not survey.is_constant]):
         return None
     try:
-        return NoiseFit(term.read, pooled(surveys), term.forward.point_response(), options)
+        return NoiseFit(term.read, pooled(surveys), term, options)
     except ValueError:  # each frame's own fit will name the fault
         return None
 

@@ -42,6 +42,7 @@ class Term:
         spectrum: That of the noise, if it is correlated.
         curve: The noise's variance against intensity as it was measured, for the noise check.
         sigma: Its standard deviation at a typical pixel.
+        patch_share: How much of the variance in patches is noise, and not the scene's fine detail.
     """
 
     read: Pixels
@@ -51,6 +52,7 @@ class Term:
     spectrum: Spectrum | None = None
     curve: NoiseCurve | None = None
     sigma: float = math.nan
+    patch_share: float = 1.0
 
     def bound(
         self, scene: Scene, windows: tuple[Window, ...], device: torch.device
@@ -75,9 +77,11 @@ class Term:
         spread = self.noise.spread(local_mean(observation.y, 2))
         if observation.sigma_map is not None:
             spread = spread.maximum(observation.sigma_map)
+        light, rate = self.noise.light(observation.y)
+        spread = spread * rate
         unit = spread.mean()  # squares in the image's own units may overflow
         variance = (spread / unit).square()
-        slope = local_slope(observation.y / unit, variance)
+        slope = local_slope(light / unit, variance)
         return variance / (variance + (per_slope * slope).square())
 
 

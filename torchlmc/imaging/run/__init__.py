@@ -3,6 +3,7 @@
 from ._folder import Folder
 from ._jobs import Jobs, Restored, shared_out
 from ._memory import notes_on_memory, require_memory, tiles_within
+from ._pilot import fits
 from ._progress import Progress
 from ._regions import Labels
 from ._running import ChainRun, Sampled

@@ -88,6 +88,10 @@ class Noise:
         vars(other := copy.copy(self)).update(estimates)
         return other
 
+    def light(self, observed: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The values in proportion to light, and the derivative of that."""
+        return observed, 1.0
+
     def clipping(self, found: Clipping) -> Clipping:
         """Where pixels are only bounds, given the extremes at which they pile up."""
         return found

@@ -120,6 +120,9 @@ class Photons(Pixelwise):
         self._slope = self._slope_in_counts
         self.is_starved = float(counts.mean()) < FEW_PHOTONS
 
+    def _least_noise(self) -> float:
+        return max(self.noise.read_noise, 1.0)
+
     def _units(self, observation: Observation) -> tuple[float, float]:
         return self.noise.offset, self.noise.gain / observation.norm
 

@@ -58,6 +58,10 @@ class Srgb(Noise):
     def estimates(self) -> dict[str, Any]:
         return {"noise": self.noise, "white": self.white}
 
+    def light(self, observed: Tensor) -> tuple[Tensor, Tensor]:
+        light, slope = decoded(observed / self.white)
+        return light * self.white, slope
+
     def likelihood(self, observation: Observation, clipping: Clipping) -> Likelihood:
         return _InLight(observation, self, clipping)
 

@@ -39,4 +39,4 @@ def unexplained(image, reference):
     def error(a, b):
         return np.sqrt(1 - np.corrcoef(a.ravel(), b.ravel())[0, 1] ** 2)
 
-    return float(_least_over_shifts(error, image, reference, 6))
+    return float(_least_over_shifts(error, image, reference, min(15, min(reference.shape) // 8)))

@@ -79,6 +79,16 @@ def test_restore_gives_the_cpus_answer_there(name, kind):
         )
 
 
+@KINDS
+def test_a_psf_is_found_for_an_image_there(kind):
+    image = counts(32, 32).astype(float)
+    expected = restore(image, "gaussian", draws=8).psfs[0]["fwhm"]
+    with accelerator(kind):
+        post = restore(image, "gaussian", device=kind, draws=8)
+        assert post.blurred.device.type == kind
+        assert post.psfs[0]["fwhm"] == pytest.approx(expected, rel=0.2)
+
+
 def test_a_constant_channel_has_its_regions_summed():
     image = np.stack([counts(16, 20), np.full((16, 20), 7, "f4")])
     with accelerator():

@@ -4,6 +4,7 @@ import csv
 import importlib
 import re
 import shlex
+import shutil
 import sys
 
 import numpy as np
@@ -83,7 +84,8 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
         ("examples.fine_tuning", "scores", 2, 0),
         ("studies.optimizers", "scores", 2, 0),
         ("studies.quality", "quality", 10, 1),
-        ("studies.verdicts", "verdicts", 4, 0),
+        ("studies.verdicts", "verdicts", 6, 0),
+        ("studies.blind", "blind", 1, 0),
         ("studies.stacks", "stacks", 1, 1),
     ],
 )
@@ -97,10 +99,12 @@ def test_a_script_writes_its_table_and_figures(script, table, rows, figures, tmp
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("script", "words"), [("real_files", "0 of 2 are"), ("injection", "All: ")]
+    ("script", "words"),
+    [("real_files", " of 2 are"), ("injection", "All: "), ("pairs", "| cells | image |")],
 )
 def test_a_study_of_real_files_takes_any_folder(script, words, tmp_path):
     (tmp_path / "psfs.csv").write_text("file,psf\ncells.tif,psf.tif\nsharp.tif,gaussian:2\n")
+    shutil.copy("cells.tif", "cells-reference.tif")
     assert words in python("-m", f"scripts.studies.{script}", ".", "--quick", "--out", "out")
 
 

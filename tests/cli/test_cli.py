@@ -31,7 +31,7 @@ def test_deconvolve_writes_what_the_library_computes(capsys):
     assert "summed to 9" in printed.err
     assert "100%" in printed.err
     with np.load("out/posterior.npz") as saved:
-        assert saved["format_version"] == 3
+        assert saved["format_version"] == 4
         for name in ("mean", "std", "lower", "upper", "sigma", "tau"):
             np.testing.assert_allclose(saved[name].squeeze(), getattr(expected, name), rtol=1e-5)
     for name in ("mean", "std"):

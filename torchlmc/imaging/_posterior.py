@@ -16,7 +16,7 @@ from . import report
 from ._compat import judged_as_released
 from .checks import Judgement, verdict
 
-# 2 added what only `restore` finds, 3 the judgements and the mask, 4 `blurred` and the PSFs' widths.
+# 2 added what only `restore` finds, 3 the judgements and the mask, 4 `blurred` and PSFs' widths.
 FORMAT_VERSION = 4
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "traces")
 _BLOCK, _REGION = "block_std_", "regions_"

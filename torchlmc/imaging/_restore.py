@@ -83,8 +83,8 @@ def restore(
         precision: The run ends when the mean's Monte Carlo error is this share of a posterior
             standard deviation. At 0.15 that adds 1% to the rms error; 0.05 takes 9 times as long.
         ignore: What not to look for: `"defects"` (bad pixels, long tails and blank borders),
-            `"correlation"` of the noise, the `"header"` and extensions of a FITS file, a Bayer `"mosaic"`, a
-            `"sky"` under bright stars, or `"few-photons"`.
+            `"correlation"` of the noise, the `"header"` and extensions of a FITS file, a Bayer
+            `"mosaic"`, a `"sky"` under bright stars, or `"few-photons"`.
 
     Returns:
         A `Posterior`. Read its `verdict` before its numbers.

@@ -21,7 +21,7 @@ def test_a_run_continues_with_no_estimator(name, tmp_path, monkeypatch):
     expected = work(None)
     with released.interrupted_after(steps // 2 if name == "plane" else steps):
         work(tmp_path)
-    for estimator in ("_preparation.plan", "calibration._prior.choose_prior"):
+    for estimator in ("_preparation.plan_with_psfs", "calibration._prior.choose_prior"):
         monkeypatch.setattr(f"torchlmc.imaging.{estimator}", None)
     found = work(tmp_path)
     assert torch.equal(found["mean"], expected["mean"])

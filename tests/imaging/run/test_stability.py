@@ -35,7 +35,10 @@ def test_hard_edges_clipped_whites_and_pure_black_restore(ground, boxes, width, 
     for top, left, height, length, code in [*boxes, (11, 11, 1, 1, 255 - ground)]:
         codes[top : top + height, left : left + length] = code
     codes += np.random.default_rng(0).normal(0, 2 * is_noisy, codes.shape)
-    post = restore(codes.clip(0, 255).astype("u1"), f"gaussian:{width}", transfer="srgb", draws=80)
+    # Where half of all pixels are clipped no patch shows the noise, and `restore` asks for it.
+    noise = imaging.Gaussian(2) if is_noisy and ground in (0, 1, 254, 255) else None
+    options = {"transfer": "srgb", "draws": 80, "noise": noise}
+    post = restore(codes.clip(0, 255).astype("u1"), f"gaussian:{width}", **options)
     assert all(array.isfinite().all() for array in (post.mean, post.std, post.lower, post.upper))
 
 

@@ -12,7 +12,7 @@ from numpy import ndarray as Array
 from ..estimation import PointSources, Whittle, point_sources
 from ..forward import Convolution, UnknownBlur
 from ..model import rounded
-from ..model.psf import equivalent_width, resampled
+from ..model.psf import equivalent_width, fwhm, resampled, widened
 from ..model.psf.families import FAMILIES, Family, ResizedFamily
 from ..problem import Notes, Problem, busiest_piece
 from ._marginal import Estimate, MarginalFit
@@ -25,7 +25,7 @@ _SIDE, _SMALL_SIDE, _LEAST_SIDE = 176, 96, 24  # of the pieces that find a PSF, 
 _OWN_SOFTNESS, _MODEL_ERROR, _GRAIN = 0.4, 0.11, 0.12
 _WINGS = 0.3  # in 1 / beta; those scenes mimic less, and more is not worth the risk
 _CLEARLY_LESS = 0.8  # of the variance that patches show; the fit's own error there is under a tenth
-_NARROW = 1.3  # times the given width; right PSFs stay under it there
+_NARROW = 1.25  # times the given width; right PSFs stay under it in studies/verdicts.py --seed 2
 _GAUSSIAN, _MOFFAT = FAMILIES["gaussian"], FAMILIES["moffat"]
 
 
@@ -86,12 +86,16 @@ def _as_blur(
     return blur, notes
 
 
+def _is_crowd(stars: PointSources) -> bool:
+    """So many sources of just one width can only be points."""
+    return stars.members >= 8 and stars.share > 0.75 and stars.errors[0] < _MODEL_ERROR / 2
+
+
 def _are_points(stars: PointSources, likeliest: Estimate) -> bool:
-    """Galaxies and spots are wider than the blur. Many of just one width are stars all the same."""
+    """Galaxies and spots are wider than the likeliest blur. In a crowd that comes out narrow."""
     width = equivalent_width(likeliest.family.kernel(likeliest.theta))
-    is_crowd = stars.count >= 8 and stars.share > 0.75 and stars.errors[0] < _MODEL_ERROR / 2
-    widest = math.hypot(width, _OWN_SOFTNESS) * (1.5 if is_crowd else 1.15)
-    return stars.count >= 2 and math.exp(stars.theta[0]) < widest
+    widest = math.hypot(width, _OWN_SOFTNESS) * (1.5 if _is_crowd(stars) else 1.15)
+    return stars.members >= 2 and math.exp(stars.theta[0]) < widest
 
 
 def _zoomed(kernel: Array, zoom: int) -> Array:
@@ -117,6 +121,7 @@ def _likeliest(piece: Piece, families: Sequence[Family], seed: int, on_steps: On
         _MOFFAT, np.append(plain.theta, _WINGS / 2), 15, tilts=True
     )
     if winged[3] < 0.9 * _WINGS and _GAUSSIAN in families:
+        plain.theta[0] = min(plain.theta[0], winged[0] + _MODEL_ERROR)  # the rest is a soft scene
         return _with_errors(*plain)
     winged[3] = min(winged[3], _WINGS)
     _, theta, errors, noise = fit.run(_MOFFAT, winged, 12, held=[3])
@@ -144,20 +149,33 @@ def compared_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
     """A given PSF, with a note and a wider variant if the image suggests that it is too narrow."""
     forward, pixels = problem.term.forward, problem.term.read
     assert isinstance(forward, Convolution)
-    if forward.dims > 2 or pixels.colour or min(pixels.shape) < 2 * _LEAST_SIDE:
+    if pixels.colour or min(pixels.shape[-2:]) < _LEAST_SIDE:
         return {}, []
-    kernel = forward.kernel.numpy()
-    family, width = ResizedFamily(kernel), equivalent_width(kernel)
-    plane = measured_plane(problem, busiest_piece(pixels.survey(), (_SMALL_SIDE,) * 2))
-    fit = MarginalFit(piece_of(*plane), width, seed, on_steps)
-    _, (rise,), (error,), _ = fit.run(family, np.array([0.2]), 12)
-    ratio = math.sqrt(max(math.exp(2 * (rise - error)) - (_OWN_SOFTNESS / width) ** 2, 0))
+    ratio = _width_ratio(problem, forward.kernel.numpy(), seed, on_steps)
     if ratio < _NARROW:
         return {}, []
-    wider = torch.from_numpy(family.kernel(np.array([math.log(ratio)])))
+    wider = torch.from_numpy(widened(forward.kernel.numpy(), ratio))
     note = (
         f"The PSF seems too narrow: the image is as soft as one {ratio:.1f} times as wide would "
         "leave it. The error bars allow for that. Unless the scene itself is soft, leave the PSF "
         "unset to have it found."
     )
     return {"forward": replace(forward, variants=(*forward.variants, wider))}, [note]
+
+
+def _width_ratio(problem: Problem, kernel: Array, seed: int, on_steps: OnSteps) -> float:
+    """The least width that the image suggests, over the kernel's. A stack is summed along z."""
+    size = (_SMALL_SIDE,) * kernel.ndim
+    light, variance, known = measured_plane(
+        problem, busiest_piece(problem.term.read.survey(), size)
+    )
+    if kernel.ndim == 3:
+        light, variance, known, kernel = light.sum(0), variance.sum(0), known.all(0), kernel.sum(0)
+    if not known.any():
+        return 1.0
+    if (stars := point_sources(light, variance, known)) and _is_crowd(stars):
+        return fwhm(_MOFFAT.kernel(_MOFFAT.narrowed(stars.theta, _OWN_SOFTNESS))) / fwhm(kernel)
+    width = equivalent_width(kernel)
+    fit = MarginalFit(piece_of(light, variance, known), width, seed, on_steps)
+    _, (rise,), (error,), _ = fit.run(ResizedFamily(kernel), np.array([0.2]), 12)
+    return math.sqrt(max(math.exp(2 * (rise - error)) - (_OWN_SOFTNESS / width) ** 2, 0))

@@ -87,7 +87,7 @@ class MarginalFit:
 
     @property
     def is_faint(self) -> bool:
-        """Whether the scene's detail is so faint that the prior's scale is half its limit or more."""
+        """Whether the scene's detail is so faint that the prior's scale is near its limit."""
         return bool(self._values[_GAIN] < self._low[_GAIN] + math.log(2))
 
     def _begin(self, family: Family, theta: Array, tilts: bool) -> None:

@@ -28,7 +28,7 @@ def headline(checks: Sequence[Judgement]) -> str:
     failed = [check.check for check in checks if not check.passed]
     if not failed:
         return "Trusted: every check passed."
-    hint = " Leave the PSF unset, or try a narrower one; gaussian: takes a standard deviation, which is FWHM / 2.355."
+    hint = " Try no PSF, or a narrower one; gaussian: takes a sigma, which is FWHM / 2.355."
     hint *= PsfCheck.name in failed
     return f"Not trusted. The checks that failed: {', '.join(failed)}.{hint}"
 

@@ -24,7 +24,7 @@ class PointSources(NamedTuple):
 
     theta: Array
     errors: Array
-    count: int
+    members: int
     share: float
 
 

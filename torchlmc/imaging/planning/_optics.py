@@ -74,7 +74,7 @@ class Psf:
         return self.value
 
     def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
-        """Its entries in `Posterior.psfs`, from the forward models of the channels that it served."""
+        """Its entries in `Posterior.psfs`, from the forward models of its channels."""
         return []
 
 

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ... import _precision
 from ..estimation import NoiseCurve
 from ..forward import Forward, Window
-from torch import Tensor
-
 from ..model import Likelihood, Model, Observation, Prior, local_mean, local_slope
 from ..model.noise import Clipping, Noise, Spectrum
 from ._pixels import Pixels

@@ -1,8 +1,12 @@
 """Scenes with a known truth, in two or three dimensions, and what instruments make of them."""
 
 import numpy as np
+import torch
 from scipy import ndimage, signal, spatial
 from skimage import color, data
+
+from torchlmc import imaging
+from torchlmc.imaging.forward import FourierBlur
 
 
 def bell(*widths):
@@ -38,6 +42,32 @@ def counts(light, random, gain=1.0, offset=0.0, read_noise=0.0):
     """What a camera reports of so many photons."""
     photons = random.poisson(light) + read_noise * random.standard_normal(light.shape)
     return np.round(offset + gain * photons)
+
+
+def nucleus(shape, random):
+    """A mottled ellipsoid with a bright rim."""
+    axes = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    radius = np.sqrt(
+        sum((at / reach) ** 2 for at, reach in zip(axes, (0.45, 0.55, 0.45), strict=True))
+    )
+    mottle = ndimage.gaussian_filter(random.standard_normal(shape), (1, 2, 2))
+    body = (radius < 1) * (1 + (radius > 0.85)) * np.exp(mottle / mottle.std() / 3)
+    return ndimage.gaussian_filter(body, 0.6)
+
+
+def widefield(scene, rims, lens, voxel):
+    """(light, truth) within the rims of a scene, by way of pixels half as wide.
+
+    The PSF is whole, and sums to 1 over as far as it can reach within the frame.
+    """
+    frame = tuple(slice(rim, -rim) for rim in rims)
+    fine = ndimage.zoom(scene, (1, 2, 2), order=1, grid_mode=True, mode="nearest")
+    shape = [2 * size - 1 for size in fine.shape]
+    psf = np.asarray(imaging.microscope_psf(voxel=np.divide(voxel, (1, 2, 2)), shape=shape, **lens))
+    sides = zip(shape, np.multiply(scene[frame].shape, (1, 2, 2)), strict=True)
+    psf = psf / psf[tuple(slice(n // 2 - m + 1, n // 2 + m) for n, m in sides)].sum()
+    light = signal.fftconvolve(fine.astype("f4"), psf, "same").clip(0)
+    return [a.reshape(len(a), -1, 2, scene.shape[2], 2).mean((2, 4))[frame] for a in (light, fine)]
 
 
 def bead(kernel, random, photons=1e5, shift=1.7, side=31):
@@ -147,16 +177,24 @@ def middle(picture, side=None):
     return picture[top:, left:][:side, :side]
 
 
-def richardson_lucy_at_best(image, kernel, truth, steps=400):
-    """Its least rms error at any step, with the scene's margin estimated too."""
-    frame = tuple(slice((k - 1) // 2, -(k // 2) or None) for k in kernel.shape)
-    seen = signal.fftconvolve(np.ones_like(truth), np.flip(kernel)).clip(1e-4)
-    scene, least = np.full(seen.shape, image.mean()), np.inf
+def richardson_lucy_at_best(image, kernel, truth, steps=400, margins=(3, 8, 8)):
+    """Its estimate of the least rms error at any step, with a margin of the scene estimated too."""
+    rims = [
+        (min(m, k // 2),) * 2 for m, k in zip(margins[-image.ndim :], kernel.shape, strict=True)
+    ]
+    blur = FourierBlur(torch.tensor(kernel / kernel.sum()), image.shape, rims, "valid")
+    frame, image = (
+        tuple(slice(a, -b or None) for a, b in rims),
+        torch.tensor(image).float().clamp_min(0),
+    )
+    seen = blur.adjoint(torch.ones_like(image)).clamp_min(1e-4)
+    scene, best = torch.full_like(seen, image.mean()), (np.inf, None)
     for _ in range(steps):
-        ratio = image / signal.fftconvolve(scene, kernel, "valid").clip(1e-9)
-        scene = scene * signal.fftconvolve(ratio, np.flip(kernel)).clip(0) / seen
-        least = min(least, rms(scene[frame] - truth))
-    return least
+        scene = scene * blur.adjoint(image / blur(scene).clamp_min(1e-9)).clamp_min(0) / seen
+        if (error := rms(scene[frame].numpy() - truth)) > 1.05 * best[0]:
+            break
+        best = min(best, (error, scene[frame].numpy()), key=lambda one: one[0])
+    return best[1]
 
 
 def inside(post, truth):

@@ -118,14 +118,14 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="FILE", help="a TIFF file, for restore's --psf")
     add("--force", action="store_true", default=False, help="replace that file")
     add = parser.add_argument_group("the microscope").add_argument
-    add("--kind", choices=("widefield", "confocal"), help="default: widefield")
+    add("--kind", choices=("widefield", "confocal", "two-photon"), help="default: widefield")
     add("--aperture", type=float, metavar="NA", help="the objective's numerical aperture")
     add("--wavelength", type=numbers, metavar="NM", help="of emission; for channels, as 520,610")
     add("--immersion-index", type=float, metavar="N", help="oil 1.518, water 1.333, air 1")
     add("--sample-index", type=float, metavar="N", help="default: the immersion's")
     add("--depth", type=float, metavar="UM", help="under the coverslip; default: 0")
     add("--voxel", type=numbers, metavar="Z,Y,X", help="in micrometres; Y,X for one plane")
-    add("--excitation", type=numbers, metavar="NM", help="confocal; default: 6%% below emission")
+    add("--excitation", type=numbers, metavar="NM", help="the laser's; confocal default: 6%% less")
     add("--pinhole", type=float, metavar="AU", help="confocal, in Airy units; default: 1")
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch.nn import functional
 
-from .calibration import OnSteps, Settled, compared_blur, found_blurs
+from .calibration import OnSteps, Settled, compared_blur, found_blurs, refined_lens
 from .model import Trait
 from .planning import Given, Options, channels, named_errors, plan
 from .problem import Notes, Problem, spread_over
@@ -36,6 +36,8 @@ def plan_with_psfs(
     def compared(problem: Problem) -> Settled:
         if problem.is_blank:
             return {}, []
+        if Trait.HAZE in problem.term.forward.traits:
+            return refined_lens(problem, on_steps)
         return compared_blur(problem, seed, on_steps)
 
     problems, notes = zip(

@@ -11,10 +11,9 @@ import torch
 from .. import _checks, _memory
 from .estimation import averaged_beads, prepared
 from .io import Image, as_image, converted
-from .model.psf import Objective, Pinhole, diffracted, usual_shape
+from .model.psf import KINDS, Microscope, Objective
 from .problem import Layout
 
-KINDS = ("widefield", "confocal")
 _NANOMETRES, _MICROMETRES, _INDICES = (150, 2000), (0.001, 100), (1, 2.5)
 _STOKES_SHIFT = 1.06  # emission over excitation, for a usual dye
 
@@ -43,10 +42,12 @@ def microscope_psf(
         sample_index: That of the sample; the immersion's if `None`.
         depth: Of the sample under the coverslip, in micrometres. It matters if the indices differ.
         voxel: In micrometres, as (Z, Y, X), or (Y, X) for the plane in focus alone.
-        kind: `"widefield"`, the default, or `"confocal"`.
-        excitation: A confocal laser's wavelength, as `wavelength`; 6% shorter than it if `None`.
+        kind: `"widefield"`, the default, `"confocal"` or `"two-photon"`.
+        excitation: The laser's wavelength, as `wavelength`. If `None`, a confocal one is 6%
+            shorter than that.
         pinhole: A confocal pinhole's diameter in Airy units; 1 if `None`.
         shape: In pixels, with the axes of `voxel`. By default it follows from the PSF's widths.
+            Whatever it is, `restore` continues a widefield PSF as far as its stack needs.
 
     Returns:
         An `Image`, for `restore`.
@@ -84,28 +85,32 @@ def microscope_psf(
     if len(voxel) not in (2, 3):
         raise ValueError(f"voxel={voxel} must be two or three sizes, as Y,X or Z,Y,X")
     emitted = known("wavelength", wavelength, _NANOMETRES, "nanometres")
-    kind = _checks.choice("kind", kind or stated.get("kind", KINDS[0]), KINDS)
+    kind = _checks.choice("kind", kind or stated.get("kind", "widefield"), tuple(KINDS))
     used: dict[str, Any] = {"kind": kind, **lens._asdict(), "wavelength": emitted}
+    del used["aberration"]
     if depth and inner != outer and len(voxel) == 3:
         used["planes"] = "run towards the coverslip; if the stack's run away from it, reverse Z"
-    holes: list[Pinhole | None] = [None] * len(emitted)
-    if kind == "confocal":
-        if excitation is None and (wavelength is not None or "excitation" not in stated):
+    scopes = [Microscope(kind, lens, length / 1000) for length in emitted]
+    if kind == "widefield" and (excitation is not None or pinhole is not None):
+        raise ValueError("excitation and pinhole are for kind='confocal'; set that, or drop them")
+    if kind == "two-photon" and pinhole is not None:
+        raise ValueError(f"pinhole={pinhole} is for kind='confocal', not two photons; drop it")
+    if kind != "widefield":
+        is_unknown = excitation is None and (wavelength is not None or "excitation" not in stated)
+        if is_unknown and kind == "confocal":
             excitation = [round(length / _STOKES_SHIFT) for length in emitted]
-        lasers = known("excitation", excitation, _NANOMETRES, "nanometres")
+        used["excitation"] = lasers = known("excitation", excitation, _NANOMETRES, "nanometres")
         if len(lasers) != len(emitted):
             raise ValueError(f"excitation={lasers} must have a number for each of {emitted}")
         (size,) = _within("pinhole", 1 if pinhole is None else pinhole, (0.01, 20), "Airy units")
-        holes = [Pinhole(laser / 1000, size) for laser in lasers]
-        used |= {"excitation": lasers, "pinhole": size}
-    elif excitation is not None or pinhole is not None:
-        raise ValueError("excitation and pinhole are for kind='confocal'; set that, or drop them")
+        used |= {"pinhole": size} if kind == "confocal" else {}
+        pairs = zip(scopes, lasers, strict=True)
+        scopes = [scope._replace(excitation=laser / 1000, pinhole=size) for scope, laser in pairs]
     if shape is None:
-        shape = usual_shape(lens, max(emitted) / 1000, voxel, kind == "confocal")
+        shape = np.max([scope.usual_shape(voxel) for scope in scopes], 0).tolist()
     shape = _checked_shape(shape, len(voxel))
-    _memory.require(64 * len(emitted) * math.prod(shape), f"a PSF of {shape}", "give its shape")
-    pairs = zip(emitted, holes, strict=True)
-    kernels = [diffracted(lens, length / 1000, voxel, shape, hole) for length, hole in pairs]
+    _memory.require(32 * len(emitted) * math.prod(shape), f"a PSF of {shape}", "give its shape")
+    kernels = [scope.kernel(voxel, shape) for scope in scopes]
     return stacked(kernels, dict(zip("ZYX"[-len(voxel) :], voxel, strict=True)), "um", used)
 
 

@@ -4,7 +4,9 @@ import functools
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+
+from torch import Tensor
 
 from ... import _distributed
 from ..._errors import CheckpointError
@@ -13,6 +15,7 @@ from .._preparation import Preparation, Prepared, reporting
 from ..calibration import OnSteps, with_form, with_scale
 from ..chains import job_seed
 from ..estimation import DefaultPrior, LearnedPrior, measured_correlation
+from ..forward import Convolution
 from ..planning import (
     ESTIMATORS,
     FINDINGS,
@@ -36,6 +39,11 @@ _ESTIMATORS["outliers"] = ESTIMATORS["outliers"]._replace(  # texture hid all ho
 )
 
 
+def _saved_settings(path: Path) -> dict[str, Any]:
+    files = [file for name in ("part", "chain", "prior") for file in path.glob(f"{name}-*.pt")]
+    return Checkpoint(files[0], {}, 0).saved_settings() if files else {}
+
+
 def preparation_for(checkpoint: str | os.PathLike[str] | None) -> Preparation:
     """The preparation of the release which began this folder."""
     if checkpoint is None:
@@ -43,8 +51,7 @@ def preparation_for(checkpoint: str | os.PathLike[str] | None) -> Preparation:
     path = Path(checkpoint)
 
     def version() -> int:
-        files = [file for name in ("part", "chain", "prior") for file in path.glob(f"{name}-*.pt")]
-        return Checkpoint(files[0], {}, 0).saved_settings().get("folder_format", 1) if files else 0
+        return saved.get("folder_format", 1) if (saved := _saved_settings(path)) else 0
 
     return {1: _FirstFormat, 2: _SecondFormat}.get(_distributed.from_first(version), Preparation)(
         path
@@ -64,6 +71,18 @@ class _Folder(Folder):
         return MigratingCheckpoint(self.path / f"{name}-{job}.pt", settings, 30.0)
 
 
+class _PlainKernel(GivenKernel):
+    """A widefield PSF was a kernel like any other."""
+
+    @classmethod
+    def of(cls, psf: GivenKernel) -> Self:
+        vars(plain := object.__new__(cls)).update(vars(psf))
+        return plain
+
+    def _blur(self, kernel: Tensor, boundary: str, error: float | None) -> Convolution:
+        return Convolution(kernel, boundary)
+
+
 class _SecondFormat(Preparation):
     """Of commit 4fde1c4."""
 
@@ -77,7 +96,8 @@ class _SecondFormat(Preparation):
                 "PSF and no psf_error, or remove the checkpoint to start afresh"
             )
         psfs = [
-            p if isinstance(p, GivenKernel) else GivenOperator(p.value, 2) for p in options.psfs
+            _PlainKernel.of(p) if isinstance(p, GivenKernel) else GivenOperator(p.value, 2)
+            for p in options.psfs
         ]
         correlation = functools.partial(measured_correlation, narrower=())
         return replace(options, psfs=psfs, psf_error=0.0, correlation=correlation), policy, []
@@ -96,6 +116,9 @@ class _SecondFormat(Preparation):
             "weights": prior_weights(options.prior),
             "regions": labels and labels_digest(labels.aligned, options.layout),
         }
+        if all(isinstance(psf, GivenKernel) and psf.is_modelled for psf in options.psfs):
+            assert self.path is not None  # `microscope_psf` now differs in its fourth digit
+            identity["psf"] = _saved_settings(self.path)["psf"]
         values = [problem.term.read.survey().digest for problem in given.problems]
         return _Folder(self.path, identity | self._later_identity(given, options), values)
 

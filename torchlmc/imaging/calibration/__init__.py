@@ -4,3 +4,5 @@ from ._blur import Settled, compared_blur, found_blurs
 from ._prior import OnSteps, with_form, with_scale
 from ._scale import default_warmup, tune_scale, warmup_tuners
 from ._selection import TRIAL_STEPS
+from ._surroundings import with_surroundings
+from ._lens import refined_lens

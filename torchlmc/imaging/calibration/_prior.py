@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ..chains import QUIET, recovering
 from ..forward import Window
-from ..model import Model, rounded
+from ..model import Model, Trait, rounded
 from ..problem import Problem, busiest_piece, is_surveyed_whole
 from ._scale import tune_scale
 from ._selection import TRIAL_STEPS, Choice, choose_prior
@@ -53,4 +53,5 @@ def _trial_piece(problem: Problem) -> Window:
     if problem.term.forward.halo() is None:
         return pixels.whole
     is_large = math.prod(pixels.shape) > 8 * math.prod(_TRIAL_SIZES[1])
-    return busiest_piece(pixels.survey(), _TRIAL_SIZES[is_large])
+    piece = busiest_piece(pixels.survey(), _TRIAL_SIZES[is_large])
+    return (pixels.whole[0], *piece[1:]) if Trait.HAZE in problem.term.forward.traits else piece

@@ -64,7 +64,8 @@ class CheckInputs:
         """What the model and the run so far offer."""
         held = {Trait.DRAWS: self.sampling, Trait.MEAN: self.mean, Trait.REGIONS: self.regions}
         of_run = (trait for trait, value in held.items() if value is not None)
-        return functools.reduce(operator.or_, of_run, self.model.traits)
+        given = self.term.forward.traits & Trait.DOUBTED if self.term else Trait.NONE
+        return functools.reduce(operator.or_, of_run, self.model.traits | given)
 
     @functools.cached_property
     def observed_values(self) -> int:

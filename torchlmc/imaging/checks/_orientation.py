@@ -29,7 +29,7 @@ class OrientationCheck(Check):
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self | None:
-        likelihood, kernel = inputs.model.likelihood, inputs.model.observation.kernel
+        likelihood, kernel = inputs.model.likelihood, inputs.term.forward.point_response()
         taps = kernel.detach().cpu().double().numpy()
         if np.abs(taps - np.flip(taps)).sum() < 2 * _LEAST_ASYMMETRY * np.abs(taps).sum():
             return None

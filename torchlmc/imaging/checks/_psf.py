@@ -47,7 +47,7 @@ class PsfCheck(Check):
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self:
-        likelihood, kernel = inputs.model.likelihood, inputs.model.observation.kernel
+        likelihood, kernel = inputs.model.likelihood, inputs.term.forward.point_response()
         # A draw fills the image's gaps.
         light, variance = likelihood.linear_intensity(
             inputs.scene, NoiseStream(0).normal(likelihood.data)
@@ -55,7 +55,8 @@ class PsfCheck(Check):
         record = cls(
             *_spectral_width(light, kernel, float(variance.mean()) * inputs.term.read.is_compressed)
         )
-        if inputs.mean_residual is not None:
+        # Haze alone lies in the bands that it looks at, and the residual's check sees that.
+        if inputs.mean_residual is not None and Trait.HAZE not in inputs.traits:
             record.lost_detail = _lost_detail(inputs.mean_residual, kernel, inputs.observed_values)
         return record
 

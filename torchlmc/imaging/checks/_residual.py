@@ -125,12 +125,9 @@ class ResidualCheck(PaperResidualCheck):
     @staticmethod
     def _forgiven(residual: Tensor, inputs: CheckInputs) -> Tensor:
         """Bright edges show even a slight error of the PSF far above the noise."""
-        if not (per_slope := inputs.term.forward.misfit_per_slope(_SLIGHT_ERROR)):
+        if (share := inputs.term.noise_share(inputs.model.observation, _SLIGHT_ERROR)) is None:
             return residual
-        share, weights = (
-            inputs.term.noise_share(inputs.model.observation, per_slope),
-            inputs.model.likelihood.weights,
-        )
+        weights = inputs.model.likelihood.weights
         return residual * (share if weights is None else share / weights).sqrt().to(residual)
 
     def _correlation_limit(self, found: Findings) -> float:

@@ -10,10 +10,11 @@ from ._mixing import MixingCheck, PaperMixingCheck
 from ._noise import NoiseCheck
 from ._orientation import OrientationCheck
 from ._psf import PsfCheck
+from ._reach import ReachCheck
 from ._residual import PaperResidualCheck, ResidualCheck
 
 CHECKS: list[type[Check]] = [MixingCheck, ResidualCheck, PsfCheck, NoiseCheck]
-CHECKS += [FluxCheck, FaintRegionCheck, OrientationCheck, ExtendedCheck]
+CHECKS += [FluxCheck, FaintRegionCheck, OrientationCheck, ExtendedCheck, ReachCheck]
 PAPER_CHECKS: list[type[Check]] = [PaperMixingCheck, PaperResidualCheck]  # of `deconvolve`
 
 

@@ -122,7 +122,7 @@ class DefaultPrior(LearnedPrior):
     def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
         # Along an axis of a voxel or two, every scene is smooth.
         if observation.dims == 3 and min(observation.shape[-3:]) > 2:
-            return StructureTensorPrior()
+            return StructureTensorPrior().suited_to(observation, likelihood)
         return super().suited_to(observation, likelihood)
 
 

@@ -69,6 +69,10 @@ class Forward:
         """
         return 0.0
 
+    def misfit_per_light(self, least: float = 0.0) -> float:
+        """The same, over the datum's light above the background."""
+        return 0.0
+
     def shifts(self, scene: Tensor) -> Tensor:
         """The change in a restored scene under each of its independent errors, on a first axis."""
         return scene.new_zeros(0, *scene.shape)

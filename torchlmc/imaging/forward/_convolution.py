@@ -140,7 +140,7 @@ class BlurredObservation(Observation):
 
     @property
     def _margins(self) -> Margins:
-        if isinstance(self.operator, FourierBlur):
+        if not isinstance(self.operator, Blur):
             return self.operator.margins
         return reaches(self.kernel.shape) if self.operator.boundary == "valid" else [(0, 0)] * 2
 

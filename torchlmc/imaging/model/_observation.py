@@ -30,11 +30,13 @@ class Observation:
         sigma_map, spectrum: The noise's size at each pixel, and its `Spectrum`, if it has them.
         kernel: The image of a point. Where that is not known it is one pixel, the stiffest case.
         richardson_lucy_steps: How many bring a first guess of photons nearer the answer.
+        haze: The light that falls on each pixel from other parts of the image's own scene.
     """
 
     sigma_map: Tensor | None = None
     spectrum: Any = None
-    richardson_lucy_steps = 0
+    haze: Tensor | float = 0.0
+    richardson_lucy_steps, is_accelerated = 0, False
 
     def __init__(
         self,
@@ -88,6 +90,10 @@ class Observation:
 
     def squared_transfer(self) -> Tensor | None:
         """|H|^2 / norm^2 on a grid of frequencies; None unless A is shift-invariant."""
+        return None
+
+    def stiffness(self, weights: Tensor | None) -> float | None:
+        """A bound below 1 on the data term's curvature, if fine detail has next to none."""
         return None
 
     def spill(self, power: float) -> float:

@@ -14,6 +14,8 @@ from .priors import Prior
 
 MYULA, MYULA_SMOOTHING, ULPDA = 0.2, 1.0, 0.95  # the paper's
 SKROCK_STAGES = 10
+_HAZY_DAMPING = 0.025  # of a step; the prior's rate says nothing of what the data hold
+_HAZY_STEP = 1.5  # at a curvature of 1, where the limit is 2; haze keeps each rate near its count
 
 
 class Steps:
@@ -23,12 +25,16 @@ class Steps:
         shortening: A factor on the step of kinetic Langevin, which a divergence lowers.
     """
 
-    shortening = 1.0
+    shortening, _least_damping = 1.0, 0.0
 
     def __init__(self, observation: Observation, likelihood: Likelihood) -> None:
         # Unless it is known better: as stiff as can be somewhere, and blind somewhere else.
         self._fine_curvature, self._curvatures = 1.0, torch.zeros(1, device="cpu")
         self._longest, self._dims = likelihood.longest_step, observation.dims
+        if stiffness := observation.stiffness(likelihood.weights):
+            self._longest, self._fine_curvature = _HAZY_STEP / stiffness**0.5, stiffness / 10
+            self._least_damping = _HAZY_DAMPING
+            return
         curvatures = observation.squared_transfer() if likelihood.follows_spectrum else None
         if curvatures is not None:
             size = curvatures.shape
@@ -50,7 +56,8 @@ class Steps:
 
     def friction(self, prior: Prior, scale: float) -> float:
         """The friction under which kinetic Langevin mixes best."""
-        return self._typical_rate(prior, scale) * prior.damping
+        least = self._least_damping / self.kinetic(prior, scale)
+        return max(self._typical_rate(prior, scale) * prior.damping, least)
 
     def overdamped(self, prior: Prior, scale: float) -> float:
         """ULA's step."""

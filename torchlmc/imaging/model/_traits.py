@@ -11,6 +11,7 @@ class Trait(enum.Flag):
     PSF = enum.auto()  # they are its convolution with a known kernel
     BLIND = enum.auto()  # that kernel only stands in for one that is yet to be found
     DOUBTED = enum.auto()  # it was given, and is to be compared with what the image suggests
+    HAZE = enum.auto()  # it is so long that each plane of a stack lights all the others
     RAW = enum.auto()  # they were not encoded, compressed or taken through a colour mosaic
     MOSAIC = enum.auto()  # only a lattice of the pixels saw this scene
     COUNTS = enum.auto()  # the noise is a camera's, so values convert to photons

@@ -135,6 +135,21 @@ class NoiseFit:
         if is_open and isinstance(self.noise, Camera):
             self.noise = estimation.camera_under(self.noise, self.patches.planes)
 
+    def floor_under_haze(self) -> None:
+        """Haze lights even the darkest voxel, so the scene's floor is where the noise would vanish.
+
+        Without a floor nothing would tell haze from a scene, so even flat noise is a camera's.
+        """
+        noise, lowest = self.noise, float(self._values.min())
+        if self._is_free and type(noise) is Gaussian:
+            offset = min(lowest - noise.sigma, 0.0)
+            gain = noise.sigma**2 / (float(np.median(self._values)) - offset)
+            self.noise = Camera(rounded(gain), rounded(offset), 0.0)
+        elif isinstance(noise, Camera) and getattr(self.given, "offset", None) is None:
+            offset = max(noise.offset - noise.gain * noise.read_noise**2, min(noise.offset, 0.0))
+            read = max(noise.read_noise**2 - (noise.offset - offset) / noise.gain, 0) ** 0.5
+            self.noise = noise.replaced(offset=rounded(offset, 6), read_noise=rounded(read))
+
     def take_header(self) -> None:
         """Take the camera that a FITS header states, if the image agrees."""
         if self._is_free and self.spectrum is None:

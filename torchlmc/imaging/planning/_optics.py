@@ -1,22 +1,36 @@
 """From the `psf` argument of `restore` to forward models at the image's pixel size."""
 
+import contextlib
+import json
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ... import _checks
 from ...linops import LinearOperator
 from ..estimation import prepared
-from ..forward import Convolution, Forward, Operator, UnknownBlur, is_plain_blur
+from ..forward import Convolution, Forward, Operator, UnknownBlur, Widefield, is_plain_blur
 from ..io import Image, converted, open_psf
 from ..model import unit_impulse
-from ..model.psf import core_size, fwhm, named_kernel, widened
+from ..model.psf import (
+    Microscope,
+    Objective,
+    continued,
+    core_size,
+    fwhm,
+    is_widefield,
+    named_kernel,
+    whole_reach,
+    widened,
+)
 from ..model.psf.families import FAMILIES
 from ..problem import Layout
 
@@ -99,6 +113,7 @@ class GivenKernel(Psf):
     def __init__(self, kernel: Tensor, image: Image | None = None, source: str = "given") -> None:
         super().__init__(kernel.double(), kernel.ndim)
         self._image, self._source, self.is_given = image, source, source == "given"
+        self.is_modelled = image is not None and "aperture" in image.header
         self.spacing = image and [image.spacing, image.unit, image.header.get("OVERSAMP")]
 
     def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
@@ -129,13 +144,27 @@ class GivenKernel(Psf):
                 f"the PSF's bright part, of {core} pixels, is larger than the image, of "
                 f"{layout.size}; check the order of the two, and the PSF's background"
             )
-        kernel, is_exact = kernel / total, error == 0 or kernel.numel() == 1
+        if prepare and error != 0 and boundary == "valid" and is_widefield(kernel.numpy()):
+            whole, added = continued(kernel.numpy(), whole_reach(layout.size))
+            kernel, total = torch.from_numpy(whole), 1.0
+            change = f"Its cone of light was continued to {len(whole)} planes, which added {added:.0%} of it."
+            changes += [change] * (added > _SAME_SIZE)
+        return Optics(self._blur(kernel / total, boundary, error), changes, notes)
+
+    def _blur(self, kernel: Tensor, boundary: str, error: float | None) -> Convolution:
+        is_exact = error == 0 or kernel.numel() == 1
+        is_hazy = boundary == "valid" and is_widefield(kernel.numpy())
         if error is None:  # only a simulation has another boundary, or a perfectly symmetric PSF
             is_measured = boundary == "valid" and not _is_symmetric(self.value)
-            error = _USUAL_ERROR * (is_measured or self._source == "optics")
-        variants = (_wider(kernel, error),) if error else ()
-        forward = Convolution(kernel, boundary, error, self._source, variants, not is_exact)
-        return Optics(forward, changes, notes)
+            error = _USUAL_ERROR * (is_measured or is_hazy or self._source == "optics")
+        if is_hazy:
+            kernel = functional.pad(
+                kernel, [n for side in kernel.shape[::-1] for n in (0, 1 - side % 2)]
+            )
+        blur = (Widefield if is_hazy else Convolution)(
+            kernel, boundary, error, self._source, (), not is_exact
+        )
+        return replace(blur, variants=(_wider(blur.point_response(), error),) if error else ())
 
     def _zoom(self, image: Image, notes: list[str]) -> list[float]:
         """The PSF's pixel size over the image's, or 1 where either is unknown."""
@@ -159,6 +188,49 @@ class GivenKernel(Psf):
             size = own and known and converted(own.spacing[axis], own.unit, image.unit)
             zoom.append(size / image.spacing[axis] if size else 1.0)
         return zoom
+
+
+class ModelledWidefield(GivenKernel):
+    """A kernel from `microscope_psf`, which is computed again as far as the stack needs."""
+
+    def __init__(self, kernel: Tensor, image: Image, source: str, microscope: Microscope) -> None:
+        super().__init__(kernel, image, source)
+        self._microscope, self._spacing = microscope, [image.spacing[axis] for axis in "ZYX"]
+
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
+        notes: list[str] = []
+        zoom = self._zoom(image, notes)
+        if (
+            not handling.prepare
+            or handling.boundary != "valid"
+            or not 1 / _MOST_ZOOM < min(zoom) <= max(zoom) < _MOST_ZOOM
+        ):
+            return super().optics(image, layout, handling, like)
+        voxel, shape = tuple(np.divide(self._spacing, zoom).tolist()), whole_reach(layout.size)
+        blur = self._blur(
+            torch.from_numpy(self._microscope.kernel(voxel, shape)), "valid", handling.error
+        )
+        if isinstance(blur, Widefield):
+            blur = replace(blur, microscope=self._microscope, voxel=voxel)
+        change = (
+            f"It was computed again for the stack's {' by '.join(map(str, shape))} voxels of reach."
+        )
+        return Optics(blur, [change], notes)
+
+
+def _kernel_of(kernel: Tensor, image: Image, source: str, channel: int) -> GivenKernel:
+    """An image whose header has a microscope's numbers may have been changed since."""
+    header = image.header
+    if header.get("kind") == "widefield" and kernel.ndim == 3 and image.unit == "um":
+        with contextlib.suppress(KeyError, IndexError, ValueError, TypeError):
+            lens = Objective(*(float(header[name]) for name in Objective._fields[:4]))
+            microscope = Microscope(
+                "widefield", lens, json.loads(str(header["wavelength"]))[channel] / 1000
+            )
+            again = microscope.kernel([image.spacing[axis] for axis in "ZYX"], kernel.shape)
+            if np.abs(again - (kernel / kernel.sum()).numpy()).sum() < _SAME_SIZE:
+                return ModelledWidefield(kernel, image, source, microscope)
+    return GivenKernel(kernel, image, source)
 
 
 class UnknownPsf(Psf):
@@ -247,4 +319,5 @@ def _from_one(source: Any, origin: str) -> list[Psf]:
         )
     if has_channels and torch.equal(values, values[:1].expand_as(values)):
         values = values[:1]
-    return [GivenKernel(kernel, image, origin) for kernel in (values if has_channels else [values])]
+    kernels = enumerate(values if has_channels else [values])
+    return [_kernel_of(kernel, image, origin, channel) for channel, kernel in kernels]

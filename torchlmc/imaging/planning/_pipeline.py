@@ -102,6 +102,7 @@ ESTIMATORS = {
     ),
     "tail": Estimator(lambda d: d.mask(*without_tail(d.pixels, d.fit)), _RAW_BLUR, "defects"),
     "offset": Estimator(lambda d: d.fit.lower_offset()),
+    "haze": Estimator(lambda d: d.fit.floor_under_haze(), Trait.HAZE | Trait.RAW),
     "header": Estimator(lambda d: d.fit.take_header()),
     "sky": Estimator(lambda d: d.fit.add_floor(), Trait.PSF | Trait.EXTENDED, "sky"),
     "lattice": Estimator(_scale_on_lattice, Trait.PSF | Trait.MOSAIC),

@@ -66,12 +66,14 @@ class Term:
         observation.spectrum, sigmas = self.spectrum, self.read.sigmas(windows)
         observation.sigma_map = None if sigmas is None else sigmas.view(y.shape).to(y)
         likelihood = self.noise.likelihood(observation, self.clipping)
-        if per_slope := self.forward.misfit_per_slope():
-            likelihood.allow_for(self.noise_share(observation, per_slope))
+        if (share := self.noise_share(observation)) is not None:
+            likelihood.allow_for(share)
         return observation, likelihood
 
-    def noise_share(self, observation: Observation, per_slope: float) -> Tensor:
-        """Of each pixel's variance, if the model errs by so many times the local gradient."""
+    def noise_share(self, observation: Observation, least: float = 0.0) -> Tensor | None:
+        """Of each pixel's variance, beside the forward model's error, which is at least `least`."""
+        if not (per_slope := self.forward.misfit_per_slope(least)):
+            return None
         assert self.noise is not None
         spread = self.noise.spread(local_mean(observation.y, 2))
         if observation.sigma_map is not None:
@@ -81,7 +83,10 @@ class Term:
         unit = spread.mean()  # squares in the image's own units may overflow
         variance = (spread / unit).square()
         slope = local_slope(light / unit, variance)
-        return variance / (variance + (per_slope * slope).square())
+        misfit = (per_slope * slope).square()
+        if per_light := self.forward.misfit_per_light(least):
+            misfit += (per_light * (local_mean(light, 2) - observation.beyond) / unit).square()
+        return variance / (variance + misfit)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from ...inference import extension
 from ..checks import CheckInputs, MixingCheck, Sampling, error_of_error_bars
+from ..model import Trait
 from ._pooling import pooled_std
 from ._recording import ImageRecorder
 
@@ -90,8 +91,10 @@ class StoppingRule:
         ]
         if not has_heavy_tails:  # or a few rare draws would hold all the variance
             shortfalls.append((recorder.error_of_mean(share) / self.precision) ** 2)
-        if recorder.regions is not None and len(recorder.regions.labels):
-            error = error_of_error_bars(recorder.regions.traces(), has_heavy_tails)
+        # Under haze a flux's error is the PSF's, and its own share need not be known so well.
+        regions = None if Trait.HAZE in inputs.traits else recorder.regions
+        if regions is not None and len(regions.labels):
+            error = error_of_error_bars(regions.traces(), has_heavy_tails)
             shortfalls.append((error / min(self.precision, _REGIONS_PRECISION)) ** 2)
         if (shortfall := max(filter(math.isfinite, shortfalls), default=0.0)) <= 1:
             return 0

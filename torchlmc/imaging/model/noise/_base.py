@@ -180,7 +180,11 @@ class Pixelwise(Likelihood):
 
     def _without_scene(self, observation: Observation) -> Tensor:
         """The expected values where x is 0."""
-        return observation.of_level(self.offset) + observation.beyond * observation.stray()
+        return (
+            observation.of_level(self.offset)
+            + observation.beyond * observation.stray()
+            + observation.haze
+        )
 
     def expected(self, x: Tensor) -> Tensor:
         return self.operator.affine(x, self.unit, self._background)

@@ -13,6 +13,7 @@ from ....noise import NoiseStream
 from .._coordinates import Coordinates, Roots
 from .._likelihood import Likelihood
 from .._observation import Observation
+from .._richardson_lucy import richardson_lucy
 from .._traits import Trait
 from ._base import Clipping, Noise, Pixelwise
 from ._poisson import PoissonTerm
@@ -129,7 +130,7 @@ class Photons(Pixelwise):
     def _without_scene(self, observation: Observation) -> Tensor:
         """The offset is added after the blur."""
         stray = max(observation.beyond - self.offset, 0) * observation.stray()
-        return torch.full_like(observation.y, self.offset) + stray
+        return torch.full_like(observation.y, self.offset) + stray + observation.haze
 
     def coordinates(self) -> Coordinates:
         return Roots()
@@ -143,6 +144,10 @@ class Photons(Pixelwise):
         weight = self.operator.adjoint(self.weighted(torch.ones_like(self.data))[None]).clamp_min(
             0.03
         )
+        if observation.is_accelerated:
+            return richardson_lucy(
+                lambda x: self.gradient(x, None), scene, weight, observation.richardson_lucy_steps
+            )[0]
         for _ in range(observation.richardson_lucy_steps):
             scene = scene * (1 - self.gradient(scene, None) / weight).clamp(0.5, 2)
         return scene[0]

@@ -79,14 +79,20 @@ class Quadratic(Likelihood):
         # NumPy's sum, unlike torch's, is the same on any number of threads.
         guess = observation.guess()
         self.offset = float(guess.new_tensor(guess.cpu().numpy().mean(dtype=float)))
-        self._flat = observation.of_level(self.offset) + observation.beyond * observation.stray()
+        self._flat = (
+            observation.of_level(self.offset)
+            + observation.beyond * observation.stray()
+            + observation.haze
+        )
         super().__init__(observation, (observation.y - self._flat).div_(self.unit))
         self.is_fused = (
             observation.keep is None
             and type(observation.operator) is Blur
             and observation.operator.boundary != "reflect"
         )
-        self._stray = observation.stray() * (observation.beyond - self.offset) / self.unit
+        self._stray = (
+            observation.stray() * (observation.beyond - self.offset) + observation.haze
+        ) / self.unit
 
     def gradient(self, x: Tensor, out: Tensor | None) -> Tensor:
         if self.keep is None and self.weights is None:

@@ -1,5 +1,6 @@
 """The prior of stacks: a scene is smooth along at least one direction at each place."""
 
+import copy
 import functools
 import itertools
 import math
@@ -13,6 +14,7 @@ from torch.nn import functional
 from .... import _fast, _precision
 from .._likelihood import Likelihood
 from .._observation import Observation
+from .._traits import Trait
 from ._base import Prior
 from ._mirroring import mirrored, mirrored_on
 
@@ -21,6 +23,9 @@ from ._mirroring import mirrored, mirrored_on
 # shells, tubes, spots and lines of studies/stacks.py, and on walls, nuclei and filaments.
 FORMS = {"crisp": (2 / 3, 1 / 12), "soft": (1 / 6, 1 / 12), "sharp": (4 / 3, 1 / 24)}
 _TAIL = 1.3  # at 1 or less, roughness would gain more entropy than it costs, and grow for ever
+_HAZY_RANGE = (
+    16.0  # of a stack, in noises, at which the scale is 1; from studies/stacks.py --tuning
+)
 _RIDGE = 1e-5  # of the trace; it bounds the tensor's condition number for float32
 _STEP, _RATE = 1.5, 0.09  # checked against HMC; the rate only sets the friction
 _HALO, _TILE_SIDE = 4, 70  # a tile with its halo must fit the kernel's `AREA`
@@ -106,7 +111,20 @@ class StructureTensorPrior(Prior):
         return functional.conv_transpose3d(flux, filters, padding=2)[:, 0]
 
     def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
-        return 1.0
+        if Trait.HAZE not in seen.traits:
+            return 1.0
+        field, noise, _ = seen.field_estimate(likelihood)
+        size = float(np.quantile(field.cpu().numpy(), 0.999) - field.min()) / float(
+            torch.as_tensor(noise).min()
+        )
+        is_root = Trait.COUNTS in likelihood.traits  # else bright voxels are not compressed
+        return min((_HAZY_RANGE / max(size, 1)) ** 0.4, 1.0) / (1 if is_root else 2.5)
+
+    def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
+        """Under haze the data hold so little of the scene that short trials favour any loose prior."""
+        prior = copy.copy(self)
+        prior.searches_scale = Trait.HAZE not in observation.traits
+        return prior
 
     def stiffness(self, scale: float, dims: int) -> float:
         """At a flat scene: in a checkerboard, or in a wave of four voxels."""

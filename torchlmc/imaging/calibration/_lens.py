@@ -1,0 +1,81 @@
+"""Refining a widefield PSF on its stack: its effective aperture, and its aberration.
+
+A scene cannot be negative, so haze that spreads too far, or on the wrong side of the focus, leaves
+a misfit that no scene mends. The means of blocks show that as well as the voxels do.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from ..forward import Widefield
+from ..model import rounded
+from ..model.psf import stretched
+from ..problem import Problem
+from ._blur import Settled
+from ._prior import OnSteps
+from ._surroundings import BinnedStack, RoughFit
+
+_APERTURE_STEP, _ABERRATION_STEP, _MOST_MOVES = 0.06, 2.0, 5  # a share; in wavelengths; of each
+# A first step must take away this share of the misfit. Binning alone moves it by less under the
+# right PSFs of studies/stacks.py --tuning.
+_CLEAR_GAIN = 0.2
+_ITERATIONS, _STRETCH = 60, 1.15  # the second is a step of a PSF that has no numbers
+
+
+def refined_lens(problem: Problem, on_steps: OnSteps) -> Settled:
+    """The same PSF, unless another fits clearly better; with the error that the rest implies."""
+    forward = problem.term.forward
+    assert isinstance(forward, Widefield)
+    stack = BinnedStack(problem.term)
+    changed = functools.partial(_other_lens if forward.microscope else _stretched, forward)
+
+    @functools.cache
+    def fit(narrowing: int, turns: int) -> RoughFit:
+        on_steps(_ITERATIONS, forward.kernel.numel() // stack.step**2)
+        return stack.fit(changed(narrowing, turns), _ITERATIONS)
+
+    narrowing = _descended(lambda at: fit(at, 0).misfit, (1,) if forward.microscope else (1, -1))
+    turns = _descended(lambda at: fit(narrowing, at).misfit, (1, -1)) if forward.microscope else 0
+    found = changed(narrowing, turns)
+    error = max(forward.error, forward.error_for(fit(narrowing, turns).share))
+    if found.microscope is None:
+        note = f"The stack's haze fits a PSF {_STRETCH**narrowing:.2f} times as long along z"
+    else:  # each is known to about half a step
+        others = changed(narrowing + 0.5, turns), changed(narrowing, turns + 0.5)
+        found = replace(found, variants=tuple(other.point_response() for other in others))
+        note = (
+            f"The stack's haze fits an effective aperture of {found.microscope.lens.aperture:.2f}, "  # type: ignore[union-attr]
+            f"and {turns * _ABERRATION_STEP:g} wavelengths of spherical aberration"
+        )
+    notes = [f"{note}. The PSF was refined to that."] * bool(narrowing or turns)
+    notes += [f"The PSF leaves a misfit, so it was allowed an error of {error:.0%}."] * (error > 1.5 * forward.error)
+    return {"forward": replace(found, error=rounded(error, 2))}, notes
+
+
+def _other_lens(forward: Widefield, narrowing: float, turns: float) -> Widefield:
+    given = forward.microscope
+    assert given is not None
+    aperture = given.lens.gathered * (1 - _APERTURE_STEP * narrowing) if narrowing else given.lens.aperture
+    lens = given.lens._replace(aperture=aperture, aberration=turns * _ABERRATION_STEP * given.emission)
+    kernel = given._replace(lens=lens).kernel(forward.voxel, forward.kernel.shape)
+    return replace(forward, kernel=torch.from_numpy(kernel), microscope=given._replace(lens=lens))
+
+
+def _stretched(forward: Widefield, narrowing: float, _: float) -> Widefield:
+    """A longer PSF has a narrower cone, as a smaller aperture has."""
+    if not narrowing:
+        return forward
+    return replace(forward, kernel=torch.from_numpy(stretched(forward.kernel.numpy(), _STRETCH**narrowing)))
+
+
+def _descended(misfit: Callable[[int], float], ways: tuple[int, ...]) -> int:
+    """The whole number of steps from 0 at which the misfit stops falling."""
+    best = way = min(ways, key=misfit)
+    if misfit(best) > (1 - _CLEAR_GAIN) * misfit(0):
+        return 0
+    while abs(best) < _MOST_MOVES and misfit(best + way) < (1 - _CLEAR_GAIN / 2) * misfit(best):
+        best += way
+    return best

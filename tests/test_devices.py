@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchlmc as lmc
+from scripts import phantoms
 from tests.accelerator import accelerator
 from tests.helpers import sample, skewed
 from tests.imaging.scenes import deconvolve, restore
@@ -16,6 +17,7 @@ from torchlmc import imaging
 KERNEL = np.outer([1, 2, 1], [1, 2, 1]).astype("f4") / 16
 CAMERA = {"noise": imaging.Camera(1, 0, 0.5)}
 IMAGES = {
+    "widefield": (counts(8, 16, 16), phantoms.cone(9, 13), {"noise": imaging.Camera()}),
     "camera": (counts(24, 24), KERNEL, CAMERA),
     "photograph": (counts(24, 24), KERNEL, {"transfer": "srgb"}),
     "stack": (counts(5, 16, 16), "gaussian:0.5,1,1", CAMERA),

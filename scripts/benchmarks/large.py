@@ -9,8 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
+from scipy import signal
 
 from scripts import phantoms
+from scripts.studies import stacks
+from torchlmc import imaging
 
 from .timing import Timing, row
 
@@ -20,12 +23,6 @@ OURS = """
 from torchlmc.cli import main
 flags = "--psf psf.npy --out out --force --draws 5 --gain 1 --offset 0 --read-noise 0"
 assert main(["restore", "in.tif", *flags.split(), "--no-progress"]) == 0
-"""
-PEER = """
-import numpy, tifffile
-from skimage.restoration import richardson_lucy
-image, psf = tifffile.imread("in.tif").astype("f4"), numpy.load("psf.npy").astype("f4")
-tifffile.imwrite("out/mean.tif", richardson_lucy(image, psf, 10, clip=False))
 """
 
 
@@ -40,17 +37,21 @@ def run(code: str, folder: Path, truth: np.ndarray) -> tuple[Timing, str]:
 
 
 def rows() -> Iterator[str]:
-    random, psf = np.random.default_rng(0), phantoms.bell(2.0, 1.2, 1.2)
-    cell = phantoms.tubes((DEPTH, CELL, CELL), random, count=20)
+    random, lens = np.random.default_rng(0), {"voxel": stacks.VOXEL, **stacks.LENS}
+    cell = phantoms.tubes((DEPTH, CELL, CELL), random, 3000, count=20)
+    psf = np.asarray(imaging.microscope_psf(shape=(2 * DEPTH - 1, 255, 255), **lens))
+    wide = np.pad(cell, [(0, 0), (127, 127), (127, 127)], "symmetric").astype("f4")
+    blurred = signal.fftconvolve(wide, psf, "same")[:, 127:-127, 127:-127].clip(0)
+    runs, notes = [], []
     for side in SIDES:
         # Mirrored copies of a cell blur as the cell does.
         more = [(0, 0), (0, side - CELL), (0, side - CELL)]
-        truth, light = (np.pad(a, more, "symmetric") for a in (cell, phantoms.blurred(cell, psf)))
+        truth, light = (np.pad(a, more, "symmetric") for a in (cell, blurred))
         with tempfile.TemporaryDirectory() as name:
             folder, image = Path(name), random.poisson(light).astype(np.uint16)
             tifffile.imwrite(folder / "in.tif", image, imagej=True, metadata={"axes": "ZYX"})
             np.save(folder / "psf.npy", psf)
-            (ours, own), (peer, theirs) = run(OURS, folder, truth), run(PEER, folder, truth)
-        note = f"ours: {own}; theirs: {theirs}; the input's error {phantoms.rms(image - truth):.1f}"
-        work = f"5 draws on {DEPTH}x{side}x{side}"
-        yield row(work, "scikit-image's Richardson-Lucy, 10 steps", peer, ours, note)
+            runs.append(run(OURS, folder, truth))
+        notes.append(f"{side}: {runs[-1][1]}, and the input's {phantoms.rms(image - truth):.1f}")
+    work, peer = (f"{DEPTH}x{side}x{side}" for side in SIDES[::-1])
+    yield row(f"5 draws on {work}, widefield", peer, runs[0][0], runs[1][0], "; ".join(notes))

@@ -3,25 +3,31 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage.restoration import richardson_lucy
 
 from scripts import phantoms
-from scripts.studies import quality
+from scripts.studies import quality, stacks
 from torchlmc import imaging
 
 from .timing import Timing, row, seconds
 
-CELL = (32, 64, 64)
+SHAPES = (32, 80, 80), (64, 256, 256)
 
 
-def stack(shape, psf):
-    """Mirrored copies of a cell of tubes and shells, which blur as the cell does."""
-    random = np.random.default_rng(0)
-    cell = phantoms.tubes(CELL, random) + phantoms.shells(CELL, random, floor=0.0)
-    more = [(0, size - own) for size, own in zip(shape, CELL, strict=True)]
-    truth, light = (np.pad(a, more, "symmetric") for a in (cell, phantoms.blurred(cell, psf)))
-    return random.poisson(light).astype(np.float32), truth
+def stack(shape):
+    """(counts, whole PSF, truth) of bright nuclei, one in each 80 pixels."""
+    random, cell = np.random.default_rng(0), (shape[0], *SHAPES[0][1:])
+    truth = np.pad(
+        phantoms.nucleus(cell, random),
+        [(0, n - m) for n, m in zip(shape, cell, strict=True)],
+        "symmetric",
+    )
+    reach = [2 * shape[0] - 1, *(2 * min(side, 128) - 1 for side in shape[1:])]
+    psf = np.asarray(imaging.microscope_psf(voxel=stacks.VOXEL, shape=reach, **stacks.LENS))
+    light = signal.fftconvolve(truth.astype("f4"), psf, "same").clip(0)
+    light, truth = (image * 2000 / light.max() for image in (light, truth))
+    return random.poisson(light).astype(np.float32), psf, truth
 
 
 def compared(work, name, peer, image, psf, truth, turns):
@@ -55,14 +61,14 @@ def rows() -> Iterator[str]:
         truth,
         3,
     )
-    psf = phantoms.cone(15, 21).astype(np.float32)
-    for shape, turns in ((CELL, 3), ((64, 256, 256), 1)):
-        image, truth = stack(shape, psf)
+    lens = imaging.microscope_psf(voxel=stacks.VOXEL, **stacks.LENS)
+    for shape in SHAPES:
+        image, psf, truth = stack(shape)
 
-        def peer(image=image):
+        def peer(image=image, psf=psf):
             return richardson_lucy(image, psf, 50, clip=False)
 
         work = f"Default `restore`, {'x'.join(map(str, shape))}, widefield"
         yield compared(
-            work, "scikit-image's Richardson-Lucy, 50 steps", peer, image, psf, truth, turns
+            work, "scikit-image's Richardson-Lucy, 50 steps", peer, image, lens, truth, 1
         )

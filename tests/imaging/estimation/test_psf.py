@@ -54,6 +54,26 @@ def test_a_background_that_drifts_from_plane_to_plane_is_removed():
     assert misplaced(prepared(bead + 3 * np.arange(len(bead))[:, None, None])[0], DEEP) < 0.03
 
 
+def test_a_background_that_alternates_between_planes_is_removed():
+    bead = FLAWS["bead"](DEEP)
+    assert (
+        misplaced(prepared(bead + 300 * (np.arange(len(bead)) % 2)[:, None, None])[0], DEEP) < 0.03
+    )
+
+
+def test_a_bead_that_fills_its_crop_loses_its_background(random):
+    crop = DEEP[tuple(slice(n // 2 - 3, n // 2 + 4) for n in DEEP.shape)]
+    assert misplaced(prepared(random.poisson(2000 * crop / crop.max() + 200))[0], crop) < 0.05
+
+
+def test_an_aberrated_psf_is_moved_to_its_focus():
+    lens = OIL | {"aperture": 1.3, "sample_index": 1.33, "depth": 4, "kind": "confocal"}
+    psf = imaging.microscope_psf(**lens, voxel=(0.25, 0.1, 0.1), shape=(25, 15, 15)).values.numpy()
+    kernel, changes = prepared(psf[:17])
+    assert kernel.max((1, 2)).argmax() == len(kernel) // 2
+    assert "off centre" in changes
+
+
 def test_a_psf_of_another_voxel_size_is_resampled_or_refused():
     fine = imaging.Image(phantoms.bell(4, 2.6, 2.6), "ZYX", {"Z": 150, "Y": 50, "X": 50}, "nm")
     assert misplaced(prepared(fine, {"Z": 0.3, "Y": 0.1, "X": 0.1})[0], DEEP) < 0.03
@@ -66,12 +86,12 @@ STREAK = np.pad(np.eye(5)[::-1] * np.arange(1.0, 6), (4, 0))
 
 @pytest.mark.parametrize("kernel", [FLAT, np.ones((5, 5)), STREAK, phantoms.cone()])
 def test_a_clean_or_lopsided_kernel_is_left_alone(kernel):
-    assert misplaced(prepared(kernel)[0], kernel) < 1e-3
+    assert misplaced(prepared(kernel, psf_error=0)[0], kernel) < 1e-3
 
 
 def test_the_haze_that_fills_a_computed_psfs_outer_planes_is_no_pedestal():
     psf = imaging.microscope_psf(**OIL, voxel=(0.4, 0.25, 0.25), shape=(31, 15, 15)).values.numpy()
-    assert misplaced(prepared(psf)[0], psf) < 1e-3
+    assert misplaced(prepared(psf, psf_error=0)[0], psf) < 1e-3
 
 
 def test_a_low_aperture_gives_the_airy_pattern_and_the_known_depth():

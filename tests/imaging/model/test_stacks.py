@@ -24,11 +24,11 @@ def test_the_data_choose_a_prior_that_beats_richardson_lucy(scene, form, ratio, 
     random, psf = np.random.default_rng(1), phantoms.cone(9, 13)
     truth = scene((16, 32, 32), random)
     image = phantoms.counts(phantoms.blurred(truth, psf), random)
-    post = restore(image, psf, noise=imaging.Camera())
+    post = restore(image, psf, noise=imaging.Camera(), psf_error=0)
     best = phantoms.richardson_lucy_at_best(image, psf, truth, 300)
     assert post.trusted, post.verdict
     assert re.search(f"Trial runs chose .* ({form}) detail", " ".join(post.notes))
-    assert rms(post.mean.numpy() - truth) < ratio * best
+    assert rms(post.mean.numpy() - truth) < ratio * rms(best - truth)
     assert_covers(phantoms.inside(post, truth)[truth > truth.max() / 10], known=inside)
 
 

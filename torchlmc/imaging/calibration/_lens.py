@@ -7,13 +7,15 @@ a misfit that no scene mends. The means of blocks show that as well as the voxel
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 
 from ..forward import Widefield
 from ..model import rounded
+from ..model.noise import Camera
 from ..model.psf import stretched
-from ..problem import Problem
+from ..problem import Problem, Term
 from ._blur import Settled
 from ._prior import OnSteps
 from ._surroundings import BinnedStack, RoughFit
@@ -22,6 +24,7 @@ _APERTURE_STEP, _ABERRATION_STEP, _MOST_MOVES = 0.06, 2.0, 5  # a share; in wave
 # A first step must take away this share of the misfit. Binning alone moves it by less under the
 # right PSFs of studies/stacks.py --tuning.
 _CLEAR_GAIN = 0.2
+_GROSS = 0.1  # of the light; a wrong aperture leaves a smaller misfit
 _ITERATIONS, _STRETCH = 60, 1.15  # the second is a step of a PSF that has no numbers
 
 
@@ -29,7 +32,8 @@ def refined_lens(problem: Problem, on_steps: OnSteps) -> Settled:
     """The same PSF, unless another fits clearly better; with the error that the rest implies."""
     forward = problem.term.forward
     assert isinstance(forward, Widefield)
-    stack = BinnedStack(problem.term)
+    term = _with_floor(problem.term, forward)
+    stack = BinnedStack(term)
     changed = functools.partial(_other_lens if forward.microscope else _stretched, forward)
 
     @functools.cache
@@ -51,15 +55,46 @@ def refined_lens(problem: Problem, on_steps: OnSteps) -> Settled:
             f"and {turns * _ABERRATION_STEP:g} wavelengths of spherical aberration"
         )
     notes = [f"{note}. The PSF was refined to that."] * bool(narrowing or turns)
-    notes += [f"The PSF leaves a misfit, so it was allowed an error of {error:.0%}."] * (error > 1.5 * forward.error)
-    return {"forward": replace(found, error=rounded(error, 2))}, notes
+    notes += [f"The PSF leaves a misfit, so it was allowed an error of {error:.0%}."] * (
+        error > 1.5 * forward.error
+    )
+    changes: dict[str, Any] = (
+        {} if term is problem.term else {"noise": term.noise, "curve": term.curve}
+    )
+    return changes | {"forward": replace(found, error=rounded(error, 2))}, notes
+
+
+def _with_floor(term: Term, forward: Widefield) -> Term:
+    """With a measured offset put at 0, if even so the data are far too dark beside the haze."""
+    noise = term.noise
+    if not (
+        isinstance(noise, Camera) and noise.offset > 0 and term.curve and term.curve.was_fitted
+    ):
+        return term
+    if (share := BinnedStack(term).fit(forward, _ITERATIONS).share) < _GROSS:
+        return term
+    gain = noise.gain * (1 - noise.offset / float(term.curve.levels.max())) / 2
+    lower = replace(
+        term,
+        noise=noise.replaced(gain=rounded(gain), offset=0.0, read_noise=0.0),
+        curve=term.curve._replace(was_fitted=False),
+    )
+    return (
+        lower
+        if BinnedStack(lower).fit(forward, _ITERATIONS).share < (1 - _CLEAR_GAIN) * share
+        else term
+    )
 
 
 def _other_lens(forward: Widefield, narrowing: float, turns: float) -> Widefield:
     given = forward.microscope
     assert given is not None
-    aperture = given.lens.gathered * (1 - _APERTURE_STEP * narrowing) if narrowing else given.lens.aperture
-    lens = given.lens._replace(aperture=aperture, aberration=turns * _ABERRATION_STEP * given.emission)
+    aperture = (
+        given.lens.gathered * (1 - _APERTURE_STEP * narrowing) if narrowing else given.lens.aperture
+    )
+    lens = given.lens._replace(
+        aperture=aperture, aberration=turns * _ABERRATION_STEP * given.emission
+    )
     kernel = given._replace(lens=lens).kernel(forward.voxel, forward.kernel.shape)
     return replace(forward, kernel=torch.from_numpy(kernel), microscope=given._replace(lens=lens))
 
@@ -68,7 +103,9 @@ def _stretched(forward: Widefield, narrowing: float, _: float) -> Widefield:
     """A longer PSF has a narrower cone, as a smaller aperture has."""
     if not narrowing:
         return forward
-    return replace(forward, kernel=torch.from_numpy(stretched(forward.kernel.numpy(), _STRETCH**narrowing)))
+    return replace(
+        forward, kernel=torch.from_numpy(stretched(forward.kernel.numpy(), _STRETCH**narrowing))
+    )
 
 
 def _descended(misfit: Callable[[int], float], ways: tuple[int, ...]) -> int:

@@ -71,7 +71,9 @@ class BinnedStack:
         excess = ((counts - rate(found)).square() - self._errors.square())[known].sum().clamp_min(0)
         share = float(excess / (counts - found[-1])[known].square().sum().clamp_min(1e-9)) ** 0.5
         background = min(self._floor + float(found[-1]) * self._unit, self._darkest)
-        return RoughFit(found[:-1].view_as(seen) * self._unit, rounded(background, 5), misfit, share)
+        return RoughFit(
+            found[:-1].view_as(seen) * self._unit, rounded(background, 5), misfit, share
+        )
 
 
 def with_surroundings(problem: Problem) -> Problem:

@@ -13,9 +13,6 @@ from ._base import Check, CheckInputs, Findings, Judgement
 from ._residual import PaperResidualCheck
 
 _PATCH = 8
-# Of a pixel's and a patch's R-hat in a widefield stack. Along the missing cone its chain wanders for
-# thousands of steps, by less than the PSF's error, and studies/stacks.py gains nothing by waiting.
-_HAZY_LIMITS = 4.0, 2.5
 
 
 @dataclass
@@ -44,10 +41,7 @@ class MixingCheck(Check):
         pixel, place = inputs.worst_patch(drift, 1, 1)
         patch, middle = inputs.worst_patch(drift, _PATCH, _PATCH // 2)
         typical = float(rhat(traces).median()), float(ess_bulk(traces).median())
-        record = cls(*typical, (1 - pixel) ** -0.5, place, (1 - patch) ** -0.5, middle, *rest)  # type: ignore[arg-type]
-        if Trait.HAZE in inputs.traits:
-            record.max_pixel_rhat, record.max_patch_rhat = _HAZY_LIMITS
-        return record
+        return cls(*typical, (1 - pixel) ** -0.5, place, (1 - patch) ** -0.5, middle, *rest)  # type: ignore[arg-type]
 
     def still_moving(self) -> tuple[str, list[int], float] | None:
         """The pixel or patch that drifts, if any does, with its place and R-hat."""

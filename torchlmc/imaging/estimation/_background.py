@@ -6,6 +6,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 _MAD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
+_CORNERS = 0.25  # of a cube that just holds a bead, the share that is dark
 _LEAST_SIDE = 7  # a smaller kernel has no surroundings to judge by
 
 
@@ -52,22 +53,38 @@ def pedestal(kernel: Array, noise: float) -> Array | None:
     overall = error / math.sqrt(len(planes))
     is_flat = rise <= min(0.25 * abs(level), 0.03 * height) + 3 * overall
     if not (is_flat and height > 6 * noise + 1e-9 * abs(level)):
-        return None
+        return _under_tight_crop(kernel)
     in_focus = levels[planes.max((1, 2)).argmax()]
     # Without noise, a pedestal is the same in all planes, and nothing lies below it.
     if not noise and (
         abs(in_focus) < 0.05 * np.abs(levels).max() or 0 <= kernel.min() < 0.8 * level
     ):
-        return None  # a computed cone, whose light fills the planes far from the focus
+        return _under_tight_crop(kernel)  # or a computed cone, whose light fills the far planes
     # In the planes that the light's cone fills, the corners hold light too.
     clear = np.abs(inner - levels) <= 3 * error + 0.01 * abs(level)
     places = np.arange(len(planes))
-    if clear.sum() >= max(len(planes) // 2, 1):
+    is_smooth = len(levels) < 3 or np.median(np.abs(np.diff(levels, 2))) <= 6 * error + 0.01 * abs(
+        level
+    )
+    if is_smooth and clear.sum() >= max(len(planes) // 2, 1):
         levels = np.interp(places, places[clear], levels[clear])
     if np.std(levels) <= 1.5 * noise / math.sqrt(far.sum()):
         levels = np.full(len(planes), levels.mean())
     matters = np.abs(levels).max() > max(2 * overall, 1e-3 * height / planes[0].size)
     return levels.reshape(*kernel.shape[:-2], 1, 1) if matters else None
+
+
+def _under_tight_crop(kernel: Array) -> Array | None:
+    """A bead's light reaches the sides of a small crop, but its corners are flat and noisy."""
+    from scipy import ndimage
+
+    smooth = ndimage.uniform_filter(kernel, 3)
+    darkest = smooth <= np.quantile(smooth, _CORNERS)
+    level, spread = float(np.median(kernel[darkest])), float(kernel[darkest].std())
+    # A smooth kernel's corners rise as its smoothed copy's do, and noise does not.
+    is_noise = spread > 0 and np.corrcoef(kernel[darkest], smooth[darkest])[0, 1] < 0.7
+    is_pedestal = is_noise and 4 * spread < level < kernel.max() / 3
+    return np.full([1] * kernel.ndim, level) if is_pedestal else None
 
 
 def _clipped_mean(values: Array, noise: float) -> Array:

@@ -43,6 +43,9 @@ def prepared(kernel: Tensor, zoom: Sequence[float]) -> tuple[Tensor, list[str]]:
         changes.append(f"Its noise, of {noise:.3g}, was removed where the light is fainter.")
     is_measured = noise > 0 or levels is not None
     offset = _offset(values, _MEASURED_ASYMMETRY if is_measured else _CLEAN_ASYMMETRY)
+    if offset is None and values.ndim == 3:  # an aberration is lopsided, but still has a focus
+        planes = int(values.max((1, 2)).argmax()) - len(values) // 2
+        offset = np.array([planes, 0.0, 0.0]) if abs(planes) > 1 else None
     if any(abs(factor - 1) > _SAME_SIZE for factor in zoom):
         values = resampled(values, zoom, np.zeros(values.ndim) if offset is None else offset)
         changes.append(f"Its pixel size was {_listed(zoom)} times the image's, and was matched.")

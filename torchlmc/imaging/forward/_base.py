@@ -73,6 +73,10 @@ class Forward:
         """The same, over the datum's light above the background."""
         return 0.0
 
+    def tolerance(self) -> float:
+        """The share of a scene's peak within which a chain's drift is lost in its own error."""
+        return 0.0
+
     def shifts(self, scene: Tensor) -> Tensor:
         """The change in a restored scene under each of its independent errors, on a first axis."""
         return scene.new_zeros(0, *scene.shape)

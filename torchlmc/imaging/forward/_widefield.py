@@ -63,6 +63,10 @@ class Widefield(Convolution):
         """A real lens's haze is lopsided too, so twice as much is forgiven as at an edge."""
         return _HAZE_ERROR * max(self.error, 2 * least) * bool(self.error)
 
+    def tolerance(self) -> float:
+        """Along the missing cone a chain wanders for thousands of steps, but not far."""
+        return self.error
+
     @staticmethod
     def error_for(share: float) -> float:
         """The `error` under which a misfit of this share of the light is expected."""

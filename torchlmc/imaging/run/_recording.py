@@ -23,7 +23,12 @@ class ImageRecorder(Recorder):
 
     Args:
         draws: How many are planned. `goal` may be raised later, likely to no more than `most`.
+
+    Attributes:
+        tolerance: The share of the scene's peak by which the forward model may err anywhere.
     """
+
+    tolerance = 0.0
 
     def __init__(
         self,
@@ -83,10 +88,16 @@ class ImageRecorder(Recorder):
         return self.stored[: math.ceil(self.count / self.stride)].transpose(0, 1)
 
     def drifting(self) -> Tensor:
-        """`Drift.share` in the frame."""
-        _, mean, squares, *_ = self._stream.state
-        share = self.drift.share(mean, squares, self.count, self._stream.chains)
-        return share.view(self.event)[self.frame]
+        """`Drift.share` in the frame, with the model's own error in each pixel's variance."""
+        state, chains = self._stream.state, self._stream.chains
+        share = self.drift.share(state[1], state[2], self.count, chains).view(self.event)[
+            self.frame
+        ]
+        if not self.tolerance:
+            return share
+        origin, mean, squares = (part.view(self.event)[self.frame] for part in state[:3])
+        floor = (self.tolerance * (origin + mean).max()).square() * self.count * chains
+        return share * squares.abs() / (squares.abs() + floor)
 
     def spread(self) -> Tensor:
         """The frame's standard deviations, up to a factor."""

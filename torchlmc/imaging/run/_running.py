@@ -40,7 +40,7 @@ class ChainRun:
         probes: How many pixels' traces are kept.
     """
 
-    probes = 64
+    probes, tolerance = 64, 0.0
     checks: Sequence[type[Check]] = PAPER_CHECKS
 
     def __init__(self, chain: ImageChain, draws: int, warmup: int) -> None:
@@ -57,6 +57,7 @@ class ChainRun:
         self.recorder = ImageRecorder(
             like, self.draws, frame, self.likely_draws, self.probes, self.regions
         )
+        self.recorder.tolerance = self.tolerance
         arguments = self.recorder, self.draws, self.warmup // self.chain.stride, callback
         driver = image_driver(self.chain, *arguments, tuners=self.tuners, **options)
         if file is not None:

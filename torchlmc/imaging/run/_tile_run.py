@@ -43,6 +43,7 @@ class TileRun(ChainRun):
     def __init__(self, chain: ImageChain, draws: int, warmup: int, context: TileContext) -> None:
         super().__init__(chain, draws, warmup)
         self.context, self.regions = context, context.regions
+        self.tolerance = context.term.forward.tolerance()
 
     def _drive(self, driver: Driver) -> None:
         def report(step: int) -> None:

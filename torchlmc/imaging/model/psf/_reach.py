@@ -36,9 +36,14 @@ def continued(kernel: Array, shape: Sequence[int]) -> tuple[Array, float]:
     The last plane on each side that holds nearly all its light is magnified in proportion to the
     distance from the focus. Each plane beyond gets what it lacks of that.
     """
-    rooms = [(m // 2 - n // 2, (m - 1) // 2 - (n - 1) // 2) for n, m in zip(kernel.shape, shape, strict=True)]
+    rooms = [
+        (m // 2 - n // 2, (m - 1) // 2 - (n - 1) // 2)
+        for n, m in zip(kernel.shape, shape, strict=True)
+    ]
     wide = np.pad(kernel, np.clip(rooms, 0, None))
-    wide = wide[tuple(slice(max(-a, 0), max(-a, 0) + m) for (a, _), m in zip(rooms, shape, strict=True))]
+    wide = wide[
+        tuple(slice(max(-a, 0), max(-a, 0) + m) for (a, _), m in zip(rooms, shape, strict=True))
+    ]
     given, focus, light = wide.sum(), int(wide.max((1, 2)).argmax()), plane_light(wide)
     radii = np.hypot(*np.ogrid[tuple(slice(-(n // 2), n - n // 2) for n in shape[1:])])
     rings = radii.round().astype(int).ravel()
@@ -49,7 +54,9 @@ def continued(kernel: Array, shape: Sequence[int]) -> tuple[Array, float]:
             zoom = distance / last
             cone = np.interp(radii / zoom, np.arange(len(profile)), profile) / zoom**2
             lacking = (cone - planes[distance]).clip(0)
-            planes[distance] += lacking * max(cone.sum() - planes[distance].sum(), 0) / (lacking.sum() or 1)
+            planes[distance] += (
+                lacking * max(cone.sum() - planes[distance].sum(), 0) / (lacking.sum() or 1)
+            )
     return wide / wide.sum(), float(1 - given / wide.sum())
 
 
@@ -58,7 +65,9 @@ def stretched(kernel: Array, ratio: float) -> Array:
     from scipy import ndimage
 
     offset = len(kernel) // 2 * (1 - 1 / ratio)
-    longer = ndimage.affine_transform(kernel, (1 / ratio, 1, 1), (offset, 0, 0), order=1, mode="nearest")
+    longer = ndimage.affine_transform(
+        kernel, (1 / ratio, 1, 1), (offset, 0, 0), order=1, mode="nearest"
+    )
     return longer / longer.sum()
 
 

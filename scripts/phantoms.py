@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from scipy import ndimage, signal, spatial
+from scipy import ndimage, signal, sparse, spatial
 from skimage import color, data
 
 from torchlmc import imaging
@@ -160,6 +160,21 @@ def tissue(shape, random, height=250.0, floor=10.0):
     granules = ndimage.gaussian_filter(1.0 * (random.random(shape) < 0.001), 1.0)
     cytoplasm = random.uniform(0, 0.25, len(seeds))[owners[..., 0]]
     return floor + height * (membranes + cytoplasm + 15 * granules)
+
+
+def parallel_beam(side, degrees, bins=None, axis=None):
+    """The sparse matrix of a CT scan's views, by linear interpolation between a detector's bins."""
+    bins = bins or int(side * 2**0.5) + 2
+    down, right = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
+    angles = np.deg2rad(degrees)[:, None]
+    places = right * np.cos(angles) + down * np.sin(angles) + ((bins - 1) / 2 if axis is None else axis)
+    below, rise = np.divmod(places, 1)
+    rows = np.stack((below, below + 1)).astype(int)
+    weights = np.stack((1 - rise, rise)) * (rows >= 0) * (rows < bins)
+    rows = rows.clip(0, bins - 1) + bins * np.arange(len(angles))[:, None]
+    columns = np.broadcast_to(np.arange(side**2), rows.shape)
+    entries = weights.ravel().astype("f4"), (rows.ravel(), columns.ravel())
+    return sparse.csr_array(entries, (len(angles) * bins, side**2))
 
 
 def rms(values):

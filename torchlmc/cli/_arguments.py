@@ -73,6 +73,7 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     psf += "moffat:FWHM,BETA; such a name alone, to have it fitted; or none. Repeat it for each "
     add("--psf", action="append", help=f"{psf}channel. Default: it is found")
     add("--psf-error", type=float, help="its relative error, or 0 if it is exact; default: chosen")
+    add("--joint", action="store_true", help="the inputs are frames of one scene, each with a PSF")
     add("--prepare-psf", action=_SWITCH, help="clean and centre a measured PSF (the default)")
     add("--regions", type=Path, metavar="FILE", help="a label image, for a table of fluxes")
     add("--mask", type=Path, metavar="FILE", help="an image that is nonzero on bad pixels")
@@ -81,6 +82,7 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     add("--transfer", choices=("linear", "srgb"), help="default: from the file")
     add("--ignore", choices=FINDINGS, action="append", help="do not look for this; repeatable")
     _add_output(parser, required=True)
+    parser.add_argument("--strict", action="store_true", help="exit with 3 if a run is not trusted")
     add = parser.add_argument_group("noise", "Whatever is not given is measured.").add_argument
     add("--noise", choices=("gaussian", "camera"), help="default: whichever the image shows")
     add("--sigma", type=_number_or_file, help="of Gaussian noise: a number, or a file of a map")
@@ -96,6 +98,7 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     add("--boundary", choices=BOUNDARIES, help="default: valid, a scene past the frame")
     add("--precision", type=float, help="the Monte Carlo error, in error bars; default: 0.15")
     add("--draws", type=int, help="a fixed number, in place of a precision")
+    add("--keep", type=int, metavar="N", help="save so many draws of the scene in posterior.npz")
     add("--chains", type=int, help="default: 1")
     add("--seed", type=int, help="default: 0")
     add("--device", help="such as cuda; default: cpu")

@@ -5,6 +5,7 @@ import contextlib
 import csv
 import hashlib
 import io
+import itertools
 import json
 import shutil
 import sys
@@ -18,6 +19,7 @@ from ._shared import EXPECTED, files_read, listed, local_device, one_line, say
 
 _CAMERA = ("gain", "offset", "read_noise", "saturation")
 _NOT_IN_THE_RESULT = ("progress", "checkpoint", "device")
+_UNTRUSTED = 3  # the exit status under --strict
 _WORK = ".unfinished-"
 
 
@@ -30,13 +32,21 @@ class Outcome(NamedTuple):
     message: str
 
 
-def restore(inputs: list[Path], out: Path, force: bool, **options: Any) -> int:
+def restore(
+    inputs: list[Path],
+    out: Path,
+    force: bool,
+    joint: bool = False,
+    strict: bool = False,
+    **options: Any,
+) -> int:
     """Restore each input, and return the exit status."""
-    job = _Job(options, force)
-    if len(inputs) == 1 and not is_folder_of_files(inputs[0]):
+    inputs = listed(inputs) if joint else inputs
+    job = _JointJob(options, force, inputs[1:]) if joint else _Job(options, force)
+    if joint or (len(inputs) == 1 and not is_folder_of_files(inputs[0])):
         outcome = job.run(inputs[0], out)
         say(f"{outcome.message}\nResults are in {out}; open {out / 'report.html'}")
-        return 0
+        return _UNTRUSTED * (strict and outcome.status != _status(True))
     files = _folders_for(listed(inputs), out)
     _files.prepare_folder(out)
     _files.spare(out / "summary.csv", job.inputs)
@@ -57,7 +67,7 @@ def restore(inputs: list[Path], out: Path, force: bool, **options: Any) -> int:
         if outcome.status == "failed":
             name = "" if str(outcome.input) in outcome.message else f"{outcome.input}: "
             say(f"torchlmc: error: {name}{outcome.message}", sys.stderr)
-    return 1 if counts["failed"] else 0
+    return 1 if counts["failed"] else _UNTRUSTED * (strict and _status(False) in counts)
 
 
 class _Job:
@@ -108,7 +118,7 @@ class _Job:
         if "checkpoint" in self.keywords:
             keywords["checkpoint"] /= mark
         _distributed.from_first(lambda: imaging.require_room(out, image, keywords["checkpoint"]))
-        post = imaging.restore(image, self.psf, **keywords)
+        post = self._restored(image, keywords)
 
         def write() -> None:
             _files.prepare_folder(work)
@@ -123,6 +133,9 @@ class _Job:
         fluxes = ["The regions' fluxes are in regions.csv."] * (post.regions is not None)
         message = "\n".join([*post.notes, *changes, *fluxes, post.verdict, headline(post.checks)])
         return Outcome(str(path), str(out), _status(post.trusted), message)
+
+    def _restored(self, image: imaging.Image, keywords: dict[str, Any]) -> imaging.Posterior:
+        return imaging.restore(image, self.psf, **keywords)
 
     def _claim(self, out: Path, work: Path, image: imaging.Image, mark: str) -> Any:
         """The settings of finished results of this work; otherwise make sure that it may write."""
@@ -139,6 +152,25 @@ class _Job:
         for folder in out.glob(f"{_WORK}*"):
             _files.spare(folder, self.inputs)
         return None
+
+
+class _JointJob(_Job):
+    """The first input with some others, as frames of one scene."""
+
+    def __init__(self, options: dict[str, Any], force: bool, others: list[Path]) -> None:
+        super().__init__(options, force)
+        self._others, self.inputs = others, self.inputs + others
+        self._digests += map(_digest, others)
+        if self.psf and len(self.psf) not in (1, len(others) + 1):
+            raise ValueError(
+                f"there are {len(self.psf)} PSFs for {len(others) + 1} frames; give one, or one for each"
+            )
+
+    def _restored(self, image: imaging.Image, keywords: dict[str, Any]) -> imaging.Posterior:
+        images = [image, *(imaging.open_image(path, self.series) for path in self._others)]
+        shared = {name: keywords.pop(name, None) for name in ("noise", "mask")}
+        pairs = zip(images, itertools.cycle(self.psf or [None]))
+        return imaging.restore([imaging.Measurement(*pair, **shared) for pair in pairs], **keywords)
 
 
 def _status(trusted: bool) -> str:

@@ -3,6 +3,7 @@
 from . import _compat, io
 from ._deconvolve import deconvolve
 from ._fit_prior import fit_prior
+from ._joint import Measurement
 from ._map import MapEstimate, map_estimate
 from ._metrics import mse, psnr, snr
 from ._microscope import bead_psf, microscope_psf
@@ -12,18 +13,21 @@ from ._restore import restore
 from ._write import claim_folder, require_room, write_results
 from .estimation import LearnedPrior, estimate_sigma
 from .io import Image, open_image, read_image, read_psf
-from .model.noise import Camera, Gaussian, Noise
-from .model.priors import Prior
+from .model.noise import Camera, Gaussian, Noise, Transmission
+from .model.priors import Denoiser, Prior
 
 __all__ = [
     "Camera",
+    "Denoiser",
     "Gaussian",
     "Image",
     "LearnedPrior",
     "MapEstimate",
+    "Measurement",
     "Noise",
     "Posterior",
     "Prior",
+    "Transmission",
     "bead_psf",
     "deconvolve",
     "estimate_sigma",

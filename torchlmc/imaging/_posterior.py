@@ -16,11 +16,11 @@ from . import report
 from ._compat import judged_as_released
 from .checks import Judgement, verdict
 
-# 2 added what only `restore` finds, 3 the judgements and the mask, 4 `blurred` and PSFs' widths.
+# 2 added what only `restore` finds, 3 the judgements and the mask, 4 the optional arrays.
 FORMAT_VERSION = 4
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "traces")
 _BLOCK, _REGION = "block_std_", "regions_"
-_KERNELS, _OPTIONAL = ("before", "after"), ("mask", "blurred")
+_KERNELS, _OPTIONAL = ("before", "after"), ("mask", "blurred", "doubts", "draws")
 _FACTS = ("source", "fwhm", "fwhm_std")
 
 
@@ -50,6 +50,8 @@ class Posterior:
         judgements: The `checks` as they were made, which a later release does not change.
         mask: True at the bad pixels that `restore` found and ignored; `None` if it found none.
         blurred: From `restore`, the mean as the instrument would see it: y without its noise.
+        doubts: From `restore`, true where a check that failed points, or only the prior decides.
+        draws: The scenes that `restore` was told to `keep`, on a first axis.
 
     Example:
         >>> from torchlmc import imaging
@@ -81,6 +83,8 @@ class Posterior:
     judgements: list[Judgement] | None = None
     mask: Tensor | None = None
     blurred: Tensor | None = None
+    doubts: Tensor | None = None
+    draws: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__init__(**dict.fromkeys((*_ARRAYS, "sigma", "tau")))  # type: ignore[misc]

@@ -12,7 +12,7 @@ from .. import _distributed, _files, _precision
 from ..inference import Checkpoint
 from ._blind import plan_with_psfs
 from ._identity import digest, responds_alike, response
-from .calibration import TRIAL_STEPS, OnSteps, with_form, with_scale, with_surroundings
+from .calibration import TRIAL_STEPS, OnSteps, with_form, with_noise, with_scale, with_surroundings
 from .chains import job_seed
 from .planning import Given, GivenOperator, Options
 from .problem import Notes, Problem, Tile, restored, stored, strips
@@ -96,6 +96,7 @@ class Preparation:
         def calibrated(number: int) -> dict[str, Any]:
             problem = with_surroundings(restored(states[number], given.problems[number]))
             seed, on_steps = job_seed(policy.seed, -1 - number), reporting(bar, policy)
+            problem = with_noise(problem, seed, on_steps)
             problem = with_scale(problem, seed, policy.draws, len(tiles[number]) > 1, on_steps)
             return stored(with_form(problem, seed, policy.draws, on_steps))
 

@@ -2,10 +2,12 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import statistics
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,14 +16,17 @@ from .. import _checks, _precision
 from .._errors import ConvergenceWarning
 from ..linops import BOUNDARIES
 from ._compat import preparation_for
+from ._inputs import Inputs, inputs_of
+from ._joint import Measurement, joint_inputs
 from ._microscope import stated_psf
 from ._posterior import Posterior
+from ._preparation import Preparation
 from .checks import verdict
 from .io import Image, as_image
-from .model import Prior, chosen_device
+from .model import Prior
 from .model.noise import Noise
 from .planning import FINDINGS, Options, given_for, named_prior, psf_records, psfs_from
-from .problem import Aligned, Layout
+from .problem import Aligned, Layout, Notes, Problem, scene_layout
 from .run import DEFAULT_PRECISION, Jobs, Labels, Policy, Progress
 
 TRANSFERS = ("linear", "srgb")
@@ -50,6 +55,7 @@ def restore(
     memory: float = 1.0,
     precision: float = DEFAULT_PRECISION,
     ignore: str | Sequence[str] = (),
+    keep: int = 0,
 ) -> Posterior:
     """Sample the scenes that explain a measurement, and return their statistics with a verdict.
 
@@ -58,15 +64,18 @@ def restore(
     process group the ranks share out the images and their tiles, and each gets the whole result.
 
     Args:
-        image: A path, an `Image`, an array or a tensor. NaN pixels are missing.
+        image: A path, an `Image`, an array or a tensor. NaN pixels are missing. Under an operator
+            it is data of any shape, real or complex. A list of `Measurement`s gives one scene.
         psf: The same, a name such as `"gaussian:1.5"`, or a `linops.LinearOperator`; or a list of
             these, with one for each channel. With three axes it restores stacks. `None` takes it
             from the file's optics, else from its stars or beads, else from the image itself. A
-            family alone, such as `"moffat"`, is fitted, and `"none"` only removes noise.
+            family alone, such as `"moffat"`, is fitted, and `"none"` only removes noise. A
+            `linops.Matrix` or `Function`, or one of deepinv's linear physics, takes all the data.
         psf_error: The PSF's relative error, which the likelihood and the error bars allow for.
             `None` chooses it, and 0 takes the PSF as exact.
-        noise: `Gaussian`, `Camera` or your own `Noise`. `None` measures it and picks its kind.
-        prior: `"learned"`, `"tv"`, `"points"`, a `Prior` or the file of one. Its scale is found.
+        noise: `Gaussian`, `Camera`, `Transmission` or your own `Noise`. `None` measures it and picks its kind.
+        prior: `"learned"`, `"tv"`, `"points"`, a `Prior` or the file of one, whose scale is
+            found; or a `Denoiser`.
         regions: A label image, for the fluxes in the result's `regions`.
         mask: An image that is nonzero on the pixels to ignore.
         transfer: `"linear"`, or `"srgb"` for a photograph's codes. `None` goes by the file.
@@ -85,6 +94,7 @@ def restore(
         ignore: What not to look for: `"defects"` (bad pixels, long tails and blank borders),
             `"correlation"` of the noise, the `"header"` and extensions of a FITS file, a Bayer
             `"mosaic"`, a `"sky"` under bright stars, or `"few-photons"`.
+        keep: So many draws of the scene, spread over the run, are in the result's `draws`.
 
     Returns:
         A `Posterior`. Read its `verdict` before its numbers.
@@ -120,25 +130,37 @@ def restore(
         settings["psf_error"] = psf_error = _checked_psf_error(psf_error)
     if not (noise is None or isinstance(noise, Noise)):
         raise TypeError(f"noise must be Gaussian(...), Camera(...), a Noise or None, not {noise!r}")
-    prior, image = named_prior(prior), as_image(image)
-    stated, on_optics = stated_psf(image) if psf is None else (None, [])
-    psfs = psfs_from(psf) if stated is None else psfs_from(stated, "optics")
-    layout, notes = Layout.of(image, psfs[0].dims, axes)
-    notes += on_optics
-    white = _white(image, transfer, noise, notes)
-    mask, device = mask if mask is None else as_image(mask), chosen_device(device, image.device)
-    options = Options(
-        layout, psfs, noise, prior, mask, white, prepare_psf, boundary, device, ignored, psf_error
+    settings |= {"keep": keep} if _checks.count("keep", keep, minimum=0) else {}
+    if draws is not None and keep > draws * chains:
+        raise ValueError(
+            f"keep={keep} is more than the run's draws={draws}; raise draws, or leave it unset"
+        )
+    prior, policy = named_prior(prior), Policy(draws, precision, chains, seed, memory * 1e9, keep)
+    reading = functools.partial(
+        _options,
+        axes=axes,
+        prior=prior,
+        prepare_psf=prepare_psf,
+        boundary=boundary,
+        ignored=ignored,
+        psf_error=psf_error,
     )
+    if isinstance(image, list | tuple) and image and isinstance(image[0], Measurement):
+        if any(value is not None for value in (psf, noise, mask)) or transfer == "srgb":
+            raise ValueError("give psf, noise and mask to each Measurement, in linear units")
+        frames = functools.partial(_planned_frame, reading, device, policy, checkpoint, settings)
+        inputs: Inputs = joint_inputs(image, frames)
+        reading = functools.partial(reading, axes=None, psf_error=None)
+    else:
+        inputs = inputs_of(image, psf, noise, mask, device)
+    options, notes = reading(inputs, transfer)
+    image, layout, white, device = inputs.image, options.layout, options.white, inputs.device
     preparation = preparation_for(checkpoint)
-    options, policy, amendments = preparation.amended(
-        options, Policy(draws, precision, chains, seed, memory * 1e9)
-    )
+    options, policy, amendments = preparation.amended(options, policy)
     given = given_for(image, options)
     notes += amendments + given.notes
-    labels = (
-        None if regions is None else Labels(Aligned("regions", as_image(regions), layout), layout)
-    )
+    scenes = scene_layout(given.problems[0])
+    labels = None if regions is None else _labels(regions, scenes)
     settings |= {"prior": prior.name, "transfer": TRANSFERS[white is not None], "axes": layout.axes}
     settings |= ({} if white is None else {"white": white}) | preparation.stopping(policy)
     folder = preparation.folder(given, options, labels, settings)
@@ -156,17 +178,20 @@ def restore(
         notes.append("The results would fill the memory that was allowed, so they are on the CPU.")
         device = torch.device("cpu")
     posterior = Posterior(
-        **{name: _precision.moved(array, device) for name, array in found.arrays.items()},
+        **{
+            name: _precision.moved(array, device)
+            for name, array in inputs.shaped(found.arrays).items()
+        },
         sigma=statistics.median(part["sigma"] for part in found.parts),
         tau=statistics.median(part["tau"] for part in found.parts),
         block_std={side: _precision.moved(std, device) for side, std in found.block_std.items()},
         diagnostics={k: v for k, v in found.parts[0].items() if type(v) in (int, float)},
-        settings=settings | _summed_up(found.parts, layout.dims, tiles),
+        settings=settings | _summed_up(found.parts, tiles) | {"axes": inputs.axes(layout.axes)},
         regions=found.regions,
         parts=found.parts,
         notes=notes,
-        psfs=psf_records(given, options, prepared.problems),
-        metadata=dataclasses.asdict(image.metadata),
+        psfs=inputs.psfs or psf_records(given, options, prepared.problems),
+        metadata=dataclasses.asdict(inputs.metadata()),
         mask=None if found.defects is None else found.defects.to(device),
         judgements=verdict(found.checks),
     )
@@ -174,6 +199,45 @@ def restore(
         faults = (check.text for check in posterior.checks if not check.passed)
         warnings.warn(" ".join(faults), ConvergenceWarning, stacklevel=3)
     return posterior
+
+
+def _options(
+    inputs: Inputs, transfer: str | None, axes: str | None, **options: Any
+) -> tuple[Options, Notes]:
+    """With a note on whatever was guessed of the image."""
+    image, psf = inputs.image, inputs.psf
+    stated, on_optics = stated_psf(image) if psf is None else (None, [])
+    psfs = psfs_from(psf) if stated is None else psfs_from(stated, "optics")
+    layout, notes = Layout.of(image, psfs[0].dims, axes)
+    notes += inputs.notes + on_optics
+    options["white"] = _white(image, transfer, inputs.noise, notes)
+    options["mask"] = None if inputs.mask is None else as_image(inputs.mask)
+    return Options(layout, psfs, inputs.noise, device=inputs.device, **options), notes
+
+
+def _planned_frame(
+    reading: Callable[..., tuple[Options, Notes]],
+    device: Any,
+    policy: Policy,
+    checkpoint: Any,
+    settings: dict[str, Any],
+    number: int,
+    frame: Measurement,
+) -> tuple[list[Problem], Notes, list[dict[str, Any]]]:
+    """A frame's problems, notes and PSFs. It has a checkpoint of its own, inside the run's."""
+    inputs = inputs_of(frame.image, frame.psf, frame.noise, frame.mask, device)
+    options, notes = reading(inputs, "linear", prior=named_prior("learned"))
+    given = given_for(inputs.image, options)
+    preparation = Preparation(checkpoint and Path(checkpoint, f"frame-{number}"))
+    folder = preparation.folder(given, options, None, settings)
+    problems, _, found = preparation.prepared(given, options, policy, folder, Progress(False))
+    return problems, notes + given.notes + found[0], psf_records(given, options, problems)
+
+
+def _labels(regions: Any, scenes: Layout) -> Labels:
+    if len(scenes.size) > scenes.dims:
+        raise ValueError("regions need a real scene of one channel; keep some draws, and sum those")
+    return Labels(Aligned("regions", as_image(regions), scenes), scenes)
 
 
 def _checked_precision(precision: float, draws: int | None) -> float:
@@ -232,11 +296,11 @@ def _white(
     return white
 
 
-def _summed_up(parts: list[dict[str, Any]], dims: int, tiles: int) -> dict[str, Any]:
+def _summed_up(parts: list[dict[str, Any]], tiles: int) -> dict[str, Any]:
     """The choices that were left to the run."""
     noises = list(dict.fromkeys(part["noise"] for part in parts))
     return {
-        "space_axes": dims,
+        "space_axes": parts[0]["dims"],
         "noise": noises[0] if len(noises) == 1 else noises,
         "draws": max(part["draws"] for part in parts),
         "warmup": max(part["warmup"] for part in parts),

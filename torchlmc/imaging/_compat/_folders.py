@@ -22,7 +22,9 @@ from ..planning import (
     Given,
     GivenKernel,
     GivenOperator,
+    Optics,
     Options,
+    Psf,
     plan,
     without_outliers,
 )
@@ -83,6 +85,13 @@ class _PlainKernel(GivenKernel):
         return Convolution(kernel, boundary)
 
 
+class _UntriedOperator(GivenOperator):
+    """All data were taken for a picture."""
+
+    def optics(self, *arguments: Any) -> Optics:
+        return Psf.optics(self, *arguments)
+
+
 class _SecondFormat(Preparation):
     """Of commit 4fde1c4."""
 
@@ -96,7 +105,7 @@ class _SecondFormat(Preparation):
                 "PSF and no psf_error, or remove the checkpoint to start afresh"
             )
         psfs = [
-            _PlainKernel.of(p) if isinstance(p, GivenKernel) else GivenOperator(p.value, 2)
+            _PlainKernel.of(p) if isinstance(p, GivenKernel) else _UntriedOperator(p.value, 2)
             for p in options.psfs
         ]
         correlation = functools.partial(measured_correlation, narrower=())

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -39,6 +40,9 @@ class Regions(Protocol):
 
     def of(self, image: Tensor) -> Tensor:
         """The sum over each."""
+
+    def where(self, label: int) -> Tensor:
+        """True at the pixels of one."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +87,12 @@ class CheckInputs:
         return float(means.max()), (place + (self.origin or 0)).tolist()
 
 
+def pooled_in_planes(pool: Callable[..., Tensor], image: Tensor, side: int) -> Tensor:
+    """A mean or a maximum over the square of this odd side round each pixel."""
+    planes = pool(image.reshape(-1, 1, *image.shape[-2:]), side, 1, side // 2)
+    return planes.view(image.shape)
+
+
 @dataclasses.dataclass
 class Check:
     """A subclass's fields are what it measures, and its other attributes are its limits.
@@ -108,6 +118,10 @@ class Check:
     def is_fatal(self, found: "Findings") -> bool:
         """Whether the model fails all over the image, which no longer run can mend."""
         return False
+
+    def where(self, inputs: CheckInputs, found: "Findings") -> Tensor | None:
+        """True at the pixels that its fault touches; None if it touches all."""
+        return None
 
     def advice(self) -> str:
         """A doubt of its own, to add to another check's remedy."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
+from torch import Tensor
 
 from ..model import Trait
 from ..model.noise import FEW_PHOTONS
@@ -37,6 +38,9 @@ class FaintRegionCheck(Check):
         at = scores.argmax()
         numbers = (float(column[at]) for column in (counted, restored, scores))
         return cls(int(inputs.regions.labels[at]), *numbers)
+
+    def where(self, inputs: CheckInputs, found: Findings) -> Tensor | None:
+        return inputs.regions and inputs.regions.where(self.faint_label)
 
     def judge(self, found: Findings) -> Judgement:
         is_close = self.faint_restored <= (1 + FluxCheck.max_error) * self.faint_counted

@@ -6,10 +6,11 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ...inference import ess_bulk, mcse, rhat
 from ..model import Trait
-from ._base import Check, CheckInputs, Findings, Judgement
+from ._base import Check, CheckInputs, Findings, Judgement, pooled_in_planes
 from ._residual import PaperResidualCheck
 
 _PATCH = 8
@@ -50,6 +51,15 @@ class MixingCheck(Check):
         if self.worst_patch and self.worst_patch_rhat > self.max_patch_rhat:
             return "patch", self.worst_patch, self.worst_patch_rhat
         return None
+
+    def where(self, inputs: CheckInputs, found: Findings) -> Tensor | None:
+        assert inputs.sampling is not None
+        if not (self.ess >= self.min_ess and self.rhat <= self.max_rhat):
+            return None
+        drift = inputs.sampling.drift
+        patches = pooled_in_planes(functional.avg_pool2d, drift, _PATCH - 1)
+        is_moving = (drift > 1 - self.max_pixel_rhat**-2) | (patches > 1 - self.max_patch_rhat**-2)
+        return pooled_in_planes(functional.max_pool2d, is_moving.float(), _PATCH - 1) > 0
 
     def judge(self, found: Findings) -> Judgement:
         ess = self.ess

@@ -32,10 +32,10 @@ class NoiseCheck(Check):
     max_ratio, min_lost_detail = 1.5, 0.7  # beyond the right models' in studies/verdicts.py
 
     @classmethod
-    def measure(cls, inputs: CheckInputs) -> Self:
+    def measure(cls, inputs: CheckInputs) -> Self | None:
         noise, curve = inputs.term.noise, inputs.term.curve
-        assert noise is not None
-        assert curve is not None
+        if noise is None or curve is None:
+            return None
         levels, found = curve.levels, []
         ratios = curve.variances / noise.spread(torch.from_numpy(levels)).square().numpy()
         for part in filter(len, np.array_split(np.arange(len(levels)), min(3, len(levels)) or 1)):

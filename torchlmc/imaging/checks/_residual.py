@@ -5,17 +5,23 @@ That of the mean would not do: it is too small and anticorrelated even if the mo
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from ._base import Check, CheckInputs, Findings, Judgement
+from ..model import Trait
+from ._base import Check, CheckInputs, Findings, Judgement, pooled_in_planes
 
 _OUTLIER = 4.0  # standard deviations
 _WINDOWS = (1, 3, 7, 15)
 _TOLERATED_POWER = 1.3  # of a patch, as a prior that is not quite right makes it
 _SLIGHT_ERROR = 0.1  # of a PSF; in studies/verdicts.py one so far off still restores
+_OF_A_SCANNER = (
+    "No scene explains the data through this operator. Check its geometry and any noise that you "
+    "gave, and mask bad values."
+)
 _UNEXPLAINED = (
     "No scene explains the image there. Mask any hot pixels or cosmic rays; otherwise the PSF is "
     "too wide or of the wrong shape, or the scene is bright points, which need prior='points'."
@@ -140,7 +146,21 @@ class ResidualCheck(PaperResidualCheck):
         return self.residual_rms - 1
 
     def is_fatal(self, found: Findings) -> bool:
-        return bool(super()._faults(found))
+        """In a stack, a gross misfit in one place lights all the rest."""
+        is_gross = found.dims == 3 and self.misfit_score > 2 * self.max_misfit
+        return is_gross or bool(super()._faults(found))
+
+    def where(self, inputs: CheckInputs, found: Findings) -> Tensor | None:
+        """The patches that misfit, and the pixels beside them."""
+        if super()._faults(found) or Trait.PICTURE not in inputs.traits:
+            return None
+        squares = self._forgiven(inputs.model.likelihood.residual(inputs.scene)[0], inputs).square()
+        marked = torch.zeros_like(squares, dtype=torch.bool)
+        for side in _WINDOWS:  # what a smaller patch explains does not mark a larger one
+            power = pooled_in_planes(functional.avg_pool2d, squares.where(~marked, 1), side)
+            is_poor = _score(power, side**2) > min(self.max_misfit, 0.9 * self.misfit_score)
+            marked |= pooled_in_planes(functional.max_pool2d, is_poor.float(), side + 4) > 0
+        return marked
 
     def _faults(self, found: Findings) -> list[str]:
         place = found.place(self.misfit_place)
@@ -148,18 +168,23 @@ class ResidualCheck(PaperResidualCheck):
         return super()._faults(found) + [local] * (self.misfit_score > self.max_misfit)
 
     def _remedy(self, found: Findings) -> str:
-        noise = found.records["noise model"]
+        if (noise := found.records.get("noise model")) is None:
+            return _OF_A_SCANNER
         causes = list(filter(found.fails, (noise.name, "PSF")))
         remedy = f"Mend the {' and the '.join(causes)} first." if causes else _UNEXPLAINED
         return remedy + ("" if noise.name in causes else noise.advice())
 
 
+def _score(power: Any, pixels: int) -> Any:
+    """A patch's chi-square as a standard normal, by Wilson and Hilferty's root."""
+    spread = 2 / (9 * pixels)
+    return ((power / _TOLERATED_POWER) ** (1 / 3) - 1 + spread) / math.sqrt(spread)
+
+
 def _misfit(squares: Tensor, inputs: CheckInputs) -> tuple[float, float, list[int]]:
-    """A patch's score is its chi-square as a standard normal, by Wilson and Hilferty's root."""
     found = []
     for side in _WINDOWS:
         power, place = inputs.worst_patch(squares, side, (side + 2) // 3)
-        spread = 2 / (9 * math.prod(min(side, size) for size in squares.shape[-2:]))
-        score = ((power / _TOLERATED_POWER) ** (1 / 3) - 1 + spread) / math.sqrt(spread)
-        found.append((score, math.sqrt(power), place))
+        pixels = math.prod(min(side, size) for size in squares.shape[-2:])
+        found.append((_score(power, pixels), math.sqrt(power), place))
     return max(found)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ._base import Check, CheckInputs, Findings, Judgement
+from ._denoiser import DenoiserCheck
 from ._extended import ExtendedCheck
 from ._faint import FaintRegionCheck
 from ._flux import FluxCheck
@@ -14,7 +15,7 @@ from ._reach import ReachCheck
 from ._residual import PaperResidualCheck, ResidualCheck
 
 CHECKS: list[type[Check]] = [MixingCheck, ResidualCheck, PsfCheck, NoiseCheck]
-CHECKS += [FluxCheck, FaintRegionCheck, OrientationCheck, ExtendedCheck, ReachCheck]
+CHECKS += [FluxCheck, FaintRegionCheck, OrientationCheck, ExtendedCheck, ReachCheck, DenoiserCheck]
 PAPER_CHECKS: list[type[Check]] = [PaperMixingCheck, PaperResidualCheck]  # of `deconvolve`
 
 

@@ -3,5 +3,8 @@
 from ._base import Forward, Window, whole_window
 from ._convolution import Convolution, UnknownBlur
 from ._fourier import FourierBlur
+from ._frames import frames_scanner, measured_shift
 from ._operator import Operator, is_plain_blur, observation_through
+from ._probing import adjoint_error, makes_pictures, measured_data, require_linear
+from ._scanner import Scanner, is_scanner, scanner_for
 from ._widefield import Widefield

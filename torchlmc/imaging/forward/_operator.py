@@ -1,35 +1,76 @@
 """A user's `LinearOperator`, which takes only the whole image."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
 from ...linops import Blur, LinearOperator
-from ..model import Observation
+from ..model import Observation, Trait
 from ._base import Forward, Window
 from ._convolution import BlurredObservation
 
 
 @dataclass(frozen=True, eq=False)
 class Operator(Forward):
-    """`like` has the device and the dtype that the operator works in."""
+    """An operator that takes a scene to a plane of data.
+
+    Attributes:
+        like: It has the device and the dtype that the operator works in.
+        rim: By so many pixels on each side its scene runs past the result.
+        start: A scene that calibration has reached.
+    """
 
     operator: LinearOperator
     like: Tensor
+    traits: Trait = Trait.NONE
+    dims: int = 2
+    rim: int = 0
+    start: Tensor | None = None
 
     def scene_shape(self, data_shape: Sequence[int]) -> tuple[int, ...]:
         if is_plain_blur(self.operator):
             return tuple(data_shape)
-        return tuple(self.operator.adjoint(self.like.new_zeros(1, *data_shape)).shape[1:])
+        *first, height, width = self.operator.adjoint(self.like.new_zeros(1, *data_shape)).shape[1:]
+        return *first, height - 2 * self.rim, width - 2 * self.rim
 
     def on(self, window: Window) -> LinearOperator:
         return self.operator
 
     def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
+        if Trait.ENCODED in self.traits:
+            return _Encoded(y, self, **options)
         return observation_through(self.operator, y, **options)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"start": self.start}
+
+    def with_state(self, state: dict[str, Any]) -> "Operator":
+        return replace(self, **state)
+
+
+class _Encoded(Observation):
+    """Data that are no picture of the scene."""
+
+    def __init__(self, y: Tensor, forward: Operator, **options: Any) -> None:
+        self._forward, self.has_start = forward, forward.start is not None
+        super().__init__(y, forward.operator, dims=forward.dims, **options)
+        self.y = y.nan_to_num(0)  # their neighbours say nothing of missing values
+
+    @property
+    def traits(self) -> Trait:
+        return Trait.ENCODED
+
+    @property
+    def frame(self) -> Any:
+        rim = self._forward.rim
+        return (..., *(slice(rim, size - rim) for size in self.shape[-2:]))
+
+    def guess(self, y: Tensor | None = None) -> Tensor:
+        start = self._forward.start
+        return super().guess(y) if start is None or y is not None else start.to(self.y)
 
 
 def observation_through(operator: LinearOperator, y: Tensor, **options: Any) -> Observation:

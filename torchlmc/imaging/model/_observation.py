@@ -35,6 +35,7 @@ class Observation:
 
     sigma_map: Tensor | None = None
     spectrum: Any = None
+    has_start = False  # whether `guess` is a scene that calibration has reached
     haze: Tensor | float = 0.0
     richardson_lucy_steps, is_accelerated = 0, False
 
@@ -110,6 +111,14 @@ class Observation:
     def of_level(self, level: float) -> Tensor:
         """The noiseless data of a uniform scene."""
         return self.operator(self.y.new_full((1, *self.shape), level))[0]
+
+    def keeps_levels(self) -> bool:
+        """Whether a constant scene gives that constant, so that an offset may be the scene's."""
+        misfit = (self.of_level(1.0) - 1).abs()
+        return (
+            Trait.PSF in self.traits
+            or float((misfit if self.keep is None else misfit * self.keep).max()) < 0.01
+        )
 
     def stray(self) -> Tensor | float:
         """The share of each pixel's light that comes from past the scene's margin."""

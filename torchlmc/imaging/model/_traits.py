@@ -8,6 +8,7 @@ class Trait(enum.Flag):
 
     NONE = 0
     PICTURE = enum.auto()  # the data lie on the scene's own pixels
+    ENCODED = enum.auto()  # they are no picture at any scale, so only a chain shows their noise
     PSF = enum.auto()  # they are its convolution with a known kernel
     BLIND = enum.auto()  # that kernel only stands in for one that is yet to be found
     DOUBTED = enum.auto()  # it was given, and is to be compared with what the image suggests
@@ -17,6 +18,7 @@ class Trait(enum.Flag):
     COUNTS = enum.auto()  # the noise is a camera's, so values convert to photons
     POINTS = enum.auto()  # the prior is of point sources on a sky
     EXTENDED = enum.auto()  # it is of continuous scenes
+    DENOISER = enum.auto()  # it is a denoiser, with a noise level of its own
     DRAWS = enum.auto()  # the chain has recorded some
     MEAN = enum.auto()  # it has ended
     REGIONS = enum.auto()  # it sums labelled regions

@@ -15,11 +15,23 @@ from torch import Tensor
 from torch.nn import functional
 
 from ... import _checks
-from ...linops import LinearOperator
+from ...linops import LinearOperator, Mask
 from ..estimation import prepared
-from ..forward import Convolution, Forward, Operator, UnknownBlur, Widefield, is_plain_blur
+from ..forward import (
+    Convolution,
+    Forward,
+    Operator,
+    Scanner,
+    UnknownBlur,
+    Widefield,
+    adjoint_error,
+    is_plain_blur,
+    makes_pictures,
+    measured_data,
+    require_linear,
+)
 from ..io import Image, converted, open_psf
-from ..model import unit_impulse
+from ..model import Trait, unit_impulse
 from ..model.psf import (
     Microscope,
     Objective,
@@ -35,6 +47,7 @@ from ..model.psf.families import FAMILIES
 from ..problem import Layout
 
 _SAME_SIZE = 0.01  # files round their pixel sizes by less
+_WRONG_ADJOINT = 0.1  # a back-projection that is only interpolated otherwise errs by less
 _MOST_ZOOM = 12.0  # a larger ratio of pixel sizes is likelier a mistake of units
 # Of a PSF that was measured or modelled, as suits real camera shake in studies/pairs.py; and of
 # one that was found, which has been fitted to the image.
@@ -49,6 +62,7 @@ class Optics(NamedTuple):
     forward: Forward
     changes: Sequence[str] = ()
     notes: Sequence[str] = ()
+    unmeasured: Tensor | None = None  # true at the data that say nothing of the scene
 
 
 class Handling(NamedTuple):
@@ -93,10 +107,37 @@ class Psf:
 
 
 class GivenOperator(Psf):
-    """A `LinearOperator`."""
+    """A `LinearOperator` on each plane, or a `Scanner`. It is tried before the run."""
+
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
+        forward, operator = super().optics(image, layout, handling, like).forward, self.value
+        assert isinstance(forward, Operator)
+        require_linear(operator, data := like.new_zeros(layout.size))
+        if (error := adjoint_error(operator, data)) > _WRONG_ADJOINT:
+            raise ValueError(
+                f"the operator's adjoint is wrong: <A x, y> and <x, adjoint(y)> differ by {error:.0%}. "
+                "It must be the transpose, and no inverse; linops.Function makes one from forward alone"
+            )
+        notes = [f"The operator's adjoint is {error:.0%} off, and the result may be too."]
+        if isinstance(operator, Scanner):
+            forward = replace(forward, traits=Trait.ENCODED, dims=operator.dims, rim=operator.rim)
+        elif not makes_pictures(operator, data):
+            forward = replace(forward, traits=Trait.ENCODED)
+        measured = measured_data(operator, data).cpu()
+        return Optics(
+            forward, (), notes * (error > _SAME_SIZE), None if measured.all() else ~measured
+        )
 
     def _forward(self, layout: Layout, like: Tensor) -> Forward:
         return Operator(self.value, like)
+
+
+class GivenMask(GivenOperator):
+    """A `Mask` of zeros and ones, which is no blur with those pixels missing."""
+
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
+        optics = super().optics(image, layout, handling, like)
+        return optics._replace(forward=Convolution(unit_impulse(2), source="none"))
 
 
 class GivenBlur(Psf):
@@ -296,6 +337,8 @@ def _from_one(source: Any, origin: str) -> list[Psf]:
             return [UnknownPsf((source,), 2)]
         if source == "none":
             return [GivenKernel(unit_impulse(2), source="none")]
+    if type(source) is Mask and bool(((keep := source.get_buffer("keep")) == (keep != 0)).all()):
+        return [GivenMask(source, 2)]
     if isinstance(source, LinearOperator):
         return [(GivenBlur if is_plain_blur(source) else GivenOperator)(source, 2)]
     if isinstance(source, Forward):

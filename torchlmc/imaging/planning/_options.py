@@ -70,12 +70,14 @@ def given_for(image: Image, options: Options) -> Given:
     notes = list(dict.fromkeys(note for one in optics for note in one.notes))
     masks = [] if options.mask is None else [Aligned("mask", options.mask, layout, by_plane=True)]
     masks += quality_flags(image, layout, notes) if reads_header else []
+    if len(optics) == 1 and optics[0].unmeasured is not None:
+        masks.append(Aligned("the operator's zeros", Image(optics[0].unmeasured), layout))
     sigmas = noise_map(image, options.noise, layout, reads_header, notes)
     source, problems = Source(image, layout, masks, sigmas), []
     colours = [] if "mosaic" in options.ignored else colours_of(image)
-    scene = Scene(layout.size, _aspect(image, layout.dims), 0.0)
     for index in layout.indices():
         forward = optics[index[layout.channel_axis(len(optics))] if optics[1:] else 0].forward
+        scene = Scene(layout.size, _aspect(image, forward.dims), 0.0)
         for colour in colours or [None]:  # type: ignore[list-item]
             term = Term(Pixels(source, index, colour), forward, options.noise)
             problems.append(Problem(scene, (term,), options.prior, options.device))

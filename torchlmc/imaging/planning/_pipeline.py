@@ -14,6 +14,7 @@ from ..forward import Convolution, whole_window
 from ..model import Model, Trait, rounded
 from ..problem import Notes, Pixels, Problem, Scene, pooled, spread_over
 from ._defects import without_border, without_outliers, without_tail
+from ._encoded import encoded_problem
 from ._noise_fit import NoiseFit
 from ._options import Given, Options, channels
 
@@ -137,7 +138,12 @@ def plan(
 def _shared_noise(frames: Sequence[Problem], options: Options) -> NoiseFit | None:
     """One camera took all the frames of a channel, and together they show it better."""
     term, is_known = frames[0].term, options.noise and not options.noise.has_unknown_parameters
-    if len(frames) < 2 or is_known or term.read.source.noise_map is not None:
+    if (
+        len(frames) < 2
+        or is_known
+        or Trait.ENCODED in term.forward.traits
+        or term.read.source.noise_map is not None
+    ):
         return None
     surveys = [frame.term.read.survey() for frame in spread_over(frames)]
     if not (surveys := [survey for survey in surveys if not survey.is_constant]):
@@ -172,6 +178,8 @@ def _estimated(draft: Draft, estimators: Mapping[str, Estimator]) -> tuple[Probl
     elif survey.missing:
         share = f"{survey.missing:,} pixels ({survey.missing / math.prod(draft.pixels.shape):.2%})"
         draft.notes.append(f"{share} are masked or NaN, and were ignored.")
+    if Trait.ENCODED in draft.traits:
+        return encoded_problem(given, survey, draft.notes)
     for apply, needs, finding in estimators.values():
         if needs in draft.traits and finding not in draft.options.ignored:
             apply(draft)

@@ -62,6 +62,13 @@ class Layout:
             notes.append("The PSF has two axes, so each plane was restored by itself.")
         return layout, notes
 
+    @classmethod
+    def of_one(cls, shape: Sequence[int], dims: int) -> "Layout":
+        """One scene, whose channels are restored together and so count as space."""
+        layout = cls(shape, "C" * (len(shape) - dims) + "ZYX"[-dims:], dims)
+        layout.space, layout.others, layout.size = list(range(len(shape))), [], tuple(shape)
+        return layout
+
     def indices(self) -> list[Index]:
         """The index of every image."""
         return list(np.ndindex(*(self.shape[axis] for axis in self.others)))

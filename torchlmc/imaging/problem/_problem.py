@@ -12,6 +12,7 @@ from ..estimation import NoiseCurve
 from ..forward import Forward, Window
 from ..model import Likelihood, Model, Observation, Prior, local_mean, local_slope
 from ..model.noise import Clipping, Noise, Spectrum
+from ._layout import Layout
 from ._pixels import Pixels
 
 Notes = list[str]  # a sentence for each thing that was chosen or found
@@ -126,3 +127,14 @@ class Problem:
         (term,) = self.terms
         bound = term.bound(self.scene, windows, self.device)
         return Model(*bound, self.prior, self.scale, self.form)
+
+
+def scene_layout(problem: Problem) -> Layout:
+    """That of the results. It is the data's, unless an operator changes their shape."""
+    layout, forward = problem.term.read.source.layout, problem.term.forward
+    size, shape = forward.scene_shape(layout.size), list(layout.shape)
+    if len(size) != layout.dims:
+        return Layout.of_one(size, forward.dims)
+    for axis, side in zip(layout.space, size, strict=True):
+        shape[axis] = side
+    return Layout(shape, layout.axes, layout.dims)

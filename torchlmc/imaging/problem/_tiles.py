@@ -52,16 +52,19 @@ class Tile(NamedTuple):
         return held
 
 
-def tiles_for(size: Sequence[int], forward: Forward, most_values: float) -> list[Tile]:
+def tiles_for(
+    size: Sequence[int], forward: Forward, most_values: float, reach: int | None = 0
+) -> list[Tile]:
     """The tiles whose scenes each hold at most so many values, with the least work in all.
 
-    If the forward model has no halo, or no tiles are small enough, it is the nearest there is.
+    If the forward model has no halo or the prior no `reach`, or no tiles are small enough, it is the
+    nearest there is.
     """
-    if (halo := forward.halo()) is None:
+    if (halo := forward.halo()) is None or reach is None:
         return [Tile(whole_window(size), whole_window(size), (1,) * len(size))]
     grids = (1, _GRID, _GRID)[-len(size) :]
     sides = zip(halo, _LEAST_OVERLAP[-len(size) :], grids, strict=True)
-    overlaps = tuple(grid * math.ceil(max(reach, least) / grid) for reach, least, grid in sides)
+    overlaps = tuple(grid * math.ceil(max(own, least, reach) / grid) for own, least, grid in sides)
     options = [_cuts(*along) for along in zip(size, overlaps, grids, strict=True)]
 
     def cost(cuts: Sequence[list[tuple[slice, slice]]]) -> tuple[float, float]:

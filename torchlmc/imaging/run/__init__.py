@@ -8,4 +8,4 @@ from ._progress import Progress
 from ._regions import Labels
 from ._running import ChainRun, Sampled
 from ._stopping import DEFAULT_PRECISION, FINE_PRECISION, STRIDE, StoppingRule
-from ._tile import Policy
+from ._tile import DATA_ARRAYS, Policy

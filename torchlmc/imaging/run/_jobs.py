@@ -12,11 +12,11 @@ from torch import Tensor
 from ... import _distributed, _memory
 from ..chains import job_seed
 from ..checks import Judgement
-from ..problem import BLOCKS, Problem, Tile
+from ..problem import BLOCKS, Problem, Tile, scene_layout
 from ._folder import Folder
 from ._progress import Progress
 from ._regions import Labels
-from ._tile import ARRAYS, Policy, TileResult, coarse, sample_tile
+from ._tile import DATA_ARRAYS, SCENE_ARRAYS, Policy, TileResult, coarse, sample_tile
 
 _WORTH_COLLECTING = 2**20  # values; a smaller chain costs less than the garbage collector's pass
 
@@ -65,11 +65,9 @@ class Jobs:
     def __post_init__(self) -> None:
         source = self.problems[0].term.read.source
         self._layout, self._dtype = source.layout, source.dtype
-        shapes = {problem.scene.shape for problem in self.problems}
-        if shapes != {self._layout.size} and (self.labels or len(shapes) > 1):
-            raise ValueError(
-                "the operator changes the image's size, so it takes no regions and no blank images"
-            )
+        self._scenes = scene_layout(self.problems[0])
+        if len({problem.scene.shape for problem in self.problems}) > 1:
+            raise ValueError("the operator changes the image's size, so it takes no blank images")
         self._jobs = [(number, tile) for number, tiles in enumerate(self.tiles) for tile in tiles]
 
     def run(self, bar: Progress) -> Restored:
@@ -87,40 +85,51 @@ class Jobs:
             _memory.release()
         if self.labels is not None:
             tables = [*map(self.labels.table, shares, shares.values())]
-            restored.regions = {key: torch.cat([t[key] for t in tables]) for key in tables[0]}
+            restored.regions = {
+                key: torch.cat([t[key] for t in tables])
+                for key in tables[0]
+                if all(key in t for t in tables)
+            }
         return restored
 
     def _allocate(self, restored: Restored) -> None:
-        layout, shape, first = self._layout, list(self._layout.shape), self.problems[0]
-        for axis, size in zip(layout.space, first.scene.shape, strict=True):
-            shape[axis] = size
-        for names, own in ((ARRAYS[:4], shape), (ARRAYS[4:], layout.shape)):
-            arrays = _memory.zeros(len(names), own, self._dtype, self.folder.path)
+        scenes, path, keep = self._scenes, self.folder.path, self.policy.keep
+        for names, layout in ((SCENE_ARRAYS, scenes), (DATA_ARRAYS, self._layout)):
+            arrays = _memory.zeros(len(names), layout.shape, self._dtype, path)
             restored.arrays |= dict(zip(names, arrays, strict=True))
+        restored.arrays["doubts"] = torch.zeros(scenes.shape, dtype=torch.bool, device="cpu")
+        if keep:
+            (restored.arrays["draws"],) = _memory.zeros(1, (keep, *scenes.shape), self._dtype, path)
         for side in BLOCKS:
-            blocks = [n // side if a in layout.space[-2:] else n for a, n in enumerate(shape)]
-            if all(blocks) and first.term.read.colour is None:
-                (restored.block_std[side],) = _memory.zeros(
-                    1, blocks, self._dtype, self.folder.path
-                )
+            blocks = [
+                n // side if a in scenes.space[-2:] else n for a, n in enumerate(scenes.shape)
+            ]
+            if all(blocks) and self.problems[0].term.read.colour is None:
+                (restored.block_std[side],) = _memory.zeros(1, blocks, self._dtype, path)
 
     def _place(self, result: TileResult, number: int, tile: Tile, restored: Restored) -> None:
         layout, pixels = self._layout, self.problems[number].term.read
-        index, colour = pixels.index, pixels.colour
+        index, colour, arrays = pixels.index, pixels.colour, result["arrays"]
         core = tile.core if len(self.tiles[number]) > 1 else None
-        for name in set(restored.arrays) & set(ARRAYS) - set(result["arrays"]):
-            del restored.arrays[name]  # the tile was saved without it
-        for name in set(restored.arrays) & set(ARRAYS):
-            target, values = layout.view(restored.arrays[name], index, core), result["arrays"][name]
-            target.copy_(
-                values if colour is None else values.where(colour.within(tile.core), target)
-            )
+        for name in set(restored.arrays) - {"traces"}:
+            if name not in arrays:  # the tile was saved without it
+                del restored.arrays[name]
+                continue
+            own = layout if name in DATA_ARRAYS else self._scenes
+            pairs = [(restored.arrays[name], arrays[name])]
+            for whole, values in zip(*pairs[0], strict=True) if name == "draws" else pairs:
+                target = own.view(whole, index, core)
+                target.copy_(
+                    values if colour is None else values.where(colour.within(tile.core), target)
+                )
         if pixels.defects is not None:
             if restored.defects is None:
                 restored.defects = torch.zeros(layout.shape, dtype=torch.bool, device="cpu")
             layout.view(restored.defects, index, tile.core).copy_(pixels.defects[tile.core])
         for side, std in result["block_std"].items() if colour is None else ():
-            layout.view(restored.block_std[side], index, core and coarse(core, side)).copy_(std)
+            self._scenes.view(restored.block_std[side], index, core and coarse(core, side)).copy_(
+                std
+            )
         if numbers := result["numbers"]:
             restored.arrays.setdefault("traces", result["arrays"]["traces"])
             restored.parts.append(numbers)
@@ -128,12 +137,11 @@ class Jobs:
 
     def _result(self, job: int, bar: Progress) -> TileResult:
         number, tile = self._jobs[job]
-        problem, pixels = self.problems[number], self.problems[number].term.read
+        problem = self.problems[number]
         finished, running = (self.folder.file(name, job, number) for name in ("part", "chain"))
         # A tile that was not sampled costs nothing to make again.
         if not (finished and (result := finished.load()) and result["numbers"]):
-            place = pixels.index, tile, self.tiles[number], pixels.colour, problem.device
-            sums = self.labels.sums(*place) if self.labels else None
+            sums = self.labels.sums(problem, tile, self.tiles[number]) if self.labels else None
             policy = self.policy._replace(seed=job_seed(self.policy.seed, job))
             result = sample_tile(problem, tile, policy, sums, running, bar.advance)
             if finished is not None:

@@ -43,20 +43,20 @@ def tiles_within(
     """The tiles of a problem that may take so many bytes."""
     pixels, forward = problem.term.read, problem.term.forward
     most = memory / _bytes_per_value(problem, chains)
-    whole = tiles_for(pixels.shape, forward, most / _WHOLE_SLACK)
+    whole = tiles_for(pixels.shape, forward, most / _WHOLE_SLACK, problem.prior.halo)
     if may_be_whole and len(pixels.shape) == 3 and len(whole) == 1:
         return whole
-    return tiles_for(pixels.shape, forward, most / _SLACK)
+    return tiles_for(pixels.shape, forward, most / _SLACK, problem.prior.halo)
 
 
 def notes_on_memory(problem: Problem, chains: int, memory: float) -> Notes:
     """A note if a problem that cannot be tiled takes more than it may."""
     needed = math.prod(problem.scene.shape) * _bytes_per_value(problem, chains)
     note = (
-        f"This operator or boundary cannot be tiled, so sampling took about {needed / 1e9:.2g} GB, "
+        f"This operator, boundary or prior cannot be tiled, so sampling took about {needed / 1e9:.2g} GB, "
         f"and not the {memory / 1e9:.2g} that memory allows."
     )
-    return [note] * (needed > memory and problem.term.forward.halo() is None)
+    return [note] * (needed > memory and None in (problem.term.forward.halo(), problem.prior.halo))
 
 
 def _bytes_per_value(problem: Problem, chains: int) -> int:

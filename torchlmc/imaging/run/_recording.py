@@ -10,7 +10,8 @@ from torch import Tensor
 from ...inference import Marginal, Recorder, spread_indices
 from ..problem import BLOCKS
 from ._drift import Drift
-from ._regions import RegionSums
+from ._kept import Thinned
+from ._sums import RegionSums
 
 LEVELS = (0.05, 0.95)
 _BLOCK_DRAWS = 250  # of block means: enough for a picture, and cheap
@@ -19,7 +20,7 @@ _STRETCHES = 4
 
 
 class ImageRecorder(Recorder):
-    """Also streams the means of square blocks of the frame, its drift and any regions' sums.
+    """Also streams the means of square blocks of the frame, its drift, regions and `scenes`.
 
     Args:
         draws: How many are planned. `goal` may be raised later, likely to no more than `most`.
@@ -38,7 +39,9 @@ class ImageRecorder(Recorder):
         most: int | None = None,
         probes: int = 64,
         regions: RegionSums | None = None,
+        scenes: Thinned | None = None,
     ) -> None:
+        self.scenes = scenes
         self.frame, self.goal, self.regions, inside = frame, draws, regions, like[0][frame]
         places = np.unravel_index(spread_indices(inside.numel(), probes).numpy(), inside.shape)
         chosen = torch.from_numpy(inside.storage_offset() + np.dot(inside.stride(), places))
@@ -70,12 +73,14 @@ class ImageRecorder(Recorder):
                 self.coarse[size].add(means[None])
         if self.regions is not None:
             self.regions.add(draws[self.frame])
+        for draw in draws[self.frame] if self.scenes else ():
+            self.scenes.add(draw)  # type: ignore[union-attr]
         super().add(draws)
 
     def restart(self) -> None:
         super().restart()
         self.drift = Drift()
-        for part in (*self.coarse.values(), self.regions):
+        for part in (*self.coarse.values(), self.regions, self.scenes):
             if part is not None:
                 part.restart()
 
@@ -119,6 +124,7 @@ class ImageRecorder(Recorder):
             "goal": self.goal,
             "drift": self.drift.state_dict(),
             "regions": self.regions and self.regions.state_dict(),
+            "scenes": self.scenes and self.scenes.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -129,6 +135,8 @@ class ImageRecorder(Recorder):
         self.drift.load_state_dict(state["drift"])
         if self.regions is not None:
             self.regions.load_state_dict(state["regions"])
+        if self.scenes is not None:
+            self.scenes.load_state_dict(state["scenes"])
 
 
 def block_means(means: Tensor) -> dict[int, Tensor]:

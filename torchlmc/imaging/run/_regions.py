@@ -9,92 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _precision
+from ..forward import whole_window
 from ..io import read_labels
-from ..problem import Aligned, Index, Layout, Tile, strips
-
-_MOST_DRAWS = 2048  # that are kept of the sums; a longer run is thinned
-_MOST_VALUES = 2**24
-
-
-class RegionSums:
-    """Records weighted sums over the pixels of each of `labels` in a frame."""
-
-    def __init__(self, image: Tensor, weights: Tensor, device: torch.device) -> None:
-        places = ((image > 0) & (weights > 0)).nonzero(as_tuple=True)
-        self.labels, owners = image[places].unique(return_inverse=True)
-        self.frame = tuple(image.shape)
-        self._places: Any = (..., *(place.to(device) for place in places))
-        self._owners, self._weights = (
-            owners.to(device),
-            _precision.moved(weights[places].double(), device),
-        )
-        self._area = self._summed(self._weights[None])[0].cpu().double()
-        self._most = max(min(_MOST_DRAWS, _MOST_VALUES // max(len(self.labels), 1)), 256)
-        self.restart()
-
-    def _summed(self, values: Tensor) -> Tensor:
-        sums = values.new_zeros(*values.shape[:-1], len(self.labels))
-        return sums.index_add_(-1, self._owners, values)
-
-    def of(self, image: Tensor) -> Tensor:
-        """The sums of any image of the frame's shape, on the CPU."""
-        values = _precision.moved(image, self._weights.device)[self._places]
-        return self._summed(values * self._weights).cpu().double()
-
-    def restart(self) -> None:
-        """Forget every draw."""
-        self._count, self._stride, self._total = 0, 1, torch.zeros_like(self._area)
-        self._kept: list[Tensor] = []
-
-    def add(self, draws: Tensor) -> None:
-        """Take (draws, chains, *frame)."""
-        for sums in self._summed(draws[self._places] * self._weights).cpu().double():
-            self._total = self._total + sums.mean(0)
-            if self._count % self._stride == 0:
-                self._kept.append(sums)
-            if len(self._kept) * len(sums) > self._most and len(self._kept) > 1:
-                self._kept, self._stride = self._kept[::2], 2 * self._stride
-            self._count += 1
-
-    def traces(self) -> Tensor:
-        """(chains, draws, labels)."""
-        return torch.stack(self._kept, 1)
-
-    def results(self, offset: float, unit: float, shifts: Tensor) -> dict[str, Tensor]:
-        """The labels, their mean sums, and draws of the sums about those, in the units of y.
-
-        Args:
-            shifts: As from `Forward.shifts`. All tiles share those errors.
-        """
-        mean = self._total / self._count
-        deviations = (torch.cat(self._kept) - mean) * unit
-        return {
-            "label": self.labels,
-            "flux": mean * unit + offset * self._area,
-            "draws": deviations,
-            "shifts": self.of(shifts),
-        }
-
-    def of_known(self, image: Tensor) -> dict[str, Tensor]:
-        """`results` for an image that was not sampled. A sum over NaN has no error bar either."""
-        flux = self.of(image)
-        return {
-            "label": self.labels,
-            "flux": flux,
-            "draws": 0 * flux[None],
-            "shifts": flux[None][:0],
-        }
-
-    def state_dict(self) -> dict[str, Any]:
-        """The state for a checkpoint."""
-        kept: Any = torch.stack(self._kept) if self._kept else []
-        return {"count": self._count, "stride": self._stride, "total": self._total, "kept": kept}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Continue from a saved state."""
-        self._count, self._stride, self._total = state["count"], state["stride"], state["total"]
-        self._kept = list(state["kept"])
+from ..model import Trait
+from ..problem import Aligned, Index, Layout, Problem, Tile, strips
+from ._sums import RegionSums
 
 
 class Labels:
@@ -119,45 +38,73 @@ class Labels:
             found.append(_merged(labels, torch.ones_like(labels), places, places))
         return _merged(*map(torch.cat, zip(*found, strict=True)))
 
-    def sums(
-        self, index: Index, tile: Tile, tiles: Sequence[Tile], colour: Any, device: Any
-    ) -> RegionSums:
+    def sums(self, problem: Problem, tile: Tile, tiles: Sequence[Tile]) -> RegionSums:
         """The recorder of a tile's share of each region.
 
         A region that one tile sees whole is that tile's. Any other is shared by weights that fall
         smoothly across the seams, since a sharp cut would add an uncertainty of its own.
         """
+        pixels, size = problem.term.read, self._layout.size
+        index, colour, is_picture = pixels.index, pixels.colour, pixels.shape == size
+        if not is_picture:
+            tiles = [tile := Tile(whole_window(size), whole_window(size), (1,) * len(size))]
         image = self.aligned.read(index, tile.window, read_labels)
         labels, _, first, last = self._boxes[self.aligned.source(index)]
         held = torch.stack([other.holds(first, last) for other in tiles]).any(0)
         weights = tile.blend().masked_fill_(torch.isin(image, labels[held]), 0)
         weights.masked_fill_(torch.isin(image, labels[tile.holds(first, last)]), 1)
         weights *= 1 if colour is None else colour.within(tile.window)
-        return RegionSums(image, weights, device)
+        guide = (
+            pixels(tile.window)
+            if is_picture and Trait.ENCODED not in problem.term.forward.traits
+            else None
+        )
+        return RegionSums(
+            image, weights, guide, [part.start for part in tile.window], problem.device
+        )
 
-    def table(self, index: Index, shares: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+    def table(self, index: Index, shares: Sequence[dict[str, Any]]) -> dict[str, Tensor]:
         """The columns of one image, from its tiles' `RegionSums.results`."""
         labels, pixels, *_ = self._boxes[self.aligned.source(index)]
-        count = max(len(share["draws"]) for share in shares)
-        flux = torch.zeros(len(labels), dtype=torch.float64, device="cpu")
-        draws = flux.new_zeros(count, len(labels))
-        shifts = flux.new_zeros(max(len(share["shifts"]) for share in shares), len(labels))
-        for share in shares:  # the tiles' chains are independent, so any pairing of draws will do
-            # One with fewer draws repeats them.
-            own = torch.searchsorted(labels, share["label"])
-            flux[own] += share["flux"]
-            draws[:, own] += share["draws"][np.arange(count) * len(share["draws"]) // count]
-            shifts[: len(share["shifts"]), own] += share["shifts"]
-        ends, extra = (
-            torch.from_numpy(np.quantile(draws.numpy(), (0.05, 0.95), 0)),
-            shifts.norm(dim=0),
+        shares = [share for share in shares if len(share["label"])] or shares[:1]
+        owners = [torch.searchsorted(labels, share["label"]) for share in shares]
+        found = {"label": labels, **_joined(len(labels), owners, shares), "pixels": pixels}
+        found |= {k: torch.full_like(labels, at) for k, at in self._layout.columns(index).items()}
+        if not all("net" in share for share in shares):
+            return found
+
+        def total(name: str) -> Tensor:
+            parts = torch.cat([share[name] for share in shares])
+            return parts.new_zeros(len(labels), *parts.shape[1:]).index_add_(
+                0, torch.cat(owners), parts
+            )
+
+        net, moments = (
+            _joined(len(labels), owners, [share["net"] for share in shares]),
+            total("moments"),
         )
-        reach = NormalDist().inv_cdf(0.95) * extra
-        lower, upper = ends.hypot(reach).copysign(ends) + flux
-        std = draws.square().sum(0).div(max(count - 1, 1)).sqrt().hypot(extra)
-        found = {"label": labels, "flux": flux, "std": std, "lower": lower, "upper": upper}
-        place = {k: torch.full_like(labels, at) for k, at in self._layout.columns(index).items()}
-        return found | {"pixels": pixels} | place
+        found |= {"net": net["flux"], "net_std": net["std"]}
+        found |= zip("zyx"[-self._layout.dims :], (moments[:, 1:] / moments[:, :1]).T, strict=True)
+        return found | {"trusted": total("doubted") == 0}
+
+
+def _joined(
+    size: int, owners: Sequence[Tensor], shares: Sequence[dict[str, Tensor]]
+) -> dict[str, Tensor]:
+    """The mean, the standard deviation and the interval of sums that several tiles share."""
+    count = max(len(share["draws"]) for share in shares)
+    flux = torch.zeros(size, dtype=torch.float64, device="cpu")
+    draws = flux.new_zeros(count, size)
+    shifts = flux.new_zeros(max(len(share["shifts"]) for share in shares), size)
+    # The tiles' chains are independent, so any pairing will do. One with fewer draws repeats them.
+    for own, share in zip(owners, shares, strict=True):
+        flux[own] += share["flux"]
+        draws[:, own] += share["draws"][np.arange(count) * len(share["draws"]) // count]
+        shifts[: len(share["shifts"]), own] += share["shifts"]
+    ends, extra = torch.from_numpy(np.quantile(draws.numpy(), (0.05, 0.95), 0)), shifts.norm(dim=0)
+    lower, upper = ends.hypot(NormalDist().inv_cdf(0.95) * extra).copysign(ends) + flux
+    std = draws.square().sum(0).div(max(count - 1, 1)).sqrt().hypot(extra)
+    return {"flux": flux, "std": std, "lower": lower, "upper": upper}
 
 
 def _merged(labels: Tensor, pixels: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, ...]:

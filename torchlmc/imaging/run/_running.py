@@ -12,8 +12,9 @@ from ...inference import Checkpoint, Driver, Marginal, Run, mean_over_ranks, poo
 from ..calibration import warmup_tuners
 from ..chains import Callback, ImageChain, image_driver
 from ..checks import PAPER_CHECKS, Check, CheckInputs, Findings, Sampling, measured
+from ._kept import Thinned
 from ._recording import LEVELS, ImageRecorder
-from ._regions import RegionSums
+from ._sums import RegionSums
 
 
 @dataclass
@@ -47,6 +48,7 @@ class ChainRun:
         self.chain, self.model, self.draws, self.warmup = chain, chain.model, draws, warmup
         self.tuners = warmup_tuners(chain, warmup)
         self.regions: RegionSums | None = None
+        self.scenes: Thinned | None = None
         self.likely_draws: int | None = None  # at most, if the run may be extended
 
     def sample(
@@ -55,7 +57,7 @@ class ChainRun:
         """Run to the end, or on from the file. The options are the `Driver`'s."""
         like, frame = self.chain.states()[0], self.model.observation.frame
         self.recorder = ImageRecorder(
-            like, self.draws, frame, self.likely_draws, self.probes, self.regions
+            like, self.draws, frame, self.likely_draws, self.probes, self.regions, self.scenes
         )
         self.recorder.tolerance = self.tolerance
         arguments = self.recorder, self.draws, self.warmup // self.chain.stride, callback
@@ -99,7 +101,7 @@ class ChainRun:
         lowest = self.model.coordinates.lowest  # a streamed quantile may step past it
         return pixels.std, (pixels.quantile(level).clamp_min(lowest) for level in LEVELS), sampling
 
-    def _more_arrays(self, mean: Tensor) -> dict[str, Tensor]:
+    def _more_arrays(self, inputs: CheckInputs, findings: Findings) -> dict[str, Tensor]:
         return {}
 
     def _summary(self, run: Run, inputs: CheckInputs, tau: float) -> Sampled:
@@ -114,6 +116,6 @@ class ChainRun:
         arrays |= zip(("lower", "upper"), map(units.to_frame, ends), strict=True)
         arrays |= {"observation": y, "residual": residual}
         arrays["traces"] = pixels.stored.to(y.dtype) * units.unit + units.offset
-        arrays |= self._more_arrays(mean)
+        arrays |= self._more_arrays(inputs, findings)
         blocks = {int(size): run[size].std.to(y.dtype) * units.unit for size in run if size != "x"}
         return Sampled(arrays, blocks, findings, tau, self.recorder.count * self.chain.stride)

@@ -13,11 +13,14 @@ from ..model import Model
 from ..problem import BLOCKS, Problem, Tile
 from ._memory import require_memory
 from ._psf_error import widen
-from ._regions import RegionSums
 from ._running import Sampled
+from ._sums import RegionSums
 from ._tile_run import AdaptiveRun, TileContext, TileRun
 
-ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "blurred")
+SCENE_ARRAYS, DATA_ARRAYS = (
+    ("mean", "std", "lower", "upper"),
+    ("observation", "residual", "blurred"),
+)
 
 TileResult = dict[str, Any]  # in types that a checkpoint holds
 
@@ -30,6 +33,7 @@ class Policy(NamedTuple):
     chains: int
     seed: int
     memory: float
+    keep: int = 0
 
 
 def sample_tile(
@@ -43,10 +47,10 @@ def sample_tile(
     """The statistics and the checks of a tile's core. `on_steps` is as for `TileContext`."""
     term = problem.term
     if problem.is_blank or term.read(tile.window).isnan().all():
-        return _unsampled(problem, tile, sums)
+        return _unsampled(problem, tile, sums, policy.keep)
     is_tiled = tile.core != term.read.whole
     origin = tuple(part.start for part in tile.window) * is_tiled
-    context = TileContext(term, origin, sums, on_steps)
+    context = TileContext(term, origin, sums, on_steps, policy.keep)
     (sampled, warmup), model = recovering(
         lambda: problem.model(tile.window), lambda model: _run(model, policy, context, file), file
     )
@@ -55,20 +59,23 @@ def sample_tile(
         widen(sampled, shifts, units.offset + units.unit * model.coordinates.lowest)
     image, corner = term.read.name, tuple(part.start for part in tile.core)
     numbers = sampled.findings.numbers() | {"image": image, "dims": model.observation.dims}
+    numbers["noise"] = repr(term.noise)
     numbers["name"] = ", ".join(filter(None, (image, f"the tile at {corner}" * is_tiled)))
     numbers |= {"sigma": term.sigma, "tau": sampled.tau, "draws": sampled.draws, "warmup": warmup}
     numbers |= {} if problem.form is None else {"prior": repr(model.prior)}
     numbers |= {"is_correlated": True} if term.spectrum else {}
     numbers |= {"step_shortening": model.steps.shortening} if model.steps.shortening < 1 else {}
     inner = tile.inner if is_tiled else (slice(None),) * 2
-    arrays = {name: sampled.arrays[name][inner].cpu().contiguous() for name in ARRAYS}
+    names = set(sampled.arrays) - {"traces"}
+    arrays = {name: sampled.arrays[name][..., *inner].cpu().contiguous() for name in names}
     checks = sampled.findings.judgements()
+    numbers["trusted"] = all(check.passed for check in checks)
     return {
         "arrays": arrays | {"traces": sampled.arrays["traces"].cpu()},
         "block_std": {n: std[coarse(inner, n)].cpu() for n, std in sampled.block_std.items()},
         "numbers": numbers,
         "checks": [[name, bool(passed), text] for name, passed, text in checks],
-        "regions": sums and sums.results(units.offset, units.unit, shifts),
+        "regions": sums and sums.results(units.offset, units.unit, shifts, sampled.arrays),
     }
 
 
@@ -97,12 +104,13 @@ def coarse(window: Window, side: int) -> Window:
     return (*window[:-2], *(slice(a and a // side, b and b // side) for a, b in ends))
 
 
-def _unsampled(problem: Problem, tile: Tile, sums: RegionSums | None) -> TileResult:
+def _unsampled(problem: Problem, tile: Tile, sums: RegionSums | None, keep: int) -> TileResult:
     """A constant image as it is, or NaN where nothing was observed."""
     level = problem.scene.background if problem.is_blank else math.nan
     flat = torch.full_like(problem.term.read(tile.window), level)
     core, std = flat[tile.inner], 0 * flat[tile.inner]
     arrays = dict.fromkeys(("mean", "lower", "upper", "observation", "blurred"), core)
+    arrays |= {"doubts": core.isnan()} | ({"draws": core.expand(keep, *core.shape)} if keep else {})
     whole = {side: [n // side * side for n in std.shape[-2:]] for side in BLOCKS}
     return {
         "arrays": arrays | {"std": std, "residual": torch.zeros_like(core)},

@@ -8,13 +8,14 @@ from torch import Tensor
 from ...inference import Driver, Marginal
 from ..calibration import default_warmup
 from ..chains import Cooling, ImageChain, require_calm, short_warmup
-from ..checks import CHECKS, CheckInputs, Sampling, error_of_error_bars, measured
+from ..checks import CHECKS, CheckInputs, Findings, Sampling, doubts, error_of_error_bars, measured
 from ..problem import Term
+from ._kept import Thinned
 from ._pooling import pooled_std, quantile_from_moments
 from ._recording import LEVELS
-from ._regions import RegionSums
 from ._running import ChainRun
 from ._stopping import STRIDE, StoppingRule
+from ._sums import RegionSums
 
 _CHECK_EVERY = 32  # steps, on a GPU, where a chain that diverges is run again anyway
 _BLOCK_STEPS = 16  # so that a divergence is met at the same step however fast the machine is
@@ -32,6 +33,7 @@ class TileContext(NamedTuple):
     origin: tuple[int, ...]
     regions: RegionSums | None
     on_steps: Callable[[str, int, int], None]
+    keep: int = 0
 
 
 class TileRun(ChainRun):
@@ -43,6 +45,7 @@ class TileRun(ChainRun):
     def __init__(self, chain: ImageChain, draws: int, warmup: int, context: TileContext) -> None:
         super().__init__(chain, draws, warmup)
         self.context, self.regions = context, context.regions
+        self.scenes = Thinned(2 * context.keep) if context.keep else None
         self.tolerance = context.term.forward.tolerance()
 
     def _drive(self, driver: Driver) -> None:
@@ -65,13 +68,19 @@ class TileRun(ChainRun):
             require_calm(self.chain)
         return 0
 
-    def _more_arrays(self, mean: Tensor) -> dict[str, Tensor]:
-        return {
-            "blurred": self.model.likelihood.expected(mean[None])[0].to(self.model.observation.y)
+    def _more_arrays(self, inputs: CheckInputs, findings: Findings) -> dict[str, Tensor]:
+        units, y, keep = self.model.likelihood, self.model.observation.y, self.context.keep
+        assert inputs.mean is not None
+        arrays = {
+            "blurred": units.expected(inputs.mean[None])[0].to(y),
+            "doubts": doubts(inputs, findings),
         }
+        if self.scenes is not None:
+            arrays["draws"] = self.scenes.spread(keep).to(y.dtype) * units.unit + units.offset
+        return arrays
 
     def _inputs(self, scene: Tensor) -> CheckInputs:
-        term, origin, regions, _ = self.context
+        term, origin, regions, *_ = self.context
         return CheckInputs(self.model, scene[:1], term, origin, regions)
 
     def _sampling(self) -> Sampling:
@@ -90,12 +99,12 @@ class AdaptiveRun(TileRun):
         is_cooled = rule.is_short and not chain.calibrating
         is_brief = is_cooled and not prior.has_heavy_tails
         warmup = short_warmup(chain) if is_brief else default_warmup(chain)
-        super().__init__(chain, rule.first_draws, warmup, context)
+        super().__init__(chain, max(rule.first_draws, context.keep), warmup, context)
         chain.stride = STRIDE
         if is_cooled:
             # The widest pixels decide the mean's error. Regions' sums are stiff, and need friction.
             self.tuners = [Cooling(chain, warmup, 1.0 if self.regions else prior.edge_friction)]
-        self._most = rule.most_draws(observation.shape.numel(), observation.dims)
+        self._most = max(rule.most_draws(observation.shape.numel(), observation.dims), self.draws)
         self.likely_draws = min(self._most, 20 * self.draws)
 
     def _draws_to_come(self) -> int:

@@ -5,4 +5,5 @@ from ._camera import FEW_PHOTONS, Camera
 from ._counts import Counts
 from ._gaussian import Gaussian, Quadratic
 from ._srgb import Sensor, Srgb, sensor_terms
+from ._transmission import Transmission
 from ._weighting import Spectrum, passed_power

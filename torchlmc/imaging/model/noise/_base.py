@@ -88,6 +88,10 @@ class Noise:
         vars(other := copy.copy(self)).update(estimates)
         return other
 
+    def rearranged(self, arrange: Callable[[str, Any], Tensor]) -> "Noise":
+        """With this applied to the name and the values of each array that it has for the data."""
+        return self
+
     def light(self, observed: Tensor) -> tuple[Tensor, Tensor | float]:
         """The values in proportion to light, and the derivative of that."""
         return observed, 1.0

@@ -125,18 +125,18 @@ class Photons(Pixelwise):
         return max(self.noise.read_noise, 1.0)
 
     def _units(self, observation: Observation) -> tuple[float, float]:
-        return self.noise.offset, self.noise.gain / observation.norm
+        return self.noise.offset * observation.keeps_levels(), self.noise.gain / observation.norm
 
     def _without_scene(self, observation: Observation) -> Tensor:
         """The offset is added after the blur."""
-        stray = max(observation.beyond - self.offset, 0) * observation.stray()
-        return torch.full_like(observation.y, self.offset) + stray + observation.haze
+        stray = max(observation.beyond - self.noise.offset, 0) * observation.stray()
+        return torch.full_like(observation.y, self.noise.offset) + stray + observation.haze
 
     def coordinates(self) -> Coordinates:
         return Roots()
 
     def first_scene(self, observation: Observation) -> Tensor:
-        photons = (observation.y - self.offset).div_(self.unit).to(self.data.dtype)
+        photons = (observation.y - self.noise.offset).div_(self.unit).to(self.data.dtype)
         planes = functional.pad(photons.reshape(-1, *photons.shape[-2:]), (1,) * 4, "replicate")
         scene = observation.guess(functional.avg_pool2d(planes, 3, 1).view_as(photons))
         # A few of Richardson and Lucy's steps clear the haze, which a chain takes long to do.

@@ -1,6 +1,7 @@
 """White Gaussian noise."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,9 @@ class Gaussian(Noise):
 
     def estimates(self) -> dict[str, Any]:
         return {"sigma": self.sigma}
+
+    def rearranged(self, arrange: Callable[[str, Any], Tensor]) -> Noise:
+        return self if self.map is None else Gaussian(arrange("sigma", self.map.values))
 
     def likelihood(self, observation: Observation, clipping: Clipping) -> Likelihood:
         low, high = observation.y.aminmax()

@@ -94,6 +94,7 @@ class Prior:
     # What follows is for the priors of this package, and may change.
 
     traits = Trait.EXTENDED
+    halo: int | None = 0  # how far it reaches beyond a tile's usual overlap; None forbids tiles
     has_heavy_tails = False  # so heavy that a typical pixel's standard deviation never settles
     edge_friction = 1.0  # the share of the friction under which its widest pixels mix best
     searches_scale = False  # whether trial runs improve on `first_scale`

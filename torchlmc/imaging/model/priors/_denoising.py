@@ -25,7 +25,7 @@ class Denoising(Prior):
     def __init__(self, denoiser: Callable[..., Tensor], level: float, units: Likelihood) -> None:
         self._denoiser, self._units = denoiser, units
         self._stiffness = (units.unit / level) ** 2
-        self._arguments = (level,) if _takes_level(denoiser) else ()
+        self._level = level
         weights = denoiser.parameters() if isinstance(denoiser, nn.Module) else ()
         self._dtype = next((w.dtype for w in weights), units.scene_dtype)
 
@@ -48,18 +48,24 @@ class Denoising(Prior):
     def add_gradient(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
         unit = self._units.unit
         images = (x.to(self._dtype) * unit + self._units.offset).view(len(x), -1, *x.shape[-2:])
-        with torch.no_grad():
-            clean = self._denoiser(images.clone(), *self._arguments)
-        if not isinstance(clean, Tensor) or clean.shape != images.shape:
-            found = tuple(clean.shape) if isinstance(clean, Tensor) else type(clean).__name__
-            raise ValueError(
-                f"the denoiser must return the shape {tuple(images.shape)}, not {found}"
-            )
+        clean = denoised(self._denoiser, images, self._level)
         return out.add_((images - clean).view_as(x), alpha=scale * self._stiffness / unit)
 
     def add_to_channels(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
         """A denoiser sees the colours together."""
         return self.add_gradient(out, x, scale)
+
+
+@torch.no_grad()
+def denoised(denoiser: Callable[..., Tensor], images: Tensor, level: float) -> Tensor:
+    """Of (batch, channels, Y, X). The denoiser gets its own dtype, and the level if it takes one."""
+    weights = denoiser.parameters() if isinstance(denoiser, nn.Module) else ()
+    given = images.to(next((w.dtype for w in weights), images.dtype), copy=True)
+    clean = denoiser(given, *[level] * _takes_level(denoiser))
+    if not isinstance(clean, Tensor) or clean.shape != images.shape:
+        found = tuple(clean.shape) if isinstance(clean, Tensor) else type(clean).__name__
+        raise ValueError(f"the denoiser must return the shape {tuple(images.shape)}, not {found}")
+    return clean.to(images.dtype)
 
 
 def _takes_level(denoiser: Callable[..., Tensor]) -> bool:

@@ -1,0 +1,135 @@
+"""Several frames of one scene."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _precision
+from ._inputs import ScannedInputs
+from .forward import frames_scanner, measured_shift
+from .io import Image, Metadata
+from .model import local_mean
+from .model.noise import Gaussian, Noise
+from .problem import Notes, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """One of several frames of a scene, which `restore` takes as a list.
+
+    The frames are single planes of one size, in the same linear units. The scene lies on the
+    first one's pixels.
+
+    Args:
+        image, psf, noise, mask: As for `restore`. What is left out is found in this frame.
+        shift: By how many pixels its picture lies down and to the right of the first frame's.
+            `None` measures that.
+
+    Example:
+        >>> import torch
+        >>> from torchlmc import imaging
+        >>> y, truth = (image[100:148, 200:248] for image in imaging.paper_observation())
+        >>> frames = [imaging.Measurement(y + 4 * torch.randn(48, 48), "box:5") for _ in range(3)]
+        >>> imaging.restore(frames, draws=50, progress=False).mean.shape
+        torch.Size([48, 48])
+    """
+
+    image: Any
+    psf: Any = None
+    _: KW_ONLY
+    noise: Noise | None = None
+    mask: Any = None
+    shift: Sequence[float] | None = None
+
+
+Planner = Callable[[int, Measurement], tuple[list[Problem], Notes, list[dict[str, Any]]]]
+
+
+@dataclass
+class JointInputs(ScannedInputs):
+    """The frames over their noise, `sigmas`, which is then 1 everywhere."""
+
+    sigmas: Tensor = None  # type: ignore[assignment]
+    first: Metadata | None = None
+
+    def metadata(self) -> Metadata:
+        """The scene lies on the first frame's pixels."""
+        return self.first if self.first and self.first.axes == "YX" else super().metadata()
+
+    def shaped(self, arrays: dict[str, Tensor]) -> dict[str, Tensor]:
+        found = super().shaped(arrays)
+        return found | {
+            name: found[name] * self.sigmas.cpu() for name in ("observation", "blurred")
+        }
+
+
+def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs:
+    """Each frame is planned by itself. Its noise then weights it, as in least squares."""
+    problems, notes, psfs = [], [], []
+    for number, frame in enumerate(frames):
+        if frame.shift is not None and (
+            np.shape(frame.shift) != (2,) or not np.isfinite(frame.shift).all()
+        ):
+            raise ValueError(f"shift={frame.shift!r} must be two numbers of pixels, down and right")
+        own, said, records = planned(number, frame)
+        kernel = own[0].term.forward.psf()
+        if len(own) > 1 or kernel is None or kernel.ndim > 2:
+            raise ValueError(
+                f"frame {number} is not one plane under a PSF; restore each channel's frames apart"
+            )
+        if problems and own[0].scene.shape != problems[0].scene.shape:
+            raise ValueError(
+                f"frame {number} has {own[0].scene.shape} pixels, and the first {problems[0].scene.shape}; crop them alike"
+            )
+        problems, psfs = problems + own, psfs + records
+        notes += [f"In frame {number}: {note}" for note in said]
+    images, sigmas = (torch.stack(parts) for parts in zip(*map(_with_noise, problems), strict=True))
+    shifts = np.array(
+        [_shift(frame, images[0], image) for frame, image in zip(frames, images, strict=True)]
+    )
+    notes += [
+        f"Frame {n} lies {down:g} pixels down and {right:g} to the right."
+        for n, (down, right) in enumerate(shifts)
+        if n
+    ]
+    device = problems[0].device
+    sigmas = _precision.moved(sigmas, device)
+    kernels: Any = [problem.term.forward.psf() for problem in problems]
+    scanner = frames_scanner(kernels, shifts, sigmas)
+    image = Image(scanner.plane((images / sigmas.cpu())[None])[0], "YX")
+    return JointInputs(
+        image,
+        scanner,
+        Gaussian(1.0),
+        None,
+        device,
+        notes,
+        psfs,
+        sigmas,
+        problems[0].term.read.source.image.metadata,
+    )
+
+
+def _with_noise(problem: Problem) -> tuple[Tensor, Tensor]:
+    """A frame, with NaN where it is clipped too; and the size of each pixel's noise."""
+    term = problem.term
+    assert term.noise is not None
+    observation, y = problem.model(term.read.whole).observation, term.read(term.read.whole)
+    sigmas = term.noise.spread(local_mean(observation.y, 2)).clamp_min(0.3 * term.sigma)
+    sigmas = sigmas if observation.sigma_map is None else sigmas.maximum(observation.sigma_map)
+    share = term.noise_share(observation)
+    is_measured = (term.clipping.low < y) & (y < term.clipping.high)
+    return y.where(is_measured, math.nan), (
+        sigmas if share is None else sigmas / share.sqrt()
+    ).cpu()
+
+
+def _shift(frame: Measurement, first: Tensor, image: Tensor) -> Any:
+    if frame.shift is not None:
+        return frame.shift
+    return measured_shift(first.double().numpy(), image.double().numpy())

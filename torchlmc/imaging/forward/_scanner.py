@@ -1,0 +1,157 @@
+"""An operator of any shapes, real or complex, as one from real scenes to a real plane of data."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...linops import Function, LinearOperator, Matrix
+from ._probing import adjoint_error, require_linear
+
+_APPROXIMATE = 0.01  # a larger error of a library's adjoint would bias the scene
+
+
+class Scanner(LinearOperator):
+    """A complex scene has two channels. Complex data have their parts one above the other.
+
+    Those are scaled so that each has the noise that a complex number has in all.
+
+    Args:
+        call, back: The operator and its adjoint, on a batch in the user's own shapes.
+        data, scene: One of each in those shapes, of which only the kind is kept.
+        dims: The scene's last so many axes are space.
+    """
+
+    rim = 0  # by which the scene runs past the result, on each side
+    _norm = 0.0
+
+    def __init__(
+        self,
+        call: Callable[..., Tensor],
+        back: Callable[..., Tensor],
+        data: Tensor,
+        scene: Tensor,
+        dims: int,
+    ) -> None:
+        super().__init__()
+        self._call, self._back, self.dims = call, back, dims
+        self._data, self._scene = data.to("meta"), scene.to("meta")
+        channels = math.prod(scene.shape[:-dims]) * (1 + scene.is_complex())
+        self.shape = (*[channels] * (channels > 1), *scene.shape[-dims:])
+
+    @property
+    def has_complex_scene(self) -> bool:
+        return self._scene.is_complex()
+
+    def plane(self, data: Tensor) -> Tensor:
+        """From (count, *the user's shape) to (count, rows, columns)."""
+        if self._data.is_complex():
+            data = torch.stack((data.real, data.imag), 1) * 2**0.5
+        return data.reshape(len(data), -1, self._data.shape[-1])
+
+    def each_datum(self, name: str, values: Any) -> Tensor:
+        """Real values that belong to the data, such as a mask, on that plane."""
+        values = torch.as_tensor(values).cpu()
+        try:
+            values = values.broadcast_to(self._data.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"{name} has the shape {tuple(values.shape)}; give the data's, {tuple(self._data.shape)}"
+            ) from None
+        return values.reshape(-1, values.shape[-1]).repeat(1 + self._data.is_complex(), 1)
+
+    def as_data(self, planes: Tensor) -> Tensor:
+        """The inverse of `plane`."""
+        if not self._data.is_complex():
+            return planes.reshape(-1, *self._data.shape)
+        return torch.complex(*planes.reshape(-1, 2, *self._data.shape).unbind(1)) / 2**0.5
+
+    def as_scenes(self, x: Tensor) -> Tensor:
+        """From (count, *channels and space) to the user's shape and kind."""
+        space = x.shape[-self.dims :]
+        if self.has_complex_scene:
+            x = torch.complex(*x.reshape(len(x), 2, -1).unbind(1))
+        return x.reshape(len(x), *self._scene.shape[: -self.dims], *space)
+
+    def norm_bound(self, x: Tensor) -> float:
+        """Kept, since each round of calibration asks for it."""
+        self._norm = self._norm or super().norm_bound(x)
+        return self._norm
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.plane(self._call(self.as_scenes(x)).reshape(-1, *self._data.shape))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        scenes = self._back(self.as_data(y) * (1 + self._data.is_complex()))
+        if self.has_complex_scene:
+            scenes = torch.stack((scenes.real, scenes.imag), 1)
+        return scenes.real.reshape(len(y), *self.shape)
+
+
+def is_scanner(operator: Any) -> bool:
+    """Whether it takes all the data as one measurement, and not each plane by itself."""
+    is_physics = hasattr(operator, "A") and hasattr(operator, "A_adjoint")
+    return is_physics or isinstance(operator, Matrix | Function)
+
+
+def scanner_for(operator: Any, data: Tensor) -> tuple[Scanner, list[str]]:
+    """With any note on how it was taken."""
+    if not isinstance(operator, LinearOperator):
+        return _of_physics(operator, data)
+    assert isinstance(operator, Matrix | Function)
+    real, is_complex = (
+        data.dtype.to_real(),
+        operator.dtype is not None and operator.dtype.is_complex,
+    )
+    scene = data.new_zeros(operator.shape, dtype=real.to_complex() if is_complex else real)
+    if scene.ndim < 2:
+        raise ValueError(f"a scene has two axes or more, not the shape {operator.shape}")
+    image = _tried(operator, scene[None], "a scene")
+    if image.numel() != data.numel() or image.is_complex() != data.is_complex():
+        raise ValueError(
+            f"the operator gives {tuple(image.shape[1:])} values of {image.dtype}, and the data are "
+            f"{tuple(data.shape)} of {data.dtype}; correct one of them"
+        )
+
+    def back(y: Tensor) -> Tensor:
+        return operator.adjoint(y.reshape(-1, *image.shape[1:]))
+
+    # Up to four on a first axis are colours, and more are the planes of a stack.
+    dims = 3 if scene.ndim > 2 and scene.shape[-3] > 4 else 2
+    return Scanner(operator, back, data, scene, dims), []
+
+
+def _of_physics(physics: Any, data: Tensor) -> tuple[Scanner, list[str]]:
+    """deepinv's scenes are (batch, channels, *space), and its data have a batch too."""
+    if len(data) != 1:
+        raise ValueError(
+            f"the data have the shape {tuple(data.shape)}; give a batch of one, as y[:1] or y[None]"
+        )
+    scene = _tried(physics.A_adjoint, data, "the data")
+    if (image := _tried(physics.A, scene, "its own adjoint's result")).shape != data.shape:
+        raise ValueError(
+            f"the operator gives the shape {tuple(image.shape)}, and the data have {tuple(data.shape)}"
+        )
+
+    def each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        return lambda batch: torch.stack([function(one) for one in batch])
+
+    scanner = Scanner(each(physics.A), each(physics.A_adjoint), data, scene, max(scene.ndim - 2, 2))
+    require_linear(scanner, plane := scanner.plane(data[None])[0])
+    if (error := adjoint_error(scanner, plane)) < _APPROXIMATE:
+        return scanner, []
+    exact = Function(physics.A, scene.shape, scene.dtype)
+    note = f"A_adjoint is {error:.0%} off, so the adjoint was taken from autograd."
+    return Scanner(exact, exact.adjoint, data, scene, scanner.dims), [note]
+
+
+def _tried(function: Callable[[Tensor], Tensor], value: Tensor, name: str) -> Tensor:
+    try:
+        return function(value)
+    except RuntimeError as error:
+        raise ValueError(
+            f"the operator failed on {name}, of shape {tuple(value.shape)}, {value.dtype} and on "
+            f"{value.device} ({str(error).splitlines()[0][:120]}); give it that shape, type and device"
+        ) from error

@@ -1,0 +1,22 @@
+"""A first problem for data that are no picture. Their noise and scale are left to calibration."""
+
+from dataclasses import replace
+
+from ..model import rounded
+from ..model.noise import Gaussian
+from ..problem import Notes, Problem, Survey
+
+
+def encoded_problem(given: Problem, survey: Survey, notes: Notes) -> tuple[Problem, Notes]:
+    """A `Gaussian` with no sigma stays so. No other noise may leave anything open."""
+    term, noise = given.term, given.term.noise or Gaussian()
+    if (sigmas := term.read.sigmas([term.read.whole])) is not None:
+        noise = Gaussian(rounded(sigmas[sigmas > 0].min()))
+    if noise.has_unknown_parameters and type(noise) is not Gaussian:
+        raise ValueError(
+            f"these data are no picture, and so do not show the numbers that {noise} leaves open; "
+            "give them all, or give sigma, or leave the noise unset"
+        )
+    scene = replace(given.scene, shape=term.forward.scene_shape(term.read.shape))
+    clipping = noise.clipping(term.clipping)
+    return replace(given, scene=scene).with_term(noise=noise, clipping=clipping), notes

@@ -1,0 +1,84 @@
+"""The local background of a region: a plane that is fitted to a ring of pixels round it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+
+_GAP = 2  # pixels; a restored scene's error is still tied to the region's within that
+_LEAST_WIDTH, _MOST_WIDTH = 4, 12  # of the ring, which is about as wide as the region's radius
+_CLIP = 3.0  # robust standard deviations of the data, beyond which a source has no label
+
+
+class Surround(NamedTuple):
+    """A region's pixels with their shares, and its ring's, as rows of indices."""
+
+    inside: Array
+    shares: Array
+    ring: Array
+
+    def _plane(self) -> tuple[Array, Array]:
+        """The background inside is the first times the second times the ring's values."""
+        middle = self.ring.mean(0)
+        inside, ring = (
+            np.column_stack((np.ones(len(at)), at - middle)) for at in (self.inside, self.ring)
+        )
+        return inside, np.linalg.pinv(ring, 1e-6)
+
+    def terms(self) -> tuple[Array, Array]:
+        """The places and the weights of the net flux. It is NaN if there is no ring."""
+        if not len(self.ring):
+            return self.inside, self.shares * np.nan
+        design, solver = self._plane()
+        weights = np.concatenate((self.shares, -(self.shares @ design) @ solver))
+        return np.concatenate((self.inside, self.ring)), weights
+
+    def moments(self, scene: Array, origin: Array) -> Array:
+        """The sums of the net light, and of it times each coordinate."""
+        light = scene[*self.inside.T]
+        if len(self.ring):
+            design, solver = self._plane()
+            light = light - design @ (solver @ scene[*self.ring.T])
+        return (light * self.shares) @ np.column_stack((np.ones(len(light)), self.inside + origin))
+
+
+def surrounds(image: Array, labels: Array, shares: Array, guide: Array | None) -> list[Surround]:
+    """For each of the labels of an image. `guide` is a picture of the scene, if there is one."""
+    from scipy import ndimage
+
+    numbers = np.where(np.isin(image, labels), np.searchsorted(labels, image) + 1, 0)
+    reach = np.ones([1] * (image.ndim - 2) + [2 * _GAP + 1] * 2, bool)
+    is_free = ~ndimage.binary_dilation(image > 0, reach)
+    if guide is not None:
+        is_free &= np.isfinite(guide) | ~np.isfinite(guide).any()
+    found = []
+    for number, box in enumerate(ndimage.find_objects(numbers), 1):
+        width = int(
+            np.clip(
+                min(part.stop - part.start for part in box[-2:]) // 2, _LEAST_WIDTH, _MOST_WIDTH
+            )
+        )
+        room = [0] * (image.ndim - 2) + [_GAP + width] * 2  # a stack's ring lies in its own planes
+        box = tuple(slice(max(p.start - r, 0), p.stop + r) for p, r in zip(box, room, strict=True))
+        corner, own = [part.start for part in box], numbers[box] == number
+        steps = [1e3] * (image.ndim - 2) + [1, 1]
+        is_near = ndimage.distance_transform_edt(~own, steps) <= _GAP + width
+        inside, ring = (
+            np.argwhere(at) + corner for at in (own & (shares[box] > 0), is_near & is_free[box])
+        )
+        found.append(Surround(inside, shares[*inside.T].astype(float), _clipped(ring, guide)))
+    return found
+
+
+def _clipped(ring: Array, guide: Array | None) -> Array:
+    """Without the pixels at which the data lie far above the ring's own plane."""
+    if guide is None or len(ring) < 20 or not np.isfinite(values := guide[*ring.T]).all():
+        return ring
+    design, is_kept = (
+        np.column_stack((np.ones(len(ring)), ring - ring.mean(0))),
+        np.ones(len(ring), bool),
+    )
+    for _ in range(3):
+        excess = values - design @ np.linalg.lstsq(design[is_kept], values[is_kept], rcond=None)[0]
+        is_kept = excess <= _CLIP * 1.4826 * np.median(np.abs(excess[is_kept]))
+    return ring[is_kept]

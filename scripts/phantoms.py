@@ -167,7 +167,9 @@ def parallel_beam(side, degrees, bins=None, axis=None):
     bins = bins or int(side * 2**0.5) + 2
     down, right = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
     angles = np.deg2rad(degrees)[:, None]
-    places = right * np.cos(angles) + down * np.sin(angles) + ((bins - 1) / 2 if axis is None else axis)
+    places = (
+        right * np.cos(angles) + down * np.sin(angles) + ((bins - 1) / 2 if axis is None else axis)
+    )
     below, rise = np.divmod(places, 1)
     rows = np.stack((below, below + 1)).astype(int)
     weights = np.stack((1 - rise, rise)) * (rows >= 0) * (rows < bins)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import geometry, inference, linops, noise, prox, samplers, schedulers, targets
 from ._errors import CheckpointError, ConvergenceWarning, DivergenceError
-from .inference import Run, WeightCollector, from_pyro, infer, sample, smc
+from .inference import Run, WeightCollector, from_pyro, infer, sample, sample_network, smc
 from .samplers import (
     BMUMLA,
     DMALA,
@@ -14,6 +14,7 @@ from .samplers import (
     IHPULA,
     KLMC,
     MALA,
+    MCLMC,
     MLA,
     MMALA,
     MYMALA,
@@ -52,6 +53,7 @@ __all__ = [
     "IHPULA",
     "KLMC",
     "MALA",
+    "MCLMC",
     "MLA",
     "MMALA",
     "MYMALA",
@@ -90,6 +92,7 @@ __all__ = [
     "plots",
     "prox",
     "sample",
+    "sample_network",
     "samplers",
     "schedulers",
     "smc",

@@ -16,6 +16,7 @@ GROUPS = (
     "accuracy",
     "restore",
     "peers",
+    "scanners",
     "large",
     "optimizers",
     "chains",

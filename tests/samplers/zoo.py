@@ -26,6 +26,7 @@ SMOOTHED = {"prox": L1, "smoothing": 0.3}
 SAMPLERS = {
     "ULA": lmc.ULA,
     "KLMC": partial(lmc.KLMC, friction=1.0),
+    "MCLMC": partial(lmc.MCLMC, length=1.0),
     "PULA": partial(lmc.PULA, preconditioner=[0.7]),
     "IHPULA": lmc.IHPULA,
     "MLA": partial(lmc.MLA, mirror=MIRROR),

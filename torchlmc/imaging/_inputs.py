@@ -33,6 +33,10 @@ class Inputs:
         """The arrays of a `Posterior`, from those of the image."""
         return arrays
 
+    def blocks(self, stds: dict[int, Tensor]) -> dict[int, Tensor]:
+        """Likewise for `block_std`."""
+        return stds
+
     def axes(self, own: str) -> str:
         """Those of the results, given the image's."""
         return own
@@ -64,6 +68,10 @@ class ScannedInputs(Inputs):
             if scanner.has_complex_scene
             else found
         )
+
+    def blocks(self, stds: dict[int, Tensor]) -> dict[int, Tensor]:
+        shaped = {side: self.psf.as_scenes(std[None])[0] for side, std in stds.items()}
+        return {side: std.abs() for side, std in shaped.items()}
 
     def axes(self, own: str) -> str:
         scene = self.psf.as_scenes(torch.empty(1, *self.psf.shape, device="meta"))[0]

@@ -184,7 +184,10 @@ def restore(
         },
         sigma=statistics.median(part["sigma"] for part in found.parts),
         tau=statistics.median(part["tau"] for part in found.parts),
-        block_std={side: _precision.moved(std, device) for side, std in found.block_std.items()},
+        block_std={
+            side: _precision.moved(std, device)
+            for side, std in inputs.blocks(found.block_std).items()
+        },
         diagnostics={k: v for k, v in found.parts[0].items() if type(v) in (int, float)},
         settings=settings | _summed_up(found.parts, tiles) | {"axes": inputs.axes(layout.axes)},
         regions=found.regions,

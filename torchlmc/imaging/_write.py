@@ -34,7 +34,7 @@ def _names(kind: type, metadata: Metadata | None) -> list[str]:
         return ["map.tif", "map.png", "map.json"]
     if metadata is None:
         return [*_OF_A_POSTERIOR, "mean.tif", "std.tif", "settings.json"]
-    images = (name + writer(metadata).suffix for name in (*_STATISTICS, _MASK))
+    images = (name + writer(metadata).suffix for name in (*_STATISTICS, _MASK, "doubts", "phase"))
     return [*_OF_A_POSTERIOR, "regions.csv", _PSF, *images, "settings.json"]
 
 
@@ -164,10 +164,20 @@ def _write_statistics(folder: Path, post: Posterior, metadata: Metadata) -> None
     if post.psfs:
         used = stacked([psf["after"].cpu().numpy() for psf in post.psfs], {}, None, {})
         write_image(folder / _PSF, used.values, Metadata(used.axes))
-    if post.mean.shape != post.observation.shape:  # the input's calibration would be false
+    # The input's calibration would be false, unless the data are frames on the scene's pixels.
+    if post.mean.shape != post.observation.shape[-post.mean.ndim :]:
         metadata = Metadata(metadata.axes)
-    for name in _STATISTICS:
-        write_image(folder / (name + writer(metadata).suffix), getattr(post, name), metadata)
+    images = {name: getattr(post, name) for name in _STATISTICS}
+    if post.mean.is_complex():
+        images |= {"mean": post.mean.abs(), "phase": post.mean.angle()}
+    if post.doubts is not None and post.doubts.any():
+        images["doubts"] = post.doubts
+    for name, image in images.items():
+        write_image(
+            folder / (name + writer(metadata).suffix),
+            image.float() if name == "doubts" else image,
+            metadata,
+        )
     if post.regions is not None:
         write_table(folder / "regions.csv", post.regions)
 

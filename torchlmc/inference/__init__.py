@@ -5,6 +5,7 @@ import sys
 from . import diagnostics
 from ._collector import Prediction, WeightCollector
 from ._infer import infer
+from ._network import sample_network
 from ._pyro import from_pyro
 from ._run import Marginal, Run, Summary
 from ._sample import sample
@@ -38,6 +39,7 @@ __all__ = [
     "mcse",
     "rhat",
     "sample",
+    "sample_network",
     "smc",
     "wasserstein2",
 ]

@@ -1,8 +1,9 @@
 """Collecting a network's weights during a training loop, and predicting with all of them."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +17,12 @@ FORMAT_VERSION = 2  # which adds the importance weights
 Weights = dict[str, Tensor]
 
 
-class Prediction(NamedTuple):
+class _Moments(NamedTuple):
+    mean: Any
+    std: Any
+
+
+class Prediction(_Moments):
     """A prediction averaged over weight samples.
 
     Args:
@@ -35,8 +41,25 @@ class Prediction(NamedTuple):
         (tensor([20.]), True)
     """
 
-    mean: Any
-    std: Any
+    _outputs: Callable[[], tuple[Any, list[float]]] | None = None
+
+    def quantile(self, q: float) -> Any:
+        """The output's quantile over the samples, at a level from 0 to 1. It runs them again."""
+        if self._outputs is None:
+            raise RuntimeError("only a prediction that predict() has just made has its samples")
+        level, (outputs, shares) = _checks.fraction("q", q, or_one=True), self._outputs()
+
+        def of(values: Tensor) -> Tensor:
+            ordered, order = values.sort(0)
+            below = values.new_tensor(shares)[order].cumsum(0)
+            return ordered.gather(
+                0, (below < level).sum(0, keepdim=True).clamp_max(len(values) - 1)
+            )[0]
+
+        return pytree.tree_map(of, outputs)
+
+    def __getstate__(self) -> None:
+        """A pickle has the two moments, and not the model."""
 
 
 class WeightCollector:
@@ -159,12 +182,12 @@ class WeightCollector:
         # A user may have sliced `samples`, which is harmless where all weigh the same.
         logs = self.log_weights if any(self.log_weights) else [0.0] * len(self)
         shares = torch.tensor(logs, dtype=torch.float64).softmax(0).clamp_min(1e-300).tolist()
-        total = 0.0
-        with self._borrowed_model() as assign, torch.no_grad():
-            for weights, share in zip(self.samples, shares, strict=True):
-                assign(weights)
-                output = self.model(*inputs, **keywords)
-                parts, layout = _tensors_of(output if transform is None else transform(output))
+        total, each = (
+            0.0,
+            functools.partial(self._each, list(self.samples), inputs, transform, keywords),
+        )
+        with contextlib.closing(each()) as outputs:
+            for (parts, layout), share in zip(outputs, shares, strict=True):  # noqa: B007
                 if not total:
                     means, squares = ([torch.zeros_like(p) for p in parts] for _ in range(2))
                 total += share
@@ -174,7 +197,29 @@ class WeightCollector:
                     square += step.square() * (share * (1 - share / total))
         freedom = max(1 - sum(share**2 for share in shares), 1e-12)
         spreads = [(square / freedom).sqrt() for square in squares]
-        return Prediction(*(pytree.tree_unflatten(parts, layout) for parts in (means, spreads)))
+        found = Prediction(*(pytree.tree_unflatten(parts, layout) for parts in (means, spreads)))
+        found._outputs = lambda: (_stacked(each()), shares)
+        return found
+
+    def outputs(
+        self, *inputs: Any, transform: Callable[[Any], Any] | None = None, **keywords: Any
+    ) -> Any:
+        """Each sample's output as for `predict`, stacked on a first axis."""
+        if not self.samples:
+            raise RuntimeError("there is no sample yet; call step() more often")
+        return _stacked(self._each(self.samples, inputs, transform, keywords))
+
+    def _each(
+        self, samples: list[Weights], inputs: Any, transform: Any, keywords: Any
+    ) -> Generator[tuple[list[Tensor], Any], None, None]:
+        with self._borrowed_model() as assign:
+            for weights in samples:
+                assign(weights)
+                with torch.no_grad():
+                    output = self.model(*inputs, **keywords)
+                    parts, layout = _tensors_of(output if transform is None else transform(output))
+                    parts = [part.detach().clone() for part in parts]  # it may be a weight itself
+                yield parts, layout
 
     @contextlib.contextmanager
     def _borrowed_model(self) -> Iterator[Callable[[Weights], None]]:
@@ -223,6 +268,11 @@ class WeightCollector:
         self.samples = [{name: moved[id(t)] for name, t in s.items()} for s in state["samples"]]
         self.log_weights = list(state.get("log_weights", [0.0] * len(self)))
         self._calls, self.burn_in, self.thin = state["calls"], state["burn_in"], state["thin"]
+
+
+def _stacked(outputs: Iterator[tuple[list[Tensor], Any]]) -> Any:
+    parts, layouts = zip(*outputs, strict=True)
+    return pytree.tree_unflatten([torch.stack(own) for own in zip(*parts, strict=True)], layouts[0])
 
 
 def _tensors_of(output: Any) -> tuple[list[Tensor], Any]:

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._errors import ConvergenceWarning
-from ..samplers import Metropolis, Sampler, count_chains
+from ..samplers import MCLMC, Metropolis, Sampler, count_chains
 from . import checks, running
 from ._run import Run
-from .adaptation import Adaptation, check_adaptable
+from .adaptation import MIN_WARMUP, Adaptation, EnergyTuner, check_adaptable
 from .running import Chain, Driver, Recorder, Tuner, bind, first_value, named_params
 from .sequential import Replicas
 
@@ -55,7 +55,7 @@ def sample(
         thin: Steps from one draw to the next.
         adapt: Tune lr and the preconditioner of a Metropolis sampler during warm-up, and leave
             them in the sampler. `"dense"` or `"diagonal"` chooses the form; `True` is dense up to
-            200 values a chain.
+            200 values a chain. Of `MCLMC`, it tunes each chain's lr.
         replicas: Above 1, run this many temperatures of each chain and swap states between them,
             to cross between modes. The ladder is tuned during warm-up.
         keep_draws: `False` streams the statistics in bounded memory; see `Marginal`.
@@ -112,7 +112,10 @@ def sample(
         raise ValueError("adapt and replicas set the sampler's settings themselves; drop scheduler")
     if sampler.has_weights and not keep_draws:
         raise ValueError(f"{type(sampler).__name__}'s draws have weights; drop keep_draws=False")
-    if adapt:
+    if adapt and isinstance(sampler, MCLMC):
+        _checks.choice("adapt", adapt, (True,))
+        _checks.count("warmup", warmup, minimum=MIN_WARMUP)
+    elif adapt:
         check_adaptable(sampler, warmup)
     checks.check_order(list(named_params(sampler)), potential)
     start = first_value(sampler, potential, must_be_finite=on_divergence == "raise")
@@ -213,7 +216,9 @@ def _build_chain(
         chain = Replicas(sampler, potential, chains, plan["replicas"], plan["max_temperature"])
         cleanup.callback(chain.hand_back)
         tuners.append(chain.ladder)
-    if plan["adapt"]:
+    if plan["adapt"] and isinstance(sampler, MCLMC):
+        tuners.append(EnergyTuner(sampler))
+    elif plan["adapt"]:
         adaptation = Adaptation(chain, plan["warmup"], plan["adapt"], plan["replicas"])
         cleanup.callback(adaptation.close)
         tuners.append(adaptation)

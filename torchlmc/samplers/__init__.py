@@ -13,6 +13,7 @@ from ._hmc import HMC
 from ._ihpula import IHPULA
 from ._klmc import KLMC
 from ._mala import MALA, MYMALA, ProxMALA
+from ._mclmc import MCLMC
 from ._metropolis import Metropolis
 from ._mla import BMUMLA, MLA
 from ._mmala import MMALA
@@ -41,6 +42,7 @@ __all__ = [
     "IHPULA",
     "KLMC",
     "MALA",
+    "MCLMC",
     "MLA",
     "MMALA",
     "MYMALA",

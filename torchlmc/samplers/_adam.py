@@ -1,6 +1,7 @@
 """AdamW as a sampler."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .. import _fast
 from . import _multi, _sharding
 from ._base import Sampler
 from ._block import Block
+from ._closure import count_chains
 from ._multi import Setting
 
 _FREEDOM = 4  # of a tensor's Student-t, for each entry
@@ -30,7 +32,7 @@ class AdamSGHMC(Sampler):
         w' = (1 - lr weight_decay) w - lr D m^ - sqrt(2 lr T D / N) u^
 
     The hats are Adam's bias corrections. With D frozen, small steps and no weight decay, the law
-    is exp(-N loss / T) times a Student-t about w0 for each tensor, or for each shard of one. Unlike
+    is exp(-N loss / T) times a Student-t about w0 for each tensor, shard or chain. Unlike
     in the other samplers, T does not temper that prior, so temperature 0 is AdamW.
 
     Args:
@@ -56,7 +58,7 @@ class AdamSGHMC(Sampler):
         2
     """
 
-    is_elementwise = True
+    is_elementwise, _has_chains = True, False
     optional_settings = ("temperature", "prior", "adapt_steps")
 
     def __init__(
@@ -86,14 +88,42 @@ class AdamSGHMC(Sampler):
             group["temperature"] = self.defaults["temperature"]
         super().check_group(group)
 
+    def move_blocks(self, blocks: list[Block], value: Any) -> None:
+        is_batch = isinstance(value, Tensor) and value.ndim == 1 and len(value) > 1
+        self._has_chains = (
+            is_batch and count_chains(value, [p for b in blocks for p in b.params]) is not None
+        )
+        super().move_blocks(blocks, value)
+
     def move_block(self, block: Block) -> None:
         # Parameters that have had no gradient in some steps have corrections of their own.
         counts = block.count_steps()
         for count in dict.fromkeys(counts):
-            _move(block.part([at for at, own in enumerate(counts) if own == count]), count)
+            part = block.part([at for at, own in enumerate(counts) if own == count])
+            if count == 1 and "mask" not in block.group and not _fast.tracing():
+                _warn_of_padding(part)
+            _move(part, count, self._has_chains)
 
 
-def _move(block: Block, count: int) -> None:
+def _warn_of_padding(block: Block) -> None:
+    """An embedding's padding row is the one row of zeros in its table, and has no gradient."""
+    for x, grad in zip(block.xs, block.grads, strict=True):
+        if x.ndim == 2 and x.shape[1] > 3 and len(x) > 2 and not x.is_meta:
+            is_empty = ~x.any(1)
+            if (
+                is_empty.sum() == 1
+                and not grad[is_empty].any()
+                and torch.as_tensor(block["temperature"]).any()
+            ):
+                warnings.warn(
+                    f"row {int(is_empty.nonzero())} of a parameter of shape {tuple(x.shape)} looks like "
+                    "an embedding's padding, which the sampler's noise will move; give it a group of "
+                    "its own with mask=weight.any(1, keepdim=True)",
+                    stacklevel=2,
+                )
+
+
+def _move(block: Block, count: int, has_chains: bool) -> None:
     (first, second), lr, heat = (
         block["betas"],
         block["lr"],
@@ -103,9 +133,11 @@ def _move(block: Block, count: int) -> None:
     rates = 1 - first, (1 - second) * (count == adapted)
     corrections = 1 / (1 - first**count), (1 - second**adapted) ** -0.5
     buffers = [block.buffers(key) for key in ("exp_avg", "exp_avg_sq", "thermal_velocity")]
-    fans = [math.prod(p.shape[1:]) if p.ndim > 1 else _VECTOR_FAN_IN for p in block.params]
+    shapes = [p.shape[has_chains:] for p in block.params]
+    fans = [math.prod(shape[1:]) if len(shape) > 1 else _VECTOR_FAN_IN for shape in shapes]
     starts = block.xs if block["prior"] is None else block.starts()
-    if not isinstance(lr + heat, Tensor) and _fast.usable(block.xs[0], differentiable=True):
+    is_plain = not isinstance(lr + heat, Tensor) and not (has_chains and block["prior"] is not None)
+    if is_plain and _fast.usable(block.xs[0], differentiable=True):
         pulls = heat * _pulls(block, starts, fans).numpy()
         rows = np.stack((pulls, block["eps"] + heat * np.sqrt(fans)), 1)
         settings = (
@@ -120,9 +152,14 @@ def _move(block: Block, count: int) -> None:
     means, squares, thermals = buffers
     grads = block.grads
     if block["prior"] is not None:
-        forces = _multi.times_each(
-            torch._foreach_sub(block.xs, starts), _pulls(block, starts, fans)
-        )
+        forces = list(torch._foreach_sub(block.xs, starts))
+        if has_chains:
+            forces = [
+                move * _chains_pull(move, block["prior"], fan)
+                for move, fan in zip(forces, fans, strict=True)
+            ]
+        else:
+            forces = _multi.times_each(forces, _pulls(block, starts, fans))
         _multi.add(grads := _multi.times(forces, heat), block.grads)
     torch._foreach_lerp_(means, grads, rates[0])
     torch._foreach_lerp_(thermals, block.normals(), rates[0])
@@ -151,3 +188,9 @@ def _pulls(block: Block, starts: list[Tensor], fans: list[Any]) -> Tensor:
     torch._foreach_div_(squares, sizes)
     torch._foreach_add_(squares, [_FREEDOM * block["prior"] ** 2 / fan for fan in fans])
     return (_FREEDOM + 1) / torch.stack([square.to(squares[0].device) for square in squares])
+
+
+def _chains_pull(move: Tensor, prior: float, fan: int) -> Tensor:
+    """The same for each chain of one tensor."""
+    squares = move.reshape(len(move), -1).square().mean(1)
+    return _multi.per_chain((_FREEDOM + 1) / (squares + _FREEDOM * prior**2 / fan), move)  # type: ignore[return-value]

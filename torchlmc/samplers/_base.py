@@ -14,7 +14,7 @@ from torch.optim.optimizer import ParamsT
 from .. import _fast
 from ..geometry import Preconditioner
 from ..noise import NoiseStream
-from . import _closure, _saving, _settings, _sharding
+from . import _closure, _masks, _saving, _settings, _sharding
 from ._block import ANCHOR, Block
 from ._clipping import ClippingWatch
 from ._closure import Closure
@@ -29,7 +29,8 @@ class Sampler(Optimizer):
     `state` and `chain_state` are in its state dict too.
 
     Args:
-        params: Tensors, named tensors or parameter groups, as for any optimizer.
+        params: Tensors, named tensors or parameter groups, as for any optimizer. A group may have a
+            `mask`, a tensor or one for each parameter, and entries where it is false do not move.
         lr: The step size. It and `temperature` may be tensors with one value per chain.
         temperature: 1 samples exp(-U); 0 turns the noise off.
         seed: The seed of the sampler's own noise. `None` takes one from torch's generator.
@@ -126,6 +127,8 @@ class Sampler(Optimizer):
                 f"{name} with these settings needs whole parameters, not shards; "
                 "use DDP, or a sampler such as SGLD that moves each entry alone"
             )
+        if masks := _masks.of(group):
+            _masks.check(name, group, masks, self.is_elementwise)
         if self._is_under_zero and (self.needs_closure or not self.is_elementwise):
             raise ValueError(
                 f"{name} moves all parameters together, and ZeRO gives each rank only some; "

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _fast
 from ..noise import NoiseStream
-from . import _multi, _sharding
+from . import _masks, _multi, _sharding
 from ._multi import Setting, per_chain
 
 Tensors = Sequence[Tensor | None]
@@ -54,6 +54,10 @@ class Block:
             copies, _, remainders = self._narrow()
             _multi.add(copies, remainders)
         self.read_gradients()
+        self._held = []
+        if masks := dict(zip(group["params"], _masks.of(group), strict=False)):
+            pairs = zip(params, self.xs, strict=True)
+            self._held = [(x, masks[p].to(x.device), x.detach().clone()) for p, x in pairs]
 
     def __getitem__(self, key: str) -> Any:
         return self.group[key]
@@ -133,7 +137,9 @@ class Block:
         return [x for x, _ in pairs], originals, [self._buffer(p, "remainder") for _, p in pairs]
 
     def commit(self) -> None:
-        """Make the parameters hold `xs`."""
+        """Make the parameters hold `xs`, but for the entries that are masked."""
+        for x, mask, before in self._held:
+            x.copy_(x.where(mask, before))
         if self._direct:
             return
         copies, originals, remainders = self._narrow()

@@ -37,6 +37,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "temperature": _or_zero,
     "smoothing": _checks.positive,
     "friction": _checks.positive,
+    "length": _checks.positive,
     "dual_lr": _checks.positive,
     "eps": _checks.positive,
     "num_data": _checks.positive,
@@ -78,7 +79,7 @@ _ONLY_WARNED: tuple[str, ...] = (
     "rate",
     "zeta",
 )
-_ONLY_WARNED += ("betas", "adapt_steps", "prior")
+_ONLY_WARNED += ("betas", "adapt_steps", "prior", "length")
 # Left over from another optimizer, or another word for a setting. Frameworks add labels of their
 # own to a group, so an unknown key alone is no fault.
 _OF_OPTIMIZERS = ("amsgrad", "centered", "rho", "lr_decay", "decoupled_weight_decay")

@@ -6,6 +6,7 @@ the marginal likelihood: the mean's misfit, over the number of data that the sce
 """
 
 import functools
+import math
 from dataclasses import replace
 
 import torch
@@ -21,7 +22,7 @@ from ._prior import OnSteps
 _FIRST_NOISE, _MOST_FALL = 0.05, 3.0  # of the data's spread; in each round
 _LEAST_NOISE = 1e-3  # of the data's spread; the prior's own error is larger
 _STEPS, _EVERY, _ROUNDS = 120, 4, (3, 10)  # in a round; between draws; the fewest and the most
-_SETTLED = 1.15  # a factor on the noise or the scale, which changes neither mean nor error bars
+_SETTLED = 0.2  # in the log of the scale, which scatters by as much; the noise's is a quarter
 
 
 def with_noise(problem: Problem, seed: int, on_steps: OnSteps) -> Problem:
@@ -35,7 +36,7 @@ def with_noise(problem: Problem, seed: int, on_steps: OnSteps) -> Problem:
     spread, is_open = float(y[~y.isnan()].std()), given.has_unknown_parameters
     is_annealed = type(given) is Gaussian and term.read.source.noise_map is None
     least = _LEAST_NOISE * spread if is_open else getattr(given, "sigma", 0.0)
-    sigma, before = max(_FIRST_NOISE * spread, least), (0.0, 0.0)
+    sigma, before = max(_FIRST_NOISE * spread, least), 1e-30
     for number in range(_ROUNDS[1]):
         problem = problem.with_term(noise=Gaussian(rounded(sigma)) if is_annealed else given)
         run = functools.partial(_short_run, seed=seed + number, on_steps=on_steps)
@@ -43,10 +44,13 @@ def with_noise(problem: Problem, seed: int, on_steps: OnSteps) -> Problem:
         problem = problem.with_term(forward=replace(forward, start=start))
         now = sigma, model.tau
         sigma = max(sigma * max(share * is_open, 1 / _MOST_FALL), least)
-        changes = (max(a / b, b / a) for a, b in zip((*now, sigma), (*before, now[0]), strict=True))
-        if number + 1 >= _ROUNDS[0] and max(changes) < _SETTLED:
+        is_settled = (
+            abs(math.log(sigma / now[0])) < _SETTLED / 4
+            and abs(math.log(now[1] / before)) < _SETTLED
+        )
+        if number + 1 >= _ROUNDS[0] and is_settled:
             break
-        before = now
+        before = now[1]
     problem = problem.with_term(noise=Gaussian(rounded(sigma)) if is_open else given)
     model = problem.model(term.read.whole)
     scale = None if model.tunes_scale else rounded(model.scale)

@@ -11,7 +11,7 @@ import torch
 
 from ... import _files
 from ...linops import gaussian_kernel
-from ..model import Likelihood, Observation, Prior, Roots
+from ..model import Likelihood, Observation, Prior, Roots, Trait
 from ..model.priors import SIDE, Experts, FieldOfExperts, StructureTensorPrior
 from ._contrast import contrast
 
@@ -19,6 +19,9 @@ FORMAT_VERSION = 1
 SHIPPED = Path(__file__).with_name("learned.npz")
 _CONTRAST = 18.2  # to which the scale brings a scene; fitted to 90% coverage in quality.py --tuning
 LARGEST_SCALE = 3.0  # times the noise; a scene that shows no detail may yet have this much
+# The scale times the range of a scanner's scene, at most, as in the smoother photographs. Or the
+# empty air round an object would set the scale.
+_MOST_LEVELS = 256.0
 # On the root of the photons, experts alone draw a small disc's light to its centre. This much total
 # variation, fitted on `phantoms.discs`, holds it back.
 _FLATNESS = 0.016
@@ -53,7 +56,12 @@ class LearnedPrior(FieldOfExperts):
         if isinstance(noise, torch.Tensor):
             noise = noise.cpu().double().numpy().reshape(planes.shape)
         found = contrast(planes, known, kernel.cpu().double().numpy(), noise, self.geometry[1])
-        return _scale(found, float(np.min(noise)))
+        scale = _scale(found, float(np.min(noise)))
+        return (
+            min(scale, _MOST_LEVELS / float(np.ptp(planes)))
+            if Trait.ENCODED in seen.traits
+            else scale
+        )
 
     @staticmethod
     def scale_of_sharp(plane: np.ndarray) -> float | None:

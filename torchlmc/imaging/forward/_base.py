@@ -25,10 +25,12 @@ class Forward:
     Attributes:
         dims: The number of space axes.
         traits: What estimators may rely on.
+        slope_axes: Those of the data along which its error moves them.
     """
 
     dims = 2
     traits = Trait.NONE
+    slope_axes: tuple[int, ...] = (-2, -1)
 
     @property
     def parameters(self) -> Mapping[str, Tensor]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...linops import Blur, LinearOperator
+from ...noise import NoiseStream
 from ..model import Observation, Trait
 from ._base import Forward, Window
 from ._convolution import BlurredObservation
@@ -21,6 +22,7 @@ class Operator(Forward):
         like: It has the device and the dtype that the operator works in.
         rim: By so many pixels on each side its scene runs past the result.
         start: A scene that calibration has reached.
+        error: In bins of the detector, which is the data's last axis.
     """
 
     operator: LinearOperator
@@ -29,6 +31,8 @@ class Operator(Forward):
     dims: int = 2
     rim: int = 0
     start: Tensor | None = None
+    error: float = 0.0
+    slope_axes = (-1,)
 
     def scene_shape(self, data_shape: Sequence[int]) -> tuple[int, ...]:
         if is_plain_blur(self.operator):
@@ -44,8 +48,15 @@ class Operator(Forward):
             return _Encoded(y, self, **options)
         return observation_through(self.operator, y, **options)
 
+    def misfit_per_slope(self, least: float = 0.0) -> float:
+        return self.error and self.error + least
+
+    def tolerance(self) -> float:
+        """An edge of the scene is a few pixels wide, and is that share of one out of place."""
+        return self.error / 4
+
     def state_dict(self) -> dict[str, Any]:
-        return {"start": self.start}
+        return {"start": self.start, "error": self.error}
 
     def with_state(self, state: dict[str, Any]) -> "Operator":
         return replace(self, **state)
@@ -67,6 +78,11 @@ class _Encoded(Observation):
     def frame(self) -> Any:
         rim = self._forward.rim
         return (..., *(slice(rim, size - rim) for size in self.shape[-2:]))
+
+    def field_estimate(self, likelihood: Any) -> tuple[Tensor, Any, Tensor]:
+        """With the noise that it is said to have, or smooth parts would be taken for clipped."""
+        field, noise, kernel = super().field_estimate(likelihood)
+        return field + noise * NoiseStream(0).normal(field), noise, kernel
 
     def guess(self, y: Tensor | None = None) -> Tensor:
         start = self._forward.start

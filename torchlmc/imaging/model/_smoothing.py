@@ -27,9 +27,9 @@ def filled(y: Tensor, keep: Tensor) -> Tensor:
     return y.where(keep, coarse[..., : y.shape[-2], : y.shape[-1]].reshape(y.shape))
 
 
-def local_slope(image: Tensor, variance: Tensor) -> Tensor:
+def local_slope(image: Tensor, variance: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
     """The rms gradient within planes over 3 by 3 pixels, less what white noise adds to it."""
-    squares = -variance  # each central difference has half of it
-    for axis in (axis for axis in (-2, -1) if image.shape[axis] > 1):
+    squares = -variance * len(axes) / 2  # each central difference has half of it
+    for axis in (axis for axis in axes if image.shape[axis] > 1):
         squares = squares + torch.gradient(image, dim=axis)[0].square()
     return local_mean(squares, 2).clamp_min(0).sqrt()

@@ -83,7 +83,7 @@ class Term:
         spread = spread * rate
         unit = spread.mean()  # squares in the image's own units may overflow
         variance = (spread / unit).square()
-        slope = local_slope(light / unit, variance)
+        slope = local_slope(light / unit, variance, self.forward.slope_axes)
         misfit = (per_slope * slope).square()
         if per_light := self.forward.misfit_per_light(least):
             misfit += (per_light * (local_mean(light, 2) - observation.beyond) / unit).square()

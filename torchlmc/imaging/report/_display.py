@@ -18,7 +18,7 @@ _LONGEST_SIDE = 1024
 
 def channels(image: Tensor) -> Tensor:
     """An image as (C, H, W) on the CPU."""
-    image = torch.atleast_2d(image.detach().cpu())
+    image = torch.atleast_2d((image.abs() if image.is_complex() else image).detach().cpu())
     return image.reshape(-1, *image.shape[-2:])
 
 
@@ -101,7 +101,8 @@ def overview(observation: Tensor, mean: Tensor, std: Tensor) -> Any:
     figure = new_figure(13.5, height, wspace=0.02, **margins)
     axes, limits = figure.subplots(1, 3), value_range(mean)
     for axis, image in zip(axes, (observation, mean), strict=False):
-        axis.imshow(picture(shrunk(image), limits), cmap="gray", vmin=0, vmax=255)
+        own = limits if image.shape == mean.shape else value_range(image)
+        axis.imshow(picture(shrunk(image), own), cmap="gray", vmin=0, vmax=255)
     spread = shrunk(std).mean(0).nan_to_num()
     low, high = value_range(spread)
     shown = axes[2].imshow(spread.numpy(), cmap=SPREAD_COLOURS, vmin=low, vmax=high)

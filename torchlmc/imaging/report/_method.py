@@ -9,6 +9,7 @@ from ._shown import Shown
 
 _LIKELIHOODS = {
     "Gaussian": "a Gaussian likelihood",
+    "Transmission": "a Poisson likelihood under the Beer-Lambert law",
     "Camera": "a Poisson-Gaussian likelihood in the shifted Poisson approximation",
 }
 _SOURCES = {
@@ -21,6 +22,7 @@ _PRIORS = {
     "learned": f"a field-of-experts prior (Roth and Black, 2009), {_SCALED}",
     "tv": "a total variation prior, whose scale maximised the marginal likelihood (SAPG; Vidal et "
     "al., 2020)",
+    "denoiser": "a plug-and-play prior from a denoiser (Laumont et al., 2022)",
     "points": "a sparse prior for point sources over a smooth sky",
 }
 
@@ -35,12 +37,12 @@ def method(post: Shown) -> str:
     blur = blur + " or".join(filter(None, sources)) if post.psfs else "a linear operator"
     has_error = any(psf.get("fwhm_std") for psf in post.psfs)
     given = "with the PSF's error propagated to first order, and conditional on"
-    given = given if has_error else "conditional on the blur,"
+    given = given if has_error else "conditional on the forward model,"
     tiles = f", in each of {settings['tiles']} overlapping tiles" * (settings["tiles"] > 1)
     chains = "one chain" if settings["chains"] == 1 else f"{settings['chains']} chains"
     outcome = f"The run failed these checks: {', '.join(failed)}." if failed else _passed(post)
     return (
-        f"The image was restored{light} by Bayesian deconvolution in {settings['space_axes']}-D "
+        f"The image was restored{light} by Bayesian {'deconvolution' if post.psfs else 'reconstruction'} in {settings['space_axes']}-D "
         f"with torchlmc{_release()}. The model had {blur}, {_likelihood(post)} and "
         f"{_prior(post)}. The posterior was sampled by unadjusted kinetic Langevin dynamics "
         "(BAOAB; Leimkuhler and Matthews, 2013), "

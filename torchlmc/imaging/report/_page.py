@@ -11,7 +11,7 @@ from ..checks import headline
 from . import _display
 from ._method import method
 from ._shown import Shown
-from ._views import View, views
+from ._views import View, is_scanned, views
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
@@ -87,16 +87,16 @@ def _pictures(post: Shown, view: View) -> str:
     residual = _middle(view.flat(post.residual))
     return f"""<h2>Before and after{of}</h2>
 {"".join(figures)}
-<div class="row">{_tile(view.flat(post.observation), "Observation", limits, None)}
+<div class="row">{_tile(view.flat(post.observation), "Observation", None if is_scanned(post) else limits, None)}
 {_tile(view.flat(post.mean), "Posterior mean", limits, None)}</div>
 <h2>Uncertainty{of}</h2>
 <p>The posterior standard deviation, in the image's units. Larger structures are known better than
-single pixels. It covers noise and lost detail, but not an error in the PSF or the prior.</p>
+single pixels. It covers noise, lost detail and any stated error of a PSF, but not the prior's.</p>
 <div class="row">{"".join(scales)}</div>
 <h2>Line profile{of}</h2>
 {_image(_display.rendered(_profile(post, view)), "The middle row, with its 90% band")}
 <h2>Residual{of}</h2>
-<p>The observation minus the blurred mean, or the middle of that if it is large. Any structure
+<p>The observation minus what the mean predicts, or the middle of that if it is large. Any structure
 here is something that the model failed to explain.</p>
 <div class="row">{_tile(residual, "In standard deviations of the noise", (-3, 3), "RdBu_r")}</div>
 """
@@ -194,7 +194,7 @@ def _profile(post: Shown, view: View) -> Any:
     axis, columns = figure.subplots(), range(width)[line[2]]
     axis.fill_between(columns, lower, upper, color="#9ecae1", linewidth=0, label="90% interval")
     axis.plot(columns, mean, color="#08519c", linewidth=1, label="posterior mean")
-    if post.observation.shape == post.mean.shape:
+    if post.observation.shape == post.mean.shape and not is_scanned(post):
         seen = view.flat(post.observation)[line]
         axis.plot(columns, seen, color="#d95f02", linewidth=1, label="observation")
     axis.set_xlabel(f"column, in row {line[1]}" + (f" of channel {line[0]}" if count > 1 else ""))

@@ -16,6 +16,11 @@ from ._shown import Shown
 _MOST_VIEWS = 4
 
 
+def is_scanned(post: Shown) -> bool:
+    """Whether the data are no picture of the scene."""
+    return bool(post.parts) and post.parts[0].get("is_encoded", False)
+
+
 class View:
     """One picture, of one or more channels.
 
@@ -27,8 +32,12 @@ class View:
         self.post, self.name, self.select = post, name, select
 
     def flat(self, array: Tensor) -> Tensor:
-        """As (C, H, W)."""
-        return _display.channels(self.select(array))
+        """As (C, H, W). A scanner's data have no part that belongs to the view, and are whole."""
+        is_data = array is self.post.observation or array is self.post.residual
+        return _display.channels(array if is_data and is_scanned(self.post) else self._plane(array))
+
+    def _plane(self, array: Tensor) -> Tensor:
+        return self.select(array)
 
     def summary(self, array: Tensor) -> Tensor:
         """The same, but all of a stack."""
@@ -55,8 +64,8 @@ class StackView(View):
         y, x = np.unravel_index(uniform_filter(top, 3).argmax(), top.shape)
         self._place = int(select(post.mean)[:, y, x].nan_to_num(-math.inf).argmax()), int(y), int(x)
 
-    def flat(self, array: Tensor) -> Tensor:
-        return _display.channels(self.select(array)[self._place[0]])
+    def _plane(self, array: Tensor) -> Tensor:
+        return self.select(array)[self._place[0]]
 
     def summary(self, array: Tensor) -> Tensor:
         return self._projections(array)[0][None]
@@ -110,8 +119,10 @@ class StackView(View):
             (0, width, down, height + gap),
             (width + gap, across, height, 0),
         ]
-        arrays = zip(_display.TITLES, (post.observation, post.mean, post.std), strict=True)
-        for axis, (title, array) in zip(figure.subplots(1, 3), arrays, strict=True):
+        arrays = list(zip(_display.TITLES, (post.observation, post.mean, post.std), strict=True))[
+            is_scanned(post) :
+        ]
+        for axis, (title, array) in zip(figure.subplots(1, len(arrays)), arrays, strict=True):
             top, front, side = views(array)
             images = [_display.shrunk(image)[0] for image in (top, front, side.T)]
             low, high = _display.value_range(torch.cat([image.flatten() for image in images]))
@@ -128,6 +139,10 @@ class StackView(View):
             bar = axis.inset_axes((0, -0.06, 1, 0.03))
             figure.colorbar(shown, bar, orientation="horizontal").ax.locator_params(nbins=4)
         return figure
+
+
+def _size(values: Tensor) -> Tensor:
+    return values.abs() if values.is_complex() else values
 
 
 def _scale_bar(axis: Any, width: float, height: float, unit: str) -> None:
@@ -162,7 +177,7 @@ def views(post: Shown) -> list[View]:
     def view(index: tuple[int, ...]) -> View:
         if colours is None:
             kind = StackView if layout.dims == 3 else View
-            return kind(post, layout.name(index), lambda array: layout.view(array, index))
+            return kind(post, layout.name(index), lambda array: _size(layout.view(array, index)))
         three = [(*index[:colours], n, *index[colours + 1 :]) for n in range(3)]
         name = layout.name(index).replace("colour 1", "").strip(", ")
         return View(post, name, lambda array: torch.stack([layout.view(array, i) for i in three]))

@@ -12,6 +12,7 @@ from ..problem import Notes, Problem, Tile, tiles_for
 # the slacks were measured with benchmarks/large.py.
 _SHARED_ARRAYS = 17  # for the data and the results
 _TEMPORARY_ARRAYS = 12  # for each chain's plain torch forms, FFTs and costlier models
+_PSF_ARRAYS = 6  # the size of a long PSF, as given, used and split
 _SLACK = 2  # the allocator holds on to about as much again as the arrays need
 _WHOLE_SLACK = 1.1  # a stack in one piece leaves no gaps in the heap
 
@@ -42,6 +43,8 @@ def tiles_within(
 ) -> list[Tile]:
     """The tiles of a problem that may take so many bytes."""
     pixels, forward = problem.term.read, problem.term.forward
+    if Trait.HAZE in forward.traits:
+        memory = max(memory - _PSF_ARRAYS * forward.psf().nbytes, memory / 2)  # type: ignore[union-attr]
     most = memory / _bytes_per_value(problem, chains)
     whole = tiles_for(pixels.shape, forward, most / _WHOLE_SLACK, problem.prior.halo)
     if may_be_whole and len(pixels.shape) == 3 and len(whole) == 1:

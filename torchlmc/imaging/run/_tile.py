@@ -9,7 +9,7 @@ from ...inference import Checkpoint
 from ..calibration import default_warmup
 from ..chains import QUIET, ImageChain, Kinetic, recovering
 from ..forward import Window
-from ..model import Model
+from ..model import Model, Trait
 from ..problem import BLOCKS, Problem, Tile
 from ._memory import require_memory
 from ._psf_error import widen
@@ -60,6 +60,7 @@ def sample_tile(
     image, corner = term.read.name, tuple(part.start for part in tile.core)
     numbers = sampled.findings.numbers() | {"image": image, "dims": model.observation.dims}
     numbers["noise"] = repr(term.noise)
+    numbers |= {"is_encoded": True} if Trait.ENCODED in model.traits else {}
     numbers["name"] = ", ".join(filter(None, (image, f"the tile at {corner}" * is_tiled)))
     numbers |= {"sigma": term.sigma, "tau": sampled.tau, "draws": sampled.draws, "warmup": warmup}
     numbers |= {} if problem.form is None else {"prior": repr(model.prior)}

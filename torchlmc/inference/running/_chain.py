@@ -33,18 +33,27 @@ class Chain:
     def __init__(self, sampler: Sampler, closure: Callable[[], Any], chains: int | None) -> None:
         self.sampler, self.closure, self.chains = sampler, closure, chains
         self.params = sampler.live_params()
+        # A loss's trace is what a learning coefficient, or a look at the warm-up, needs.
+        self._loss = (
+            self.params[0].new_zeros(chains or 1) if "num_data" in sampler.defaults else None
+        )
 
     def step(self) -> None:
         """Move once."""
-        self.sampler.step(self.closure)
+        value = self.sampler.step(self.closure)
+        if self._loss is not None and value.numel() == len(self._loss):
+            self._loss = value.reshape(-1)
 
     def states(self) -> list[Tensor]:
         """The state to record of each parameter, as (chains, *event). It may be a view."""
         return [p.detach() if self.chains else p.detach()[None] for p in self.params]
 
     def statistics(self) -> dict[str, Tensor]:
-        """What to record of the last step, with a value for each recorded chain."""
-        return self.sampler.step_statistics()
+        """What to record of the last step, with a value for each recorded chain.
+
+        `lp` is minus the loss at the state that the step started from.
+        """
+        return self.sampler.step_statistics() | ({} if self._loss is None else {"lp": -self._loss})
 
     def records(self) -> list[Tensor]:
         """The states, and then the statistics as (chains, statistic) if there are any."""

@@ -1,0 +1,163 @@
+"""`sample_network`: the posterior of a small network's weights, with nothing to tune."""
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks, _distributed
+from .._errors import ConvergenceWarning, DivergenceError
+from ._collector import WeightCollector
+from .networks import Ensemble, NetworkRun
+from .running import Checkpoint, describe, progress_bar
+
+_STEPS, _FEWEST_STEPS = 24_000, 100
+_PROBES = 256  # examples on which the predictions are compared
+_MOST_DRIFT = 0.5  # of the predictions' spread, between the two halves of the run
+
+
+def sample_network(
+    model: nn.Module,
+    loss: Callable[[Any, Tensor], Tensor],
+    inputs: Tensor,
+    targets: Tensor,
+    *,
+    chains: int = 8,
+    prior: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> WeightCollector:
+    """Train an ensemble from fresh starts, and sample on from it by `MCLMC` on all the data.
+
+    A tenth of the data first chooses the step, which is often far longer than exact work allows.
+    So the law is biased, towards what predicts well. A `ConvergenceWarning` says if sampling did
+    not beat the ensemble there, or if the predictions were still changing at the end.
+
+    Args:
+        model: It is left as it was, and sampled in eval mode, so dropout is off. Frozen parameters
+            stay fixed. The work is done on its device.
+        loss: `loss(outputs, targets)` is the negative log-likelihood, averaged over the examples.
+        inputs, targets: An example in each row. Standardise them first.
+        chains: Under a process group, the ranks share them out, and each gets all the samples.
+        prior: The standard deviation of every weight's Gaussian. `None` is 4 over the root of the
+            layer's fan-in, and at most 1.
+        steps: Of the whole run; 24,000 if `None`. More predict better.
+        seed: That of the starts and the noise.
+        checkpoint: A file to save in as the run goes, and to continue from.
+        progress: Show a progress bar.
+
+    Returns:
+        A `WeightCollector` with about 100 samples of each chain.
+
+    Raises:
+        ValueError: The model has a BatchNorm in training mode, or the data do not fit together.
+        DivergenceError: The loss stopped being finite.
+
+    Example:
+        >>> import torch, torchlmc
+        >>> x = torch.linspace(-1, 1, 50)[:, None]
+        >>> def loss(outputs, targets):
+        ...     return ((outputs - targets) / 0.1).square().mean() / 2
+        >>> options = {"chains": 2, "steps": 500, "progress": False}
+        >>> nets = torchlmc.sample_network(torch.nn.Linear(1, 1), loss, x, 2 * x, **options)
+        >>> print(f"{nets.predict(torch.ones(1)).mean.item():.0f}")
+        2
+    """
+    steps = _checks.count("steps", _STEPS if steps is None else steps, minimum=_FEWEST_STEPS)
+    ranks, seed = _distributed.world_size(), _checks.count("seed", seed, minimum=0)
+    numbers = range(_checks.count("chains", chains, minimum=ranks))[_distributed.rank() :: ranks]
+    prior = None if prior is None else _checks.positive("prior", prior)
+    inputs, targets = _checked_data(model, inputs, targets)
+    ensemble = Ensemble(model, loss, prior, inputs, targets)
+    run = NetworkRun(ensemble, inputs, targets, [seed * chains + n for n in numbers], steps, seed)
+    file = None
+    if checkpoint is not None:
+        with torch.no_grad():
+            first = float(ensemble.losses(run.x[:1], inputs[:_PROBES], targets[:_PROBES]))
+        settings = {"chains": chains, "prior": prior, "steps": steps, "seed": seed}
+        settings |= {"inputs": describe(inputs), "targets": describe(targets)}
+        file = Checkpoint(
+            checkpoint, settings | {"weights": run.x.shape[1], "first loss": f"{first:.3g}"}, 30.0
+        )
+        if (saved := file.load()) is not None:
+            run.load_state_dict(saved)
+    with progress_bar(
+        total=steps, initial=run.step, disable=not progress or _distributed.rank() > 0
+    ) as bar:
+        while run.step < steps:
+            run.advance()
+            bar.update()
+            if run.step % _FEWEST_STEPS == 0 or run.step == steps:
+                _look_at(run, file, is_last=run.step == steps)
+    draws = torch.cat(_distributed.from_all(torch.stack(run.draws)), 1)
+    if complaints := _complaints(run, draws, inputs, targets):
+        warnings.warn(" ".join(complaints), ConvergenceWarning, stacklevel=2)
+    return _collected(model, ensemble, draws)
+
+
+def _checked_data(model: nn.Module, inputs: Any, targets: Any) -> tuple[Tensor, Tensor]:
+    like = next(model.parameters(), torch.empty(0))
+    data = [torch.as_tensor(part).detach() for part in (inputs, targets)]
+    if min(part.ndim for part in data) < 1 or len(data[0]) != len(data[1]) or len(data[0]) < 10:
+        raise ValueError(
+            f"inputs and targets have the shapes {tuple(data[0].shape)} and {tuple(data[1].shape)}; "
+            "give at least 10 examples, with one in each row of both"
+        )
+    for name, part in zip(("inputs", "targets"), data, strict=True):
+        _checks.finite(name, part, "drop or fill those examples")
+    first, second = (
+        part.to(like.device, like.dtype if part.is_floating_point() else part.dtype)
+        for part in data
+    )
+    return first, second
+
+
+def _look_at(run: NetworkRun, file: Checkpoint | None, is_last: bool) -> None:
+    """The ranks agree on each outcome, so that none is left waiting."""
+    state = bool(run.x.isfinite().all()), file is not None and (is_last or file.is_due())
+    is_finite, is_due = zip(*_distributed.from_all(state), strict=True)
+    if not all(is_finite):
+        raise DivergenceError(
+            f"by step {run.step} the loss or its gradient was not finite; standardise the data, and "
+            "keep any scale in the loss above 0, as with softplus"
+        )
+    if file is not None and any(is_due):
+        file.save(run.state_dict())
+
+
+def _complaints(run: NetworkRun, draws: Tensor, inputs: Tensor, targets: Tensor) -> list[str]:
+    """Weights never agree between chains, so the run is judged by what they predict."""
+    trained, sampled, stride = run.scores[0], min(run.scores[1:]), max(len(inputs) // _PROBES, 1)
+    losses = torch.stack(
+        [
+            run.ensemble.pointwise(rows.to(run.x), inputs[::stride], targets[::stride])
+            for rows in draws
+        ]
+    )
+    early, late = (half.flatten(0, 1).mean(0) for half in losses.tensor_split(2))
+    drift = float(
+        ((late - early) / losses.flatten(0, 1).std(0).clamp_min(1e-12)).square().mean().sqrt()
+    )
+    return [
+        f"Sampling did not beat the ensemble that it started from: on held-out examples its loss was "
+        f"{sampled:.3g}, and the ensemble's {trained:.3g}. Try another prior, or keep to the ensemble."
+    ] * (sampled > trained) + [
+        f"The predictions were still changing, by {drift:.1f} of their spread; take more steps."
+    ] * (drift > _MOST_DRIFT)
+
+
+def _collected(model: nn.Module, ensemble: Ensemble, draws: Tensor) -> WeightCollector:
+    collector = WeightCollector(model, max_bytes=max(2**30, 2 * draws.nbytes))
+    fixed = {**dict(model.named_parameters()), **dict(model.named_buffers())}
+    fixed = {name: tensor.detach().to("cpu", copy=True) for name, tensor in fixed.items()}
+    samples = [fixed | ensemble.named(row) for row in draws.flatten(0, 1)]
+    collector.load_state_dict(
+        collector.state_dict()
+        | {"samples": samples, "log_weights": [0.0] * len(samples), "calls": len(samples)}
+    )
+    return collector

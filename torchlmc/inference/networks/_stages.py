@@ -1,0 +1,140 @@
+"""A network's run: a short training, a search for the step's target, and then the draws."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _distributed
+from ...samplers import MCLMC
+from ..adaptation import EnergyTuner
+from ._ensemble import Ensemble
+
+# Squared energy errors for each weight, tried in turn. Far above exact work's, the law is biased,
+# but the chains go further and often predict better.
+_TARGETS = (0.003, 0.02, 0.1, 0.5)
+_TRAINING, _TRIAL, _SETTLING = 0.06, 0.07, 0.15  # shares of the steps; a trial is of one target
+_HELD_OUT, _MOST_HELD_OUT = 0.1, 2000
+_RATE, _BATCH, _LENGTH, _FIRST_STEP = 3e-3, 128, 30.0, 0.01  # Sommer et al. (2025) have the like
+_LOOKS, _DRAWS = 20, 100  # of each chain: at the held-out data in a stage, and in the result
+
+
+class NetworkRun:
+    """Call `advance` until `step` is `total`. All of it is in the state dict.
+
+    Attributes:
+        scores: The held-out NLL of the trained ensemble at its best, and then of each trial.
+        draws: The weights that were kept, each as (chains, weights).
+    """
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        inputs: Tensor,
+        targets: Tensor,
+        seeds: list[int],
+        steps: int,
+        seed: int,
+    ) -> None:
+        self.ensemble, self._all, self._seed, self.total = ensemble, (inputs, targets), seed, steps
+        order = torch.randperm(
+            len(inputs), generator=torch.Generator().manual_seed(seed), device="cpu"
+        )
+        held = min(math.ceil(_HELD_OUT * len(order)), _MOST_HELD_OUT)
+        self._held, self._fitted = (
+            (inputs[at], targets[at]) for at in (order[:held], order[held:])
+        )
+        self.x = torch.stack([ensemble.fresh(own) for own in seeds]).requires_grad_()
+        self._optimizer = torch.optim.AdamW([self.x], _RATE)
+        self._sampler = MCLMC([self.x], _FIRST_STEP, length=_LENGTH, seed=seeds[0])
+        self._sampler.driven = True
+        self._training, self._trial = max(int(_TRAINING * steps), 1), max(int(_TRIAL * steps), 2)
+        self.step, self._chosen_at, self._best = 0, 0, self.x.detach().clone()
+        self.scores: list[float] = [math.inf]
+        self.draws: list[Tensor] = []
+        self._looks: list[Tensor] = []
+
+    @property
+    def target(self) -> float:
+        """That of the trial under way, or of the best once they are over."""
+        trials = self.scores[1:]
+        return _TARGETS[trials.index(min(trials)) if self._chosen_at else len(trials)]
+
+    def advance(self) -> None:
+        """Take one step."""
+        self.step += 1
+        if self.step <= self._training:
+            self._train()
+        elif not self._chosen_at:
+            self._try_target()
+        else:
+            self._draw()
+
+    def _score(self, losses: Tensor) -> float:
+        """Of the mixture of all ranks' copies, from their losses on the held-out examples."""
+        every = torch.cat(_distributed.from_all(losses.cpu())).nan_to_num(math.inf)
+        return float((math.log(len(every)) - (-every).logsumexp(0)).mean())
+
+    def _train(self) -> None:
+        generator = torch.Generator().manual_seed(self._seed + self.step)
+        batch = torch.randint(len(self._fitted[0]), (_BATCH,), generator=generator, device="cpu")
+        self._optimizer.zero_grad()
+        with torch.enable_grad():
+            self.ensemble.losses(self.x, *(part[batch] for part in self._fitted)).sum().backward()
+        self._optimizer.step()
+        if (self._training - self.step) % math.ceil(self._training / _LOOKS) == 0:
+            self.scores[0] = min(
+                self.scores[0], self._score(self.ensemble.pointwise(self.x, *self._held))
+            )
+
+    def _move(self, data: tuple[Tensor, Tensor], adapts: bool) -> None:
+        with torch.no_grad():
+            value = self.ensemble.potential(self.x, *data)
+            self._sampler.move_blocks(blocks := self._sampler.make_blocks(), value)
+            blocks[0].commit()
+            if adapts:
+                EnergyTuner(self._sampler, self.target).update(self.step - self._training)
+
+    def _try_target(self) -> None:
+        self._move(self._fitted, adapts=True)
+        left = (self._training - self.step) % self._trial
+        if 2 * left < self._trial and left % math.ceil(self._trial / 2 / _LOOKS) == 0:
+            self._looks.append(self.ensemble.pointwise(self.x, *self._held))
+        if left:
+            return
+        self.scores.append(self._score(torch.cat(self._looks)))
+        self._looks, is_best = [], self.scores[-1] <= min(self.scores[1:])
+        self._best = self.x.detach().clone() if is_best else self._best
+        if not is_best or len(self.scores) > len(_TARGETS):
+            self.x.detach().copy_(self._best)
+            self._chosen_at = self.step
+
+    def _draw(self) -> None:
+        first = self._chosen_at + int(_SETTLING * self.total)
+        self._move(self._all, adapts=self.step <= first)
+        if (
+            self.step > first
+            and (self.total - self.step) % max((self.total - first) // _DRAWS, 1) == 0
+        ):
+            self.draws.append(self.x.detach().to("cpu", copy=True))
+
+    def state_dict(self) -> dict[str, Any]:
+        """For a checkpoint."""
+        parts = {"optimizer": self._optimizer.state_dict(), "sampler": self._sampler.state_dict()}
+        own = {
+            "step": self.step,
+            "chosen_at": self._chosen_at,
+            "scores": self.scores,
+            "draws": self.draws,
+        }
+        return parts | own | {"x": self.x.detach(), "best": self._best, "looks": self._looks}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a checkpoint."""
+        self._optimizer.load_state_dict(state["optimizer"])
+        self._sampler.load_state_dict(state["sampler"])
+        self.x.detach().copy_(state["x"])
+        self.step, self._chosen_at, self.scores = state["step"], state["chosen_at"], state["scores"]
+        self._best, self.draws = state["best"].to(self.x), state["draws"]
+        self._looks = [look.to(self.x.device) for look in state["looks"]]

@@ -56,6 +56,12 @@ def inferred():
     return lmc.infer(skewed, {"x": torch.zeros(2)}, chains=8, progress=False)["x"].draws
 
 
+def network():
+    x, model = torch.linspace(-1, 1, 20)[:, None], torch.nn.Linear(1, 1)
+    options = {"chains": 3, "steps": 100, "progress": False}
+    return lmc.sample_network(model, torch.nn.functional.mse_loss, x, x, **options).outputs(x)
+
+
 def tempered(rank):
     torch.manual_seed(rank)
     x = torch.randn(300, 2, requires_grad=True)
@@ -74,6 +80,7 @@ if __name__ == "__main__":
         "zero": {name: outcome(lambda n=name: under_zero(n)) for name in ("SGHMC", "MALA")},
         "infer": inferred(),
         "smc": tempered(rank),
+        "network": network(),
         "no seed": outcome(lambda: chains(None)),
         "one seed": outcome(lambda: chains(5)),
         "alone": chains(rank, across_ranks=False),

@@ -90,3 +90,10 @@ def test_smc_pools_the_ranks_particles_and_evidence(ranks):
     assert draws.shape == (600, 1, 2)
     assert abs(log_evidence - math.log(exact.mass / (2 * math.pi))) < 4.5 * error < 0.4
     exact.assert_matches(draws)
+
+
+def test_ranks_share_out_a_networks_chains_and_each_gets_all(ranks):
+    first, second = (findings["network"] for findings in ranks)
+    assert torch.equal(first, second)
+    assert len(first) % 3 == 0
+    assert len(first[:3, 0].unique()) == 3

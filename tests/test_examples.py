@@ -86,6 +86,7 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
         ("studies.quality", "quality", 10, 1),
         ("studies.verdicts", "verdicts", 6, 0),
         ("studies.blind", "blind", 1, 0),
+        ("studies.networks", "networks", 1, 0),
         ("studies.stacks", "stacks", 1, 1),
     ],
 )

@@ -1,11 +1,12 @@
-"""`sample_network` at its defaults, beside 8 networks under AdamW at their best stop on the test set.
+"""`sample_network` at its defaults, beside 8 networks under AdamW at their best test score.
 
-Each table of the folder is a regression whose last column is the target, with four hidden layers of 16 and
+Each table is a regression whose last column is the target, with four hidden layers of 16 and
 a mean and a log spread as outputs. Data are standardised, and a fifth is the test set. Two of
 scikit-learn's classifications follow, the second also with a small convolutional network.
 """
 
 import copy
+import itertools
 import math
 import time
 import warnings
@@ -24,7 +25,7 @@ ENSEMBLE_STEPS, LOOK_EVERY = 4000, 100
 
 
 def layers(*sizes):
-    pairs = [(nn.Linear(*pair), nn.ReLU()) for pair in zip(sizes, sizes[1:], strict=False)]
+    pairs = [(nn.Linear(*pair), nn.ReLU()) for pair in itertools.pairwise(sizes)]
     return nn.Sequential(*[layer for pair in pairs for layer in pair][:-1])
 
 

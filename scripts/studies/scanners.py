@@ -52,7 +52,7 @@ def tooth(folder):
 
 
 def head(folder):
-    """A quarter of the rows: the middle 20, which give the coils' sensitivities, and others at random."""
+    """A quarter of the rows: the middle 20, which also give the coils' maps, and random others."""
     spectra = torch.fft.ifftshift(torch.from_numpy(np.load(folder / "head-kspace.npy")), (1, 2))
     rows, columns = (torch.fft.fftfreq(n, 1 / n) for n in spectra.shape[1:])
     window = torch.outer(

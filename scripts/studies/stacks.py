@@ -1,7 +1,8 @@
 """`restore` on widefield stacks, beside Richardson-Lucy with the whole PSF.
 
 Each scene runs past the frame, and is photographed on a finer grid through a whole PSF, once dim
-and once bright. Both are told the lens and the camera. Richardson-Lucy stops at the step nearest the truth.
+and once bright. Both are told the lens and the camera. Richardson-Lucy stops at the step nearest
+the truth.
 `--truths` adds real stacks as scenes, smoothed and less their background. `--tuning` takes the
 scenes on which the constants for widefield stacks were chosen.
 """
@@ -83,13 +84,14 @@ def trial(job):
     )
     mean, total = (post.mean.numpy() - OFFSET) / GAIN, GAIN * truth[label].sum()
     flux, std = float(post.regions["flux"]) - OFFSET * label.sum(), float(post.regions["std"])
+    inside = phantoms.inside(post, OFFSET + GAIN * truth)
     row = {
         "Scene": f"{Path(name).stem}, {level}",
         "Richardson-Lucy": phantoms.rms(best - truth),
         "restore": phantoms.rms(mean - truth),
         "Ratio": phantoms.rms(mean - truth) / phantoms.rms(best - truth),
         "Flux": f"{flux / total:.3f} \u00b1 {std / total:.3f}",
-        "Inside, on the structures": f"{phantoms.inside(post, OFFSET + GAIN * truth)[structures].mean():.0%}",
+        "Inside, on the structures": f"{inside[structures].mean():.0%}",
         "Seconds": round(seconds),
         "Verdict": ", ".join(check.check for check in post.checks if not check.passed) or "trusted",
     }

@@ -350,4 +350,4 @@ def test_without_f_proximal_samplers_reduce_to_p_ula(name, device):
 
 def test_every_sampler_has_an_equation():
     samplers = set(lmc.samplers.__all__) & set(lmc.__all__) - {"Sampler"}
-    assert {case[0] for case in CASES} | {"AdamSGHMC"} == samplers  # which has a file of its own
+    assert {case[0] for case in CASES} | {"AdamSGHMC", "MCLMC"} == samplers  # in their own files

@@ -122,6 +122,7 @@ BIASED = {
     ),
     "ULPDA": (fixed(lmc.ULPDA, **DUAL), 0.1, "f + g D"),
     "KLMC": (fixed(lmc.KLMC, friction=1.0), 1.4, "f"),
+    "MCLMC": (fixed(lmc.MCLMC, length=2.0), 1.2, "f"),
     "SKROCK": (fixed(lmc.SKROCK, stages=3), 1.5, "f"),
     "SGLD": (fixed(lmc.SGLD, num_data=1), 0.2, "f"),
     "PSGLD": (fixed(lmc.PSGLD, num_data=1, alpha=0.999, eps=1.0), 0.25, "f"),

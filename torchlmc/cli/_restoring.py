@@ -163,7 +163,8 @@ class _JointJob(_Job):
         self._digests += map(_digest, others)
         if self.psf and len(self.psf) not in (1, len(others) + 1):
             raise ValueError(
-                f"there are {len(self.psf)} PSFs for {len(others) + 1} frames; give one, or one for each"
+                f"there are {len(self.psf)} PSFs for {len(others) + 1} frames; give one, or one "
+                "for each"
             )
 
     def _restored(self, image: imaging.Image, keywords: dict[str, Any]) -> imaging.Posterior:

@@ -1,4 +1,4 @@
-"""What `restore` takes as a measurement, as one image; and its results back in the user's shapes."""
+"""A measurement as one image, and its results back in the user's shapes."""
 
 import os
 from dataclasses import dataclass, field

@@ -84,7 +84,8 @@ def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs
             )
         if problems and own[0].scene.shape != problems[0].scene.shape:
             raise ValueError(
-                f"frame {number} has {own[0].scene.shape} pixels, and the first {problems[0].scene.shape}; crop them alike"
+                f"frame {number} has {own[0].scene.shape} pixels, and the first "
+                f"{problems[0].scene.shape}; crop them alike"
             )
         problems, psfs = problems + own, psfs + records
         notes += [f"In frame {number}: {note}" for note in said]

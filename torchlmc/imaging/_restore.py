@@ -73,7 +73,7 @@ def restore(
             `linops.Matrix` or `Function`, or one of deepinv's linear physics, takes all the data.
         psf_error: The PSF's relative error, which the likelihood and the error bars allow for.
             `None` chooses it, and 0 takes the PSF as exact.
-        noise: `Gaussian`, `Camera`, `Transmission` or your own `Noise`. `None` measures it and picks its kind.
+        noise: `Gaussian`, `Camera`, `Transmission` or your own `Noise`. `None` measures it.
         prior: `"learned"`, `"tv"`, `"points"`, a `Prior` or the file of one, whose scale is
             found; or a `Denoiser`.
         regions: A label image, for the fluxes in the result's `regions`.

@@ -14,7 +14,7 @@ from ._collector import WeightCollector
 from .networks import Ensemble, NetworkRun
 from .running import Checkpoint, describe, progress_bar
 
-_STEPS, _FEWEST_STEPS = 24_000, 100
+_STEPS, _FEWEST_STEPS = 30_000, 100
 _PROBES = 256  # examples on which the predictions are compared
 _MOST_DRIFT = 0.5  # of the predictions' spread, between the two halves of the run
 
@@ -46,7 +46,7 @@ def sample_network(
         chains: Under a process group, the ranks share them out, and each gets all the samples.
         prior: The standard deviation of every weight's Gaussian. `None` is 4 over the root of the
             layer's fan-in, and at most 1.
-        steps: Of the whole run; 24,000 if `None`. More predict better.
+        steps: Of the whole run; 30,000 if `None`. More predict better.
         seed: That of the starts and the noise.
         checkpoint: A file to save in as the run goes, and to continue from.
         progress: Show a progress bar.
@@ -105,8 +105,8 @@ def _checked_data(model: nn.Module, inputs: Any, targets: Any) -> tuple[Tensor, 
     data = [torch.as_tensor(part).detach() for part in (inputs, targets)]
     if min(part.ndim for part in data) < 1 or len(data[0]) != len(data[1]) or len(data[0]) < 10:
         raise ValueError(
-            f"inputs and targets have the shapes {tuple(data[0].shape)} and {tuple(data[1].shape)}; "
-            "give at least 10 examples, with one in each row of both"
+            f"inputs and targets have the shapes {tuple(data[0].shape)} and "
+            f"{tuple(data[1].shape)}; give at least 10 examples, with one in each row of both"
         )
     for name, part in zip(("inputs", "targets"), data, strict=True):
         _checks.finite(name, part, "drop or fill those examples")
@@ -123,8 +123,8 @@ def _look_at(run: NetworkRun, file: Checkpoint | None, is_last: bool) -> None:
     is_finite, is_due = zip(*_distributed.from_all(state), strict=True)
     if not all(is_finite):
         raise DivergenceError(
-            f"by step {run.step} the loss or its gradient was not finite; standardise the data, and "
-            "keep any scale in the loss above 0, as with softplus"
+            f"by step {run.step} the loss or its gradient was not finite; standardise the data, "
+            "and keep any scale in the loss above 0, as with softplus"
         )
     if file is not None and any(is_due):
         file.save(run.state_dict())
@@ -144,8 +144,9 @@ def _complaints(run: NetworkRun, draws: Tensor, inputs: Tensor, targets: Tensor)
         ((late - early) / losses.flatten(0, 1).std(0).clamp_min(1e-12)).square().mean().sqrt()
     )
     return [
-        f"Sampling did not beat the ensemble that it started from: on held-out examples its loss was "
-        f"{sampled:.3g}, and the ensemble's {trained:.3g}. Try another prior, or keep to the ensemble."
+        "Sampling did not beat the ensemble that it started from: on held-out examples its loss "
+        f"was {sampled:.3g}, and the ensemble's {trained:.3g}. Try another prior, or keep to the "
+        "ensemble."
     ] * (sampled > trained) + [
         f"The predictions were still changing, by {drift:.1f} of their spread; take more steps."
     ] * (drift > _MOST_DRIFT)

@@ -43,8 +43,8 @@ class Matrix(LinearOperator):
         )
         if matrix.ndim != 2 or matrix.shape[1] != math.prod(self.shape):
             raise ValueError(
-                f"the matrix has the shape {tuple(matrix.shape)}, and a scene of {self.shape} needs "
-                f"{math.prod(self.shape)} columns; transpose it, or correct the shape"
+                f"the matrix has the shape {tuple(matrix.shape)}, and a scene of {self.shape} "
+                f"needs {math.prod(self.shape)} columns; transpose it, or correct the shape"
             )
         self.register_buffer(
             "matrix",

@@ -116,9 +116,9 @@ def _warn_of_padding(block: Block) -> None:
                 and torch.as_tensor(block["temperature"]).any()
             ):
                 warnings.warn(
-                    f"row {int(is_empty.nonzero())} of a parameter of shape {tuple(x.shape)} looks like "
-                    "an embedding's padding, which the sampler's noise will move; give it a group of "
-                    "its own with mask=weight.any(1, keepdim=True)",
+                    f"row {int(is_empty.nonzero())} of a parameter of shape {tuple(x.shape)} "
+                    "looks like an embedding's padding, which the sampler's noise will move; "
+                    "give it a group of its own with mask=weight.any(1, keepdim=True)",
                     stacklevel=2,
                 )
 

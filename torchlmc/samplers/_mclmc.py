@@ -16,7 +16,7 @@ from ._multi import Setting
 class MCLMC(Sampler):
     """Microcanonical Langevin dynamics (Robnik, De Luca, Silverstein and Seljak, 2023).
 
-    A chain of d values has a velocity u of length 1. With g = grad U / T and e = -g / |g|, a kick is
+    A chain of d values has a unit velocity u. With g = grad U / T and e = -g / |g|, a kick is
 
         a = lr |g| / (2 (d - 1));  c = u . e
         u' = (u + e (sinh a + c (cosh a - 1))) / (cosh a + c sinh a)

@@ -47,8 +47,8 @@ class ReachCheck(Check):
             )
         text = (
             f"The widefield PSF is cut short: it ends after {self.psf_planes} planes, while they "
-            f"are still bright, and so misses {self.light_past_psf:.0%} of the light. Fluxes are far "
-            f"too low, and the result may come in slabs. Give one of {self.planes_needed} planes, or "
-            "let it be prepared, which continues it."
+            f"are still bright, and so misses {self.light_past_psf:.0%} of the light. Fluxes are "
+            f"far too low, and the result may come in slabs. Give one of {self.planes_needed} "
+            "planes, or let it be prepared, which continues it."
         )
         return Judgement(self.name, False, text)

@@ -51,6 +51,10 @@ class Operator(Forward):
     def misfit_per_slope(self, least: float = 0.0) -> float:
         return self.error and self.error + least
 
+    def misfit_per_light(self, least: float = 0.0) -> float:
+        """The few largest data show any error in a scanner's gains, as in k-space's middle."""
+        return least / 5 * (Trait.ENCODED in self.traits)
+
     def tolerance(self) -> float:
         """An edge of the scene is a few pixels wide, and is that share of one out of place."""
         return self.error / 4

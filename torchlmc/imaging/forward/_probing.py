@@ -25,18 +25,20 @@ def require_linear(operator: LinearOperator, data: Tensor) -> None:
         whole, parts = operator(a - 2 * b), operator(a) - 2 * operator(b)
     except RuntimeError as error:
         raise ValueError(
-            f"the operator failed on a batch of data of shape {tuple(data.shape)}, {data.dtype} and "
-            f"on {data.device} ({str(error).splitlines()[0][:120]}); give it that shape, type and device"
+            f"the operator failed on a batch of data of shape {tuple(data.shape)}, {data.dtype} "
+            f"and on {data.device} ({str(error).splitlines()[0][:120]}); give it that shape, type "
+            "and device"
         ) from error
     if not (bend := float((whole - parts).norm() / parts.norm())) < _MOST_BEND and parts.any():
         raise ValueError(
             f"the operator is not linear: it is {bend:.0%} off on a sum of two scenes. Take any "
-            "offset, clipping, magnitude or noise out of it; counts through matter need Transmission"
+            "offset, clipping, magnitude or noise out of it; counts through matter need "
+            "Transmission"
         )
 
 
 def adjoint_error(operator: LinearOperator, data: Tensor) -> float:
-    """By how much <A x, y> and <x, A' y> differ, as a share, at an x and a y that make both large."""
+    """By how much <A x, y> and <x, A' y> differ, as a share, where both are large."""
     (first,) = _scenes(operator, data, 1)
     scene = operator.adjoint(image := operator(first))
     pairs = (

@@ -58,7 +58,8 @@ class Scanner(LinearOperator):
             values = values.broadcast_to(self._data.shape)
         except RuntimeError:
             raise ValueError(
-                f"{name} has the shape {tuple(values.shape)}; give the data's, {tuple(self._data.shape)}"
+                f"{name} has the shape {tuple(values.shape)}; give the data's, "
+                f"{tuple(self._data.shape)}"
             ) from None
         return values.reshape(-1, values.shape[-1]).repeat(1 + self._data.is_complex(), 1)
 
@@ -111,8 +112,8 @@ def scanner_for(operator: Any, data: Tensor) -> tuple[Scanner, list[str]]:
     image = _tried(operator, scene[None], "a scene")
     if image.numel() != data.numel() or image.is_complex() != data.is_complex():
         raise ValueError(
-            f"the operator gives {tuple(image.shape[1:])} values of {image.dtype}, and the data are "
-            f"{tuple(data.shape)} of {data.dtype}; correct one of them"
+            f"the operator gives {tuple(image.shape[1:])} values of {image.dtype}, and the data "
+            f"are {tuple(data.shape)} of {data.dtype}; correct one of them"
         )
 
     def back(y: Tensor) -> Tensor:
@@ -132,7 +133,8 @@ def _of_physics(physics: Any, data: Tensor) -> tuple[Scanner, list[str]]:
     scene = _tried(physics.A_adjoint, data, "the data")
     if (image := _tried(physics.A, scene, "its own adjoint's result")).shape != data.shape:
         raise ValueError(
-            f"the operator gives the shape {tuple(image.shape)}, and the data have {tuple(data.shape)}"
+            f"the operator gives the shape {tuple(image.shape)}, and the data have "
+            f"{tuple(data.shape)}"
         )
 
     def each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -153,5 +155,6 @@ def _tried(function: Callable[[Tensor], Tensor], value: Tensor, name: str) -> Te
     except RuntimeError as error:
         raise ValueError(
             f"the operator failed on {name}, of shape {tuple(value.shape)}, {value.dtype} and on "
-            f"{value.device} ({str(error).splitlines()[0][:120]}); give it that shape, type and device"
+            f"{value.device} ({str(error).splitlines()[0][:120]}); give it that shape, type and "
+            "device"
         ) from error

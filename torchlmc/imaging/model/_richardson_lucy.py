@@ -10,7 +10,7 @@ _DARKEST = 0.01  # photons; from far below, a pixel could never come back
 def richardson_lucy(
     gradient: Callable[[Tensor], Tensor], scene: Tensor, weight: Tensor, steps: int
 ) -> Tensor:
-    """From a scene in photons, with the gradient of its Poisson energy and the blur's adjoint of 1."""
+    """From a scene in photons, with its Poisson energy's gradient and the adjoint of 1."""
     before = scene
     for step in range(steps):
         ahead = (scene / before).log_().clamp_(-1, 1).mul_(step / (step + 3)).exp_().mul_(scene)

@@ -115,8 +115,9 @@ class GivenOperator(Psf):
         require_linear(operator, data := like.new_zeros(layout.size))
         if (error := adjoint_error(operator, data)) > _WRONG_ADJOINT:
             raise ValueError(
-                f"the operator's adjoint is wrong: <A x, y> and <x, adjoint(y)> differ by {error:.0%}. "
-                "It must be the transpose, and no inverse; linops.Function makes one from forward alone"
+                "the operator's adjoint is wrong: <A x, y> and <x, adjoint(y)> differ by "
+                f"{error:.0%}. It must be the transpose, and no inverse; linops.Function makes "
+                "one from forward alone"
             )
         notes = [f"The operator's adjoint is {error:.0%} off, and the result may be too."]
         if isinstance(operator, Scanner):
@@ -188,7 +189,7 @@ class GivenKernel(Psf):
         if prepare and error != 0 and boundary == "valid" and is_widefield(kernel.numpy()):
             whole, added = continued(kernel.numpy(), whole_reach(layout.size))
             kernel, total = torch.from_numpy(whole), 1.0
-            change = f"Its cone of light was continued to {len(whole)} planes, which added {added:.0%} of it."
+            change = f"It was continued to {len(whole)} planes, which added {added:.0%} of it."
             changes += [change] * (added > _SAME_SIZE)
         return Optics(self._blur(kernel / total, boundary, error), changes, notes)
 

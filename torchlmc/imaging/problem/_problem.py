@@ -73,7 +73,11 @@ class Term:
 
     def noise_share(self, observation: Observation, least: float = 0.0) -> Tensor | None:
         """Of each pixel's variance, beside the forward model's error, which is at least `least`."""
-        if not (per_slope := self.forward.misfit_per_slope(least)):
+        per_slope, per_light = (
+            self.forward.misfit_per_slope(least),
+            self.forward.misfit_per_light(least),
+        )
+        if not (per_slope or per_light):
             return None
         assert self.noise is not None
         spread = self.noise.spread(local_mean(observation.y, 2))
@@ -85,8 +89,8 @@ class Term:
         variance = (spread / unit).square()
         slope = local_slope(light / unit, variance, self.forward.slope_axes)
         misfit = (per_slope * slope).square()
-        if per_light := self.forward.misfit_per_light(least):
-            misfit += (per_light * (local_mean(light, 2) - observation.beyond) / unit).square()
+        if per_light:
+            misfit += local_mean((per_light * (light - observation.beyond) / unit).square(), 2)
         return variance / (variance + misfit)
 
 

@@ -57,8 +57,8 @@ def tiles_for(
 ) -> list[Tile]:
     """The tiles whose scenes each hold at most so many values, with the least work in all.
 
-    If the forward model has no halo or the prior no `reach`, or no tiles are small enough, it is the
-    nearest there is.
+    If the forward model has no halo or the prior no `reach`, or no tiles are small enough, it is
+    the nearest there is.
     """
     if (halo := forward.halo()) is None or reach is None:
         return [Tile(whole_window(size), whole_window(size), (1,) * len(size))]

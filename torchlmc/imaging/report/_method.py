@@ -38,11 +38,12 @@ def method(post: Shown) -> str:
     has_error = any(psf.get("fwhm_std") for psf in post.psfs)
     given = "with the PSF's error propagated to first order, and conditional on"
     given = given if has_error else "conditional on the forward model,"
+    task = "deconvolution" if post.psfs else "reconstruction"
     tiles = f", in each of {settings['tiles']} overlapping tiles" * (settings["tiles"] > 1)
     chains = "one chain" if settings["chains"] == 1 else f"{settings['chains']} chains"
     outcome = f"The run failed these checks: {', '.join(failed)}." if failed else _passed(post)
     return (
-        f"The image was restored{light} by Bayesian {'deconvolution' if post.psfs else 'reconstruction'} in {settings['space_axes']}-D "
+        f"The image was restored{light} by Bayesian {task} in {settings['space_axes']}-D "
         f"with torchlmc{_release()}. The model had {blur}, {_likelihood(post)} and "
         f"{_prior(post)}. The posterior was sampled by unadjusted kinetic Langevin dynamics "
         "(BAOAB; Leimkuhler and Matthews, 2013), "

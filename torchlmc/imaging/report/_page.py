@@ -76,6 +76,7 @@ not drift.</p>
 def _pictures(post: Shown, view: View) -> str:
     of = f" of {html.escape(view.name)}" * bool(view.name)
     limits = _display.value_range(view.flat(post.mean))
+    own = None if is_scanned(post) else limits
     figures = (
         f"<p>{caption}.</p>{_image(_display.rendered(figure), caption)}"
         for caption, figure in view.more_figures()
@@ -87,7 +88,7 @@ def _pictures(post: Shown, view: View) -> str:
     residual = _middle(view.flat(post.residual))
     return f"""<h2>Before and after{of}</h2>
 {"".join(figures)}
-<div class="row">{_tile(view.flat(post.observation), "Observation", None if is_scanned(post) else limits, None)}
+<div class="row">{_tile(view.flat(post.observation), "Observation", own, None)}
 {_tile(view.flat(post.mean), "Posterior mean", limits, None)}</div>
 <h2>Uncertainty{of}</h2>
 <p>The posterior standard deviation, in the image's units. Larger structures are known better than

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Thinned:
-    """Keeps every `stride`th of (chains, ...) values on the CPU, and at most about `most` of them."""
+    """Keeps every `stride`th of (chains, ...) values on the CPU, and about `most` at most."""
 
     def __init__(self, most: int) -> None:
         self._most = most

@@ -56,8 +56,8 @@ def notes_on_memory(problem: Problem, chains: int, memory: float) -> Notes:
     """A note if a problem that cannot be tiled takes more than it may."""
     needed = math.prod(problem.scene.shape) * _bytes_per_value(problem, chains)
     note = (
-        f"This operator, boundary or prior cannot be tiled, so sampling took about {needed / 1e9:.2g} GB, "
-        f"and not the {memory / 1e9:.2g} that memory allows."
+        "This operator, boundary or prior cannot be tiled, so sampling took about "
+        f"{needed / 1e9:.2g} GB, and not the {memory / 1e9:.2g} that memory allows."
     )
     return [note] * (needed > memory and None in (problem.term.forward.halo(), problem.prior.halo))
 

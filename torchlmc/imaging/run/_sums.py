@@ -15,7 +15,7 @@ _MOST_VALUES = 2**24
 
 
 class _Sums:
-    """Records `count` weighted sums of a frame's pixels. Each term has a place, an owner and a weight."""
+    """Records `count` sums of a frame's pixels. Each term has a place, an owner and a weight."""
 
     def __init__(
         self, places: Any, owners: Tensor, weights: Tensor, count: int, device: torch.device

@@ -12,7 +12,7 @@ _FIRST_GAIN, _LEAST_GAIN, _QUICK_STEPS = 0.1, 0.01, 30
 
 
 class EnergyTuner:
-    """A `Tuner`: Robbins and Monro's recursion on the log of the step, until the mean error is the target."""
+    """A `Tuner`: Robbins and Monro's recursion on the log of the step, towards the target."""
 
     def __init__(self, sampler: MCLMC, target: float = EXACT) -> None:
         self.sampler, self.target = sampler, target

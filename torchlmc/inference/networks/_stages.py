@@ -14,7 +14,8 @@ from ._ensemble import Ensemble
 # Squared energy errors for each weight, tried in turn. Far above exact work's, the law is biased,
 # but the chains go further and often predict better.
 _TARGETS = (0.003, 0.02, 0.1, 0.5)
-_TRAINING, _TRIAL, _SETTLING = 0.06, 0.07, 0.15  # shares of the steps; a trial is of one target
+_TRAINING, _TRIAL, _SETTLING = 0.05, 0.05, 0.15  # shares of the steps; a trial is of one target
+_CLEARLY_WORSE = 0.05  # in the held-out NLL; within that, a longer step gains over a longer run
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 2000
 _RATE, _BATCH, _LENGTH, _FIRST_STEP = 3e-3, 128, 30.0, 0.01  # Sommer et al. (2025) have the like
 _LOOKS, _DRAWS = 20, 100  # of each chain: at the held-out data in a stage, and in the result
@@ -57,9 +58,10 @@ class NetworkRun:
 
     @property
     def target(self) -> float:
-        """That of the trial under way, or of the best once they are over."""
+        """That of the trial under way, or once they are over the largest that did no harm."""
         trials = self.scores[1:]
-        return _TARGETS[trials.index(min(trials)) if self._chosen_at else len(trials)]
+        is_refused = bool(trials) and trials[-1] > min(trials) + _CLEARLY_WORSE
+        return _TARGETS[len(trials) - 1 - is_refused if self._chosen_at else len(trials)]
 
     def advance(self) -> None:
         """Take one step."""
@@ -104,9 +106,9 @@ class NetworkRun:
         if left:
             return
         self.scores.append(self._score(torch.cat(self._looks)))
-        self._looks, is_best = [], self.scores[-1] <= min(self.scores[1:])
-        self._best = self.x.detach().clone() if is_best else self._best
-        if not is_best or len(self.scores) > len(_TARGETS):
+        self._looks, is_good = [], self.scores[-1] <= min(self.scores[1:]) + _CLEARLY_WORSE
+        self._best = self.x.detach().clone() if is_good else self._best
+        if not is_good or len(self.scores) > len(_TARGETS):
             self.x.detach().copy_(self._best)
             self._chosen_at = self.step
 

@@ -37,8 +37,9 @@ class Transmission(Noise):
         )
         if self.flat.min() <= 0 or self.dark.min() < 0:
             raise ValueError(
-                f"flat goes down to {float(self.flat.min()):g} and dark to {float(self.dark.min()):g}; "
-                "they are counts, so give a positive flat, and mask any dead pixels"
+                f"flat goes down to {float(self.flat.min()):g} and dark to "
+                f"{float(self.dark.min()):g}; they are counts, so give a positive flat, and mask "
+                "any dead pixels"
             )
 
     def energy(self, observed: Tensor, expected: Tensor) -> Tensor:
@@ -68,11 +69,13 @@ class _Attenuation(Likelihood):
         y = observation.y
         if y.min() < 0:
             raise ValueError(
-                f"the counts go down to {float(y.min()):g}; give them before the dark is subtracted or the log is taken"
+                f"the counts go down to {float(y.min()):g}; give them before the dark is "
+                "subtracted or the log is taken"
             )
         if Trait.ENCODED not in observation.traits:
             raise ValueError(
-                "Transmission is for a scanner, not a blur; give its projections as a linops.Matrix or Function"
+                "Transmission is for a scanner, not a blur; give its projections as a "
+                "linops.Matrix or Function"
             )
         self._flat, self._dark = (
             part.to(y).broadcast_to(y.shape) for part in (noise.flat, noise.dark)

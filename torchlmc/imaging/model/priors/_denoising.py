@@ -58,7 +58,7 @@ class Denoising(Prior):
 
 @torch.no_grad()
 def denoised(denoiser: Callable[..., Tensor], images: Tensor, level: float) -> Tensor:
-    """Of (batch, channels, Y, X). The denoiser gets its own dtype, and the level if it takes one."""
+    """Of (batch, channels, Y, X). It gets its own dtype, and the level if it takes one."""
     weights = denoiser.parameters() if isinstance(denoiser, nn.Module) else ()
     given = images.to(next((w.dtype for w in weights), images.dtype), copy=True)
     clean = denoiser(given, *[level] * _takes_level(denoiser))

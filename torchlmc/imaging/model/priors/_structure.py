@@ -121,7 +121,7 @@ class StructureTensorPrior(Prior):
         return min((_HAZY_RANGE / max(size, 1)) ** 0.4, 1.0) / (1 if is_root else 2.5)
 
     def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
-        """Under haze the data hold so little of the scene that short trials favour any loose prior."""
+        """Under haze the data hold so little that short trials favour any loose prior."""
         prior = copy.copy(self)
         prior.searches_scale = Trait.HAZE not in observation.traits
         return prior

@@ -111,7 +111,7 @@ class Microscope(NamedTuple):
         return [2 * math.ceil(reach / step) + 1 for reach, step in zip(reaches, voxel, strict=True)]
 
     def kernel(self, voxel: Sequence[float], shape: Sequence[int]) -> Array:
-        """The light on each pixel of two or three axes, summing to 1, with its peak at size // 2."""
+        """The light on each pixel of two or three axes, summing to 1, and peaking at size // 2."""
         lens, planes = self.lens, shape[0] if len(shape) == 3 else 1
         brightest = self.excitation if self.kind == "two-photon" else self.emission
         heights = lens.focus(brightest) + (np.arange(planes) - planes // 2) * voxel[0]

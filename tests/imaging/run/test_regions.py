@@ -1,0 +1,44 @@
+"""Net fluxes, centroids, and a verdict for each place."""
+
+import numpy as np
+import tifffile
+from scipy import ndimage
+
+from scripts import phantoms
+from tests.helpers import rms
+from tests.imaging.scenes import PSF, restore
+from torchlmc.cli import main
+
+
+def field(random):
+    """Discs on a slope, beside one that has no label."""
+    discs, labels = phantoms.discs((96, 120), random, 200.0, 0.0)
+    light = phantoms.blurred(discs + np.linspace(20, 90, 120), PSF)
+    return phantoms.counts(light, random, 2, 100), 2 * discs, labels * (labels < 20)
+
+
+def test_net_fluxes_and_centroids_leave_out_a_sloping_background(random):
+    counts, discs, labels = field(random)
+    table, numbers = restore(counts, PSF, regions=labels).regions, range(1, 20)
+    scores = (table["net"].numpy() - ndimage.sum(discs, labels, numbers)) / table["net_std"].numpy()
+    assert abs(rms(scores) - 1) < 3 / (2 * 19) ** 0.5
+    places = ndimage.center_of_mass(discs, labels, numbers)
+    np.testing.assert_allclose(np.stack((table["y"], table["x"]), 1), places, atol=0.25)
+
+
+def test_a_blemish_is_doubted_alone_and_fails_a_strict_run(random, tmp_path):
+    counts, _, labels = field(random)
+    row, column = np.round(ndimage.center_of_mass(labels == 7)).astype(int)
+    counts[row - 2 : row + 2, column - 2 : column + 2] += 400 * (np.indices((4, 4)).sum(0) % 2)
+    for name, image in (("in", counts), ("labels", labels)):
+        tifffile.imwrite(tmp_path / f"{name}.tif", image.astype("u2"))
+    flags = ["--psf", "gaussian:1.5", "--ignore", "defects", "--strict", "--regions"]
+    paths = [str(tmp_path / name) for name in ("in.tif", "labels.tif", "out")]
+    assert main(["restore", paths[0], *flags, paths[1], "--out", paths[2]]) == 3
+    doubts = tifffile.imread(tmp_path / "out" / "doubts.tif")
+    assert doubts[row, column]
+    assert doubts.mean() < 0.05
+    table = np.genfromtxt(
+        tmp_path / "out" / "regions.csv", None, delimiter=",", names=True, encoding="utf-8-sig"
+    )
+    assert table["label"][table["trusted"] == 0].tolist() == [7]

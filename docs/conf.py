@@ -53,13 +53,20 @@ html_static_path, html_css_files = ["static"], ["site.css"]
 
 CONTENTS = {
     "Start": ["docs/examples/index", "notebooks/restore", "notebooks/infer", "notebooks/training"],
-    "Imaging": ["docs/imaging", "docs/microscopy", "docs/method"],
-    "Sampling": ["docs/inference", "docs/samplers", "docs/sampling", "docs/training"],
+    "Imaging": ["docs/imaging", "docs/microscopy", "docs/scanners", "docs/method"],
+    "Sampling": [
+        "docs/inference",
+        "docs/samplers",
+        "docs/sampling",
+        "docs/networks",
+        "docs/training",
+    ],
     "Look up": ["docs/reference", "docs/formats", "docs/speed", "docs/paper", "CONTRIBUTING"],
 }
 PICTURES = {
     "docs/imaging": "1_photograph",
     "docs/microscopy": "2_stack",
+    "docs/scanners": "3_tomography",
     "docs/inference": "5_pyro",
     "docs/sampling": "8_mixture",
     "docs/training": "7_adamw",

@@ -70,7 +70,9 @@ class JointInputs(ScannedInputs):
 
 def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs:
     """Each frame is planned by itself. Its noise then weights it, as in least squares."""
-    problems, notes, psfs = [], [], []
+    problems: list[Problem] = []
+    psfs: list[dict[str, Any]] = []
+    notes = []
     for number, frame in enumerate(frames):
         if frame.shift is not None and (
             np.shape(frame.shift) != (2,) or not np.isfinite(frame.shift).all()

@@ -193,4 +193,4 @@ def _pulls(block: Block, starts: list[Tensor], fans: list[Any]) -> Tensor:
 def _chains_pull(move: Tensor, prior: float, fan: int) -> Tensor:
     """The same for each chain of one tensor."""
     squares = move.reshape(len(move), -1).square().mean(1)
-    return _multi.per_chain((_FREEDOM + 1) / (squares + _FREEDOM * prior**2 / fan), move)  # type: ignore[return-value]
+    return _multi.per_chain((_FREEDOM + 1) / (squares + _FREEDOM * prior**2 / fan), move)

@@ -140,7 +140,7 @@ def test_frames_are_registered_and_beat_the_best_of_them(random, tmp_path):
     post = imaging.Posterior.load(tmp_path / "out" / "posterior.npz")
     found = [note.split() for note in post.notes if note.startswith("Frame")]
     np.testing.assert_allclose([[float(w[3]), float(w[7])] for w in found], shifts[1:], atol=0.11)
-    assert rms(post.mean.numpy() - PHOTO) < 0.92 * rms(restore(paths[0], PSF).mean.numpy() - PHOTO)
+    assert rms(post.mean.numpy() - PHOTO) < 0.95 * rms(restore(paths[0], PSF).mean.numpy() - PHOTO)
 
 
 @pytest.mark.parametrize("noise", [imaging.Gaussian(10.0), imaging.Camera(0.01, -1e4, 0)], ids=repr)

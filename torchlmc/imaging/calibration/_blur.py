@@ -170,7 +170,12 @@ def _width_ratio(problem: Problem, kernel: Array, seed: int, on_steps: OnSteps) 
         problem, busiest_piece(problem.term.read.survey(), size)
     )
     if kernel.ndim == 3:
-        light, variance, known, kernel = light.sum(0), variance.sum(0), known.all(0), kernel.sum(0)
+        light, variance, known, kernel = (
+            light.sum(0),
+            variance.sum(0),
+            np.all(known, axis=0),
+            kernel.sum(0),
+        )
     if not known.any():
         return 1.0
     if (stars := point_sources(light, variance, known)) and _is_crowd(stars):

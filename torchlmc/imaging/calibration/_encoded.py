@@ -62,16 +62,16 @@ def _short_run(model: Model, seed: int, on_steps: OnSteps) -> tuple[Tensor, floa
     """The mean scene in the data's units, and the noise that it implies over the model's."""
     model.tunes_scale = False
     chain, likelihood = ImageChain(model, None, 1, seed, stride=_EVERY), model.likelihood
-    cooling, draws, squares = Cooling(chain, _STEPS), [], []
+    cooling, total, squares = Cooling(chain, _STEPS), torch.zeros_like(chain.states()[0]), []
     for step in range(1, 1 + _STEPS // _EVERY):
         chain.step()
         cooling.update(step)
         on_steps(_EVERY, model.observation.y.numel())
         if 2 * step > _STEPS // _EVERY:
-            draws = [sum(draws, chain.states()[0].clone())]
+            total += chain.states()[0]
             squares.append(likelihood.residual(chain.states()[0]).square().sum())
     chain.require_stable()
-    mean, keep = draws[0] / len(squares), model.observation.keep
+    mean, keep = total / len(squares), model.observation.keep
     misfit, count = (
         float(likelihood.residual(mean).square().sum()),
         likelihood.data.numel() if keep is None else int(keep.sum()),

@@ -32,6 +32,6 @@ def _unseen(inputs: CheckInputs) -> Tensor:
         return torch.zeros(observation.framed, dtype=torch.bool, device=observation.y.device)
     noise = NoiseStream(0)
     probes = (likelihood.kept(noise.normal(likelihood.data))[None] for _ in range(_PROBES))
-    weight = sum(observation.operator.adjoint(probe)[0].square() for probe in probes)
+    weight = torch.cat([observation.operator.adjoint(probe) for probe in probes]).square().sum(0)
     weight = local_mean(weight[observation.frame], 2)
     return weight < _UNSEEN * weight.mean()

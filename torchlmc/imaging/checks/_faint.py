@@ -40,7 +40,7 @@ class FaintRegionCheck(Check):
         return cls(int(inputs.regions.labels[at]), *numbers)
 
     def where(self, inputs: CheckInputs, found: Findings) -> Tensor | None:
-        return inputs.regions and inputs.regions.where(self.faint_label)
+        return None if inputs.regions is None else inputs.regions.where(self.faint_label)
 
     def judge(self, found: Findings) -> Judgement:
         is_close = self.faint_restored <= (1 + FluxCheck.max_error) * self.faint_counted

@@ -1,5 +1,7 @@
 """What a few seeded probes show of a user's operator, before any run."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -57,7 +59,7 @@ def makes_pictures(operator: LinearOperator, data: Tensor) -> bool:
     """Whether a patch of the scene lights only a patch of the data, whose noise then shows."""
     scene = _scenes(operator, data, 1)[0]
     patch = torch.zeros_like(scene)
-    middle = (..., *(slice(max(n // 2 - 2, 0), n // 2 + 2) for n in scene.shape[-2:]))
+    middle: Any = (..., *(slice(max(n // 2 - 2, 0), n // 2 + 2) for n in scene.shape[-2:]))
     patch[middle] = scene[middle]
     power = operator(patch)[0].square()
     place = divmod(int(power.argmax()), power.shape[-1])

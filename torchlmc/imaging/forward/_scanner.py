@@ -36,7 +36,8 @@ class Scanner(LinearOperator):
         dims: int,
     ) -> None:
         super().__init__()
-        self._call, self._back, self.dims = call, back, dims
+        # As a pair, they are no submodules: a checkpoint knows them by what they do.
+        self._maps, self.dims = (call, back), dims
         self._data, self._scene = data.to("meta"), scene.to("meta")
         channels = math.prod(scene.shape[:-dims]) * (1 + scene.is_complex())
         self.shape = (*[channels] * (channels > 1), *scene.shape[-dims:])
@@ -82,10 +83,10 @@ class Scanner(LinearOperator):
         return self._norm
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.plane(self._call(self.as_scenes(x)).reshape(-1, *self._data.shape))
+        return self.plane(self._maps[0](self.as_scenes(x)).reshape(-1, *self._data.shape))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        scenes = self._back(self.as_data(y) * (1 + self._data.is_complex()))
+        scenes = self._maps[1](self.as_data(y) * (1 + self._data.is_complex()))
         if self.has_complex_scene:
             scenes = torch.stack((scenes.real, scenes.imag), 1)
         return scenes.real.reshape(len(y), *self.shape)

@@ -67,8 +67,9 @@ def sample_tile(
     numbers |= {"is_correlated": True} if term.spectrum else {}
     numbers |= {"step_shortening": model.steps.shortening} if model.steps.shortening < 1 else {}
     inner = tile.inner if is_tiled else (slice(None),) * 2
+    within: Any = (..., *inner)
     names = set(sampled.arrays) - {"traces"}
-    arrays = {name: sampled.arrays[name][..., *inner].cpu().contiguous() for name in names}
+    arrays = {name: sampled.arrays[name][within].cpu().contiguous() for name in names}
     checks = sampled.findings.judgements()
     numbers["trusted"] = all(check.passed for check in checks)
     return {

@@ -56,12 +56,15 @@ class Ensemble:
     def _activations(self, inputs: Tensor, targets: Tensor) -> int:
         """For one example. It also tries the loss, and whether the copies can run as one."""
         sizes: list[int] = []
+
+        def count(saved: Tensor) -> Tensor:
+            sizes.append(saved.numel())
+            return saved
+
         with (
-            torch.autograd.graph.saved_tensors_hooks(
-                lambda t: sizes.append(t.numel()) or t, lambda t: t
-            ),
+            torch.autograd.graph.saved_tensors_hooks(count, lambda saved: saved),
             torch.enable_grad(),
-        ):  # type: ignore[func-returns-value]
+        ):
             value = self._loss(self.model(inputs), targets)
         if not (isinstance(value, Tensor) and value.ndim == 0 and value.requires_grad):
             raise TypeError(

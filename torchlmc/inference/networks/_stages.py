@@ -60,6 +60,8 @@ class NetworkRun:
     def target(self) -> float:
         """That of the trial under way, or once they are over the largest that did no harm."""
         trials = self.scores[1:]
+        if self._chosen_at and min(trials) > self.scores[0]:  # then a bias has earned nothing
+            return _TARGETS[0]
         is_refused = bool(trials) and trials[-1] > min(trials) + _CLEARLY_WORSE
         return _TARGETS[len(trials) - 1 - is_refused if self._chosen_at else len(trials)]
 

@@ -1,0 +1,209 @@
+"""A kernel as the `psf` argument of `restore`: given, modelled or yet to be found."""
+
+import contextlib
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ... import _checks
+from ..estimation import prepared
+from ..forward import (
+    Convolution,
+    UnknownBlur,
+    Widefield,
+)
+from ..io import Image, converted
+from ..model.psf import (
+    Microscope,
+    Objective,
+    continued,
+    core_size,
+    fwhm,
+    is_widefield,
+    named_kernel,
+    whole_reach,
+    widened,
+)
+from ..problem import Layout
+from ._optics import Handling, Optics, Psf
+
+_SAME_SIZE = 0.01  # files round their pixel sizes by less
+_MOST_ZOOM = 12.0  # a larger ratio of pixel sizes is likelier a mistake of units
+# Of a PSF that was measured or modelled, as suits real camera shake in studies/pairs.py; and of
+# one that was found, which has been fitted to the image.
+_USUAL_ERROR, _FOUND_ERROR = 0.05, 0.035
+_STAND_IN = "gaussian:0.7"  # the narrowest under which a hot pixel can be told from a star
+_USUAL_DOTS = (1, 72, 96, 150, 300)  # an inch
+
+
+class GivenKernel(Psf):
+    """A kernel, with the image that it was read from."""
+
+    def __init__(self, kernel: Tensor, image: Image | None = None, source: str = "given") -> None:
+        super().__init__(kernel.double(), kernel.ndim)
+        self._image, self._source, self.is_given = image, source, source == "given"
+        self.is_modelled = image is not None and "aperture" in image.header
+        self.spacing = image and [image.spacing, image.unit, image.header.get("OVERSAMP")]
+
+    def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
+        records = [_record(self.value, forward, optics.changes) for forward in forwards]
+        return [max(records, key=lambda record: record["fwhm_std"])]
+
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
+        prepare, boundary, error = handling
+        changes: list[str] = []
+        notes: list[str] = []
+        kernel, zoom = _checks.finite("the PSF", self.value), self._zoom(image, notes)
+        if not kernel.any():
+            raise ValueError("the PSF is 0 everywhere; check its file, or the crop around the bead")
+        if max(*zoom, *(1 / z for z in zoom)) > (_MOST_ZOOM if prepare else 1 + _SAME_SIZE):
+            assert self._image is not None
+            remedy = "check both files' units" if prepare else "let the PSF be prepared"
+            raise ValueError(
+                f"the PSF's pixel size is {self._image.spacing} {self._image.unit}, and the "
+                f"image's {image.spacing} {image.unit}; {remedy}"
+            )
+        if prepare:
+            kernel, changes = prepared(kernel, zoom)
+        if not (total := float(kernel.sum())) > 1e-6 * kernel.abs().sum():
+            raise ValueError(f"the PSF sums to {total:g}; a blur must have a positive sum")
+        core = tuple(core_size(kernel))
+        if any(wide > size for wide, size in zip(core[-2:], layout.size[-2:], strict=True)):
+            raise ValueError(
+                f"the PSF's bright part, of {core} pixels, is larger than the image, of "
+                f"{layout.size}; check the order of the two, and the PSF's background"
+            )
+        if prepare and error != 0 and boundary == "valid" and is_widefield(kernel.numpy()):
+            whole, added = continued(kernel.numpy(), whole_reach(layout.size))
+            kernel, total = torch.from_numpy(whole), 1.0
+            change = f"It was continued to {len(whole)} planes, which added {added:.0%} of it."
+            changes += [change] * (added > _SAME_SIZE)
+        return Optics(self._blur(kernel / total, boundary, error), changes, notes)
+
+    def _blur(self, kernel: Tensor, boundary: str, error: float | None) -> Convolution:
+        is_exact = error == 0 or kernel.numel() == 1
+        is_hazy = boundary == "valid" and is_widefield(kernel.numpy())
+        if error is None:  # only a simulation has another boundary, or a perfectly symmetric PSF
+            is_measured = boundary == "valid" and not _is_symmetric(self.value)
+            error = _USUAL_ERROR * (is_measured or is_hazy or self._source == "optics")
+        if is_hazy:
+            kernel = functional.pad(
+                kernel, [n for side in kernel.shape[::-1] for n in (0, 1 - side % 2)]
+            )
+        blur = (Widefield if is_hazy else Convolution)(
+            kernel, boundary, error, self._source, (), not is_exact
+        )
+        return replace(blur, variants=(_wider(blur.point_response(), error),) if error else ())
+
+    def _zoom(self, image: Image, notes: list[str]) -> list[float]:
+        """The PSF's pixel size over the image's, or 1 where either is unknown."""
+        own, zoom = self._image, []
+        factor = own.header.get("OVERSAMP") if own else None
+        if isinstance(factor, int | float) and factor > 1:
+            return [1.0, 1 / factor, 1 / factor][-self.dims :]
+        if (
+            own
+            and own.spacing
+            and own.spacing != image.spacing != {}
+            and any(map(_has_placeholder_size, (own, image)))
+        ):
+            notes.append(
+                "A pixel size is what converters write when they know none, so the PSF was taken "
+                "to have the image's pixels."
+            )
+            return [1.0] * self.dims
+        for axis in "ZYX"[-self.dims :]:
+            known = own is not None and axis in own.spacing and axis in image.spacing
+            size = own and known and converted(own.spacing[axis], own.unit, image.unit)
+            zoom.append(size / image.spacing[axis] if size else 1.0)
+        return zoom
+
+
+class ModelledWidefield(GivenKernel):
+    """A kernel from `microscope_psf`, which is computed again as far as the stack needs."""
+
+    def __init__(self, kernel: Tensor, image: Image, source: str, microscope: Microscope) -> None:
+        super().__init__(kernel, image, source)
+        self._microscope, self._spacing = microscope, [image.spacing[axis] for axis in "ZYX"]
+
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
+        notes: list[str] = []
+        zoom = self._zoom(image, notes)
+        if (
+            not handling.prepare
+            or handling.boundary != "valid"
+            or not 1 / _MOST_ZOOM < min(zoom) <= max(zoom) < _MOST_ZOOM
+        ):
+            return super().optics(image, layout, handling, like)
+        voxel, shape = tuple(np.divide(self._spacing, zoom).tolist()), whole_reach(layout.size)
+        blur = self._blur(
+            torch.from_numpy(self._microscope.kernel(voxel, shape)), "valid", handling.error
+        )
+        if isinstance(blur, Widefield):
+            blur = replace(blur, microscope=self._microscope, voxel=voxel)
+        change = (
+            f"It was computed again for the stack's {' by '.join(map(str, shape))} voxels of reach."
+        )
+        return Optics(blur, [change], notes)
+
+
+def kernel_of(kernel: Tensor, image: Image, source: str, channel: int) -> GivenKernel:
+    """An image whose header has a microscope's numbers may have been changed since."""
+    header = image.header
+    if header.get("kind") == "widefield" and kernel.ndim == 3 and image.unit == "um":
+        with contextlib.suppress(KeyError, IndexError, ValueError, TypeError):
+            lens = Objective(*(float(header[name]) for name in Objective._fields[:4]))
+            microscope = Microscope(
+                "widefield", lens, json.loads(str(header["wavelength"]))[channel] / 1000
+            )
+            again = microscope.kernel([image.spacing[axis] for axis in "ZYX"], kernel.shape)
+            if np.abs(again - (kernel / kernel.sum()).numpy()).sum() < _SAME_SIZE:
+                return ModelledWidefield(kernel, image, source, microscope)
+    return GivenKernel(kernel, image, source)
+
+
+class UnknownPsf(Psf):
+    """The names of the families in which it is to be found."""
+
+    is_given = False
+
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
+        error = _FOUND_ERROR if handling.error is None else handling.error
+        kernel = named_kernel(_STAND_IN)
+        assert kernel is not None
+        return Optics(UnknownBlur(kernel, handling.boundary, error, "none", families=self.value))
+
+    def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
+        return [_record(forward.kernel, forward, ()) for forward in forwards]
+
+
+def _record(before: Tensor, blur: Convolution, changes: Sequence[str]) -> dict[str, Any]:
+    width, *others = (fwhm(kernel.numpy()) for kernel in (blur.kernel, *blur.variants))
+    found = {"before": before, "after": blur.kernel, "changes": list(changes)}
+    error = math.hypot(*(other - width for other in others))
+    return found | {"source": blur.source, "fwhm": width, "fwhm_std": error}
+
+
+def _is_symmetric(kernel: Tensor) -> bool:
+    """Whether its light is the same when turned by 180 degrees, within planes."""
+    box = tuple(slice(at.min(), at.max() + 1) for at in kernel.nonzero(as_tuple=True))
+    light = kernel[box]
+    return bool((light - light.flip(-2, -1)).abs().sum() < _SAME_SIZE * light.abs().sum())
+
+
+def _wider(kernel: Tensor, share: float) -> Tensor:
+    return torch.from_numpy(widened(kernel.numpy(), 1 + share))
+
+
+def _has_placeholder_size(image: Image) -> bool:
+    """Exactly 1 in its unit, or a whole number of dots an inch that printers use."""
+    size = image.spacing.get("X", 0)
+    dots = 25_400 / (converted(size, image.unit, "um") or math.inf)
+    return size == image.spacing.get("Y") == 1 or any(abs(dots / n - 1) < 1e-3 for n in _USUAL_DOTS)

@@ -1,0 +1,77 @@
+"""Which kind of `Psf` each form of `restore`'s `psf` argument is."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _checks
+from ...linops import LinearOperator, Mask
+from ..forward import (
+    Forward,
+    is_plain_blur,
+)
+from ..io import Image, open_psf
+from ..model import unit_impulse
+from ..model.psf import (
+    named_kernel,
+)
+from ..model.psf.families import FAMILIES
+from ._kernels import GivenKernel, UnknownPsf, kernel_of
+from ._operators import GivenBlur, GivenMask, GivenOperator
+from ._optics import Psf
+
+
+def psfs_from(source: Any, origin: str = "given") -> list[Psf]:
+    """One PSF, or one for each channel. `origin` is the `source` of those that are images."""
+    is_list = isinstance(source, list | tuple) and len(source) > 0 and not _is_row(source[0])
+    found = [psf for one in (source if is_list else [source]) for psf in _from_one(one, origin)]
+    if len({psf.dims for psf in found}) > 1:
+        raise ValueError("some PSFs have two axes and some three; give all the same number")
+    return found
+
+
+def _is_row(item: Any) -> bool:
+    """Whether a list that starts with this is a kernel written out."""
+    is_array = isinstance(item, np.ndarray | Tensor)
+    return item.ndim < 2 if is_array else isinstance(item, list | tuple | int | float)
+
+
+def _from_one(source: Any, origin: str) -> list[Psf]:
+    if source is None:
+        return [UnknownPsf(tuple(FAMILIES), 2)]
+    if isinstance(source, str) and not Path(source).exists():
+        if source in FAMILIES:
+            return [UnknownPsf((source,), 2)]
+        if source == "none":
+            return [GivenKernel(unit_impulse(2), source="none")]
+    if type(source) is Mask and bool(((keep := source.get_buffer("keep")) == (keep != 0)).all()):
+        return [GivenMask(source, 2)]
+    if isinstance(source, LinearOperator):
+        return [(GivenBlur if is_plain_blur(source) else GivenOperator)(source, 2)]
+    if isinstance(source, Forward):
+        return [Psf(source, source.dims)]
+    if isinstance(source, str) and (kernel := named_kernel(source)) is not None:
+        return [GivenKernel(kernel)]
+    image = open_psf(Path(source)) if isinstance(source, str | os.PathLike) else source
+    image = image if isinstance(image, Image) else Image(_checks.real_tensor("psf", source))
+    values, axes = image.values.cpu(), image.axes
+    if image.metadata.family == "npy":  # its channels are a guess, and three axes mean a stack
+        axes = "Q" * (len(axes) - 2) + "YX"
+    order = sorted(range(len(axes)), key=lambda at: "CSQZYX".find(axes[at]))
+    kept = "".join(axes[at] for at in order if values.shape[at] > 1 or axes[at] in "YX")
+    values = values.permute(order)
+    values = values.reshape(*(size for size in values.shape[:-2] if size > 1), *values.shape[-2:])
+    has_channels = kept[0] in "CS" or len(kept) == 4
+    if len(kept) - has_channels > 3 or (kept[0] == "T" and len(kept) > 3):
+        raise ValueError(
+            f"a PSF has two or three axes, and perhaps channels, not the axes {image.axes} and the "
+            f"shape {image.shape}; save one of them"
+        )
+    if has_channels and torch.equal(values, values[:1].expand_as(values)):
+        values = values[:1]
+    kernels = enumerate(values if has_channels else [values])
+    return [kernel_of(kernel, image, origin, channel) for channel, kernel in kernels]

@@ -73,6 +73,14 @@ def test_a_file_with_optics_needs_no_psf(tmp_path):
     np.testing.assert_allclose(tifffile.imread(out / "psf-used.tif"), psf["after"], rtol=1e-6)
 
 
+def test_a_two_photon_file_gets_no_widefield_psf(tmp_path):
+    written = ome_with_an_objective()
+    mode = 'AcquisitionMode="MultiPhotonMicroscopy" ExcitationWavelength="920" Emission'
+    written["description"] = written["description"].replace("Emission", mode)
+    tifffile.imwrite(path := tmp_path / "lens.ome.tif", **written)
+    assert "kind two-photon" in " ".join(restore(path, draws=2).notes)
+
+
 def test_the_psfs_error_in_the_error_bars_is_what_another_psf_would_change(random):
     truth, _ = phantoms.discs((48, 48), random, 3000.0, 100.0)
     labels, y = (truth > 200).astype(int), noisy(truth, 1.0, BELL)

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ._format import Format, Key, Stored
+from ._modes import microscope_kind
 from ._vendor import described, frame_by_frame, in_microns, library
 
 
@@ -64,6 +65,6 @@ def _stored(file: Any, root: ElementTree.Element, scene: int | None, box: Any) -
         immersion_index=number(root, f"{lens}/ImmersionRefractiveIndex"),
         wavelength=in_microns([number(one, "EmissionWavelength") for one in channels]),
         excitation=in_microns([number(one, "ExcitationWavelength") for one in channels]),
-        kind="confocal" * ("Confocal" in modes),
+        kind=microscope_kind([modes]),
     )
     return Stored(shape, metadata, read)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._format import Format, Stored
+from ._modes import microscope_kind
 from ._vendor import described, library
 
 _SPECTRA = ("\u03bb", "\u039b")  # the axes of a sweep of the emission and of the excitation
@@ -40,7 +41,7 @@ def _stored(image: Any) -> Stored:
         {axis: 1e6 * (own[1] - own[0]) for axis, own in coords.items()},
         aperture=float(setting.get("NumericalAperture", 0)),
         immersion_index=float(setting.get("RefractionIndex", 0)),
-        kind="confocal" * ("Confocal" in setting.tag),
+        kind=microscope_kind([setting.tag]),
     )
     metadata.header["Name"] = image.name
     return Stored(image.shape, metadata, lambda key: np.array(image.asarray(out="memmap")[key]))

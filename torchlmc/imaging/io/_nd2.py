@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._format import Format, Stored
+from ._modes import microscope_kind
 from ._vendor import described, frame_by_frame, in_microns, library
 
 
@@ -45,7 +46,7 @@ def _stored(file: Any, position: int) -> Stored:
             "immersion_index": scope.immersionRefractiveIndex,
             "wavelength": in_microns([one.channel.emissionLambdaNm for one in channels]),
             "excitation": in_microns([one.channel.excitationLambdaNm for one in channels]),
-            "kind": "confocal" * any("confocal" in flag.lower() for flag in scope.modalityFlags),
+            "kind": microscope_kind(scope.modalityFlags),
         }
     shape, axes = tuple(sizes.values()), "".join(a if a in "TZCYXS" else "Q" for a in sizes)
     outer = len(loops) - ("P" in loops)

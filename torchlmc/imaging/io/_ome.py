@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 from numpy.typing import NDArray
 
 from ._format import Metadata
+from ._modes import microscope_kind
 from ._plain_tiff import PlainTiff, with_colours
 from ._units import converted
 
@@ -89,8 +90,7 @@ def _optics(
     for key, name in (("wavelength", "Emission"), ("excitation", "Excitation")):
         lengths = [_length(channel, f"{name}Wavelength", "nm", _MICRON) for channel in channels]
         found[key] = lengths if all(lengths) else None
-    if any("Confocal" in channel.get("AcquisitionMode", "") for channel in channels):
-        found["kind"] = "confocal"
+    found["kind"] = microscope_kind(channel.get("AcquisitionMode", "") for channel in channels)
     return {key: value for key, value in found.items() if value}
 
 

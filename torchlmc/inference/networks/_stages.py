@@ -15,7 +15,7 @@ from ._ensemble import Ensemble
 # but the chains go further and often predict better.
 _TARGETS = (0.003, 0.02, 0.1, 0.5)
 _TRAINING, _TRIAL, _SETTLING = 0.05, 0.05, 0.15  # shares of the steps; a trial is of one target
-_CLEARLY_WORSE = 0.05  # in the held-out NLL; within that, a longer step gains over a longer run
+_CLEARLY_WORSE = 0.05  # in the held-out NLL
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 2000
 _RATE, _BATCH, _LENGTH, _FIRST_STEP = 3e-3, 128, 30.0, 0.01  # Sommer et al. (2025) have the like
 _LOOKS, _DRAWS = 20, 100  # of each chain: at the held-out data in a stage, and in the result
@@ -62,7 +62,7 @@ class NetworkRun:
         trials = self.scores[1:]
         if self._chosen_at and min(trials) > self.scores[0]:  # then a bias has earned nothing
             return _TARGETS[0]
-        is_refused = bool(trials) and trials[-1] > min(trials) + _CLEARLY_WORSE
+        is_refused = bool(trials) and not _is_good(trials)
         return _TARGETS[len(trials) - 1 - is_refused if self._chosen_at else len(trials)]
 
     def advance(self) -> None:
@@ -108,7 +108,7 @@ class NetworkRun:
         if left:
             return
         self.scores.append(self._score(torch.cat(self._looks)))
-        self._looks, is_good = [], self.scores[-1] <= min(self.scores[1:]) + _CLEARLY_WORSE
+        self._looks, is_good = [], _is_good(self.scores[1:])
         self._best = self.x.detach().clone() if is_good else self._best
         if not is_good or len(self.scores) > len(_TARGETS):
             self.x.detach().copy_(self._best)
@@ -142,3 +142,12 @@ class NetworkRun:
         self.step, self._chosen_at, self.scores = state["step"], state["chosen_at"], state["scores"]
         self._best, self.draws = state["best"].to(self.x), state["draws"]
         self._looks = [look.to(self.x.device) for look in state["looks"]]
+
+
+def _is_good(trials: list[float]) -> bool:
+    """Whether the last did no harm.
+
+    What a longer step gains or loses grows with the run. So it has the benefit of the doubt only
+    once a longer step has paid.
+    """
+    return trials[-1] <= min(trials) + _CLEARLY_WORSE * (min(trials) < trials[0])

@@ -150,7 +150,7 @@ def test_layout_and_precision_do_not_change_the_chain(name, layout, device):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_precision_keeps_a_noise_far_below_its_resolution(name, dtype, device):
     ends = [torch.full((500,), 1.5, dtype=d, device=device) for d in (dtype, torch.float32)]
-    lr = 2e-4 if name == "KLMC" else 1e-9
+    lr = 2e-4 if name in ("KLMC", "MCLMC") else 1e-9
     for x in ends:
         x.grad = torch.zeros_like(x)
         sampler = build(name, [x], lr)

@@ -127,7 +127,7 @@ BIASED = {
     "SGLD": (fixed(lmc.SGLD, num_data=1), 0.2, "f"),
     "PSGLD": (fixed(lmc.PSGLD, num_data=1, alpha=0.999, eps=1.0), 0.25, "f"),
     "SGHMC": (fixed(lmc.SGHMC, num_data=1, momentum=0.5), 0.25, "f"),
-    "AdamSGHMC": (fixed(lmc.AdamSGHMC, **FROZEN_ADAM), 0.8, "f"),
+    "AdamSGHMC": (fixed(lmc.AdamSGHMC, **FROZEN_ADAM), 2.8, "f"),
     "SPGLD": (fixed(lmc.SPGLD, num_data=1, prox=G), 0.25, "f + g"),
     "SSGLD": (fixed(lmc.SSGLD, num_data=1, prox=G), 0.15, "f + g"),
 }

@@ -65,7 +65,7 @@ def restore(
 
     Args:
         image: A path, an `Image`, an array or a tensor. NaN pixels are missing. Under an operator
-            it is data of any shape, real or complex. A list of `Measurement`s gives one scene.
+            it is data of any shape, real or complex. A list of `Measurement` gives one scene.
         psf: The same, a name such as `"gaussian:1.5"`, or a `linops.LinearOperator`; or a list of
             these, with one for each channel. With three axes it restores stacks. `None` takes it
             from the file's optics, else from its stars or beads, else from the image itself. A

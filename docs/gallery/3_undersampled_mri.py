@@ -2,8 +2,8 @@
 MRI from a third of the rows
 ============================
 
-Any linear function of torch is an operator. Here the data and the scene are both complex, and the
-noise is not told.
+Any linear function of torch is an operator. Here the data and the scene are both complex. The
+noise is told: with one coil and so few rows, a scene can fit the data exactly, and they hide it.
 """
 
 import torch
@@ -19,8 +19,8 @@ rows = (torch.rand(96) < 0.25) | (torch.fft.fftfreq(96).abs() < 0.06)
 scanner = linops.Function(lambda x: torch.fft.fft2(x, norm="ortho")[rows], (96, 96), scene.dtype)
 y = scanner(scene) + 0.02 * torch.randn_like(scanner(scene))
 
-post = imaging.restore(y, scanner, progress=False)
-print(f"The noise was found to be {post.sigma:.3f}.\n{post.verdict}")
+post = imaging.restore(y, scanner, noise=imaging.Gaussian(0.02), progress=False)
+print(post.verdict)
 
 figure, axes = pyplot.subplots(1, 3, figsize=(9, 3.2), layout="constrained")
 images = {"Zero filling": scanner.adjoint(y), "Mean": post.mean, "5 error bars": 5 * post.std}

@@ -55,6 +55,7 @@ def head(folder):
     """A quarter of the rows: the middle 20, which also give the coils' maps, and random others."""
     spectra = torch.fft.ifftshift(torch.from_numpy(np.load(folder / "head-kspace.npy")), (1, 2))
     rows, columns = (torch.fft.fftfreq(n, 1 / n) for n in spectra.shape[1:])
+    spectra *= 1 - 2 * ((rows[:, None] + columns).round() % 2)  # which centres the head
     window = torch.outer(
         *((at * np.pi / 20).cos().square() * (at.abs() < 10) for at in (rows, columns))
     )

@@ -12,7 +12,15 @@ from .. import _distributed, _files, _precision
 from ..inference import Checkpoint
 from ._blind import plan_with_psfs
 from ._identity import digest, responds_alike, response
-from .calibration import TRIAL_STEPS, OnSteps, with_form, with_noise, with_scale, with_surroundings
+from .calibration import (
+    TRIAL_STEPS,
+    OnSteps,
+    notes_on_noise,
+    with_form,
+    with_noise,
+    with_scale,
+    with_surroundings,
+)
 from .chains import job_seed
 from .planning import Given, GivenOperator, Options
 from .problem import Notes, Problem, Tile, restored, stored, strips
@@ -102,6 +110,8 @@ class Preparation:
 
         remaining = range(state["calibrated"], len(states))
         for number, one in zip(remaining, shared_out(remaining, calibrated), strict=True):
+            pair = (restored(own, given.problems[number]) for own in (states[number], one))
+            state["notes"][number] += notes_on_noise(*pair)
             states[number], state["calibrated"] = one, number + 1
             _save(file, state, is_last=number + 1 == len(states))
         return Prepared([*map(restored, states, given.problems)], tiles, state["notes"])

@@ -70,6 +70,12 @@ def test_a_complex_scene_has_its_phase_and_intervals_for_its_magnitude(tmp_path)
     np.testing.assert_allclose(tifffile.imread(tmp_path / "phase.tif"), post.mean.angle())
 
 
+def test_a_noise_that_the_data_hide_is_not_given_out_as_measured():
+    for y, operator, sigma in (MRI(PHASED), MRI, 0.0), (SINOGRAM, CT, 0.3):
+        post = restore(with_noise(y, sigma), operator, draws=20)
+        assert any("do not show their noise" in note for note in post.notes) == (sigma == 0)
+
+
 def test_transmission_counts_give_the_attenuation():
     flat = torch.linspace(2e3, 4e3, SINOGRAM.shape[1])
     post = restore(

@@ -16,7 +16,7 @@ from ..chains import Cooling, ImageChain, recovering
 from ..forward import Operator
 from ..model import Model, Trait, rounded
 from ..model.noise import Gaussian
-from ..problem import Problem
+from ..problem import Notes, Problem
 from ._prior import OnSteps
 
 _FIRST_NOISE, _MOST_FALL = 0.05, 3.0  # of the data's spread; in each round
@@ -56,6 +56,21 @@ def with_noise(problem: Problem, seed: int, on_steps: OnSteps) -> Problem:
     scale = None if model.tunes_scale else rounded(model.scale)
     problem = replace(problem, scale=scale, has_forms=bool(model.prior.forms()))
     return problem.with_term(sigma=float(model.likelihood.sigma))
+
+
+def notes_on_noise(planned: Problem, calibrated: Problem) -> Notes:
+    """Says so if the noise fell to its floor, as it does when the scene can absorb all of it."""
+    term = planned.term
+    is_open = term.noise is not None and term.noise.has_unknown_parameters
+    if not is_open or Trait.ENCODED not in term.forward.traits:
+        return []
+    y, sigma = term.read(term.read.whole), calibrated.term.sigma
+    if not sigma < 2 * _LEAST_NOISE * float(y[~y.isnan()].std()):
+        return []
+    return [
+        "The data do not show their noise, since the scene can fit them exactly. Its sigma, "
+        f"{sigma:.3g}, is only the least that is allowed; give the noise if you know it."
+    ]
 
 
 def _short_run(model: Model, seed: int, on_steps: OnSteps) -> tuple[Tensor, float]:

@@ -1,4 +1,5 @@
 import os
+import signal
 
 import hypothesis
 import numpy as np
@@ -10,6 +11,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("quick")
 os.environ["MPLBACKEND"] = "Agg"
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits SIG_IGN
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)

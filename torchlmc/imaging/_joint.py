@@ -17,6 +17,8 @@ from .model import local_mean
 from .model.noise import Gaussian, Noise
 from .problem import Notes, Problem
 
+_EDGE_DOUBT = 10.0  # light from beyond is wrong by the scene's contrast, some ten times the noise
+
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
@@ -101,8 +103,9 @@ def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs
         if n
     ]
     device = problems[0].device
-    sigmas = _precision.moved(sigmas, device)
     kernels: Any = [problem.term.forward.psf() for problem in problems]
+    sigmas = torch.stack([*map(_with_doubted_edges, sigmas, kernels, shifts)])
+    sigmas = _precision.moved(sigmas, device)
     scanner = frames_scanner(kernels, shifts, sigmas)
     image = Image(scanner.plane((images / sigmas.cpu())[None])[0], "YX")
     return JointInputs(
@@ -130,6 +133,20 @@ def _with_noise(problem: Problem) -> tuple[Tensor, Tensor]:
     return y.where(is_measured, math.nan), (
         sigmas if share is None else sigmas / share.sqrt()
     ).cpu()
+
+
+def _with_doubted_edges(sigmas: Tensor, kernel: Tensor, shift: Sequence[float]) -> Tensor:
+    """Wider at the edges past which a frame's picture has moved, by the light from beyond them.
+
+    Software that filters a frame invents that light, and the first frame shows the true one.
+    """
+    for axis, moved in enumerate(shift):
+        profile, size = kernel.sum(1 - axis).to(sigmas), sigmas.shape[axis]
+        tail = (profile if moved > 0 else profile.flip(0)).cumsum(0)[: len(profile) // 2].flip(0)
+        beyond = torch.cat((tail / profile.sum(), tail.new_zeros(size)))[:size]
+        beyond = beyond.flip(0) if moved > 0 else beyond
+        sigmas = sigmas * (1 + _EDGE_DOUBT * min(abs(moved), 1) * beyond.abs().unsqueeze(1 - axis))
+    return sigmas
 
 
 def _shift(frame: Measurement, first: Tensor, image: Tensor) -> Any:

@@ -1,5 +1,7 @@
 """`MCLMC` against its equations, its adaptation against a law, and masks."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -98,3 +100,16 @@ def test_the_trace_of_a_loss_gives_a_learning_coefficient():
         lmc.SGLD([w], 0.02, num_data=1, seed=0), lambda w: w.pow(4).sum(1), 300, warmup=100
     )
     assert -float(run.stats["lp"].mean()) == pytest.approx(1, abs=0.12)
+
+
+def test_the_velocity_forgets_over_its_length():
+    """The noise's size leaves the law alone, so only this shows it."""
+    x, path = torch.zeros(400, 500, dtype=torch.float64).requires_grad_(), []
+    sampler = lmc.MCLMC([x], 0.5, length=2.0, seed=0)
+    for _ in range(4):
+        sampler.step(lambda: 0 * x.sum(1))
+        path.append(x.detach().clone())
+    velocities = torch.stack(path).diff(dim=0) / 0.5
+    cosines = (velocities[1] * velocities[2]).sum(1)
+    error = float(cosines.std()) / len(cosines) ** 0.5
+    assert float(cosines.mean()) == pytest.approx(math.exp(-0.5 / 2.0), abs=4 * error)

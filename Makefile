@@ -22,7 +22,7 @@ test-slow: $(VENV)/with-test
 test-floors: $(FLOORS)/installed
 	$(FLOORS)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 -m "not slow" $(AT_FLOORS)
 
-test-gpu: $(VENV)/with-test
+test-gpu: $(VENV)/with-test-gpu
 	$(BIN)/python -m scripts.benchmarks.gpu
 
 lint: $(VENV)/with-lint

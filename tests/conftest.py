@@ -16,6 +16,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+if not torch.cuda.is_available():  # Triton reads this once, when it is imported.
+    os.environ["TRITON_INTERPRET"] = "1"
+
 CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 

@@ -141,8 +141,13 @@ def test_the_gpu_report_fails_without_a_gpu_and_its_benchmark_runs_on_any_device
 ):
     monkeypatch.setattr(sys, "argv", ["gpu.py"])
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr("time.sleep", lambda _: None)
     gpu = importlib.import_module("scripts.benchmarks.gpu")
     with pytest.raises(SystemExit, match="no CUDA device"):
         gpu.main()
-    gpu.table(gpu.rows(torch.device("cpu"), 24, gpu.torchvision.models.squeezenet1_1))
-    assert capsys.readouterr().out.count("x |") == 5
+    for missing in ("geomloss", "imagecodecs", "pyro"):
+        monkeypatch.setitem(sys.modules, missing, None)
+    cpu = torch.device("cpu")
+    found = *gpu.steps_on_images(cpu, 24, 1), *gpu.steps_on_a_network(cpu, 8, 1)
+    gpu.table([*found, *gpu.restorations(cpu, 24, (4, 12, 12), (2, 2))])
+    assert capsys.readouterr().out.count("x |") == 9 + 4 + 2

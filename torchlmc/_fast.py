@@ -1,9 +1,14 @@
-"""The one place that chooses between a Numba kernel and its plain torch twin."""
+"""The one place that chooses between a Numba kernel, a Triton kernel and their plain torch form.
+
+Numba's run on the CPU and Triton's on CUDA. `TORCHLMC_KERNELS=0` turns both off, and
+`TORCHLMC_KERNELS=triton` takes Triton's on every device.
+"""
 
 import contextlib
 import contextvars
 import functools
 import importlib
+import importlib.util
 import os
 import threading
 import warnings
@@ -20,7 +25,13 @@ DTYPES = (torch.float32, torch.float64)
 TYPES = (Tensor, torch.nn.Parameter)
 SMALLEST_RADIUS = 1e-15  # kernels square it in float32
 _VALUES_PER_THREAD = 16384  # with less work, waking a thread costs more than it saves
-_loading = threading.Lock()
+_MOST_VALUES = 2**30  # Triton's kernels index images in 32 bits, and look a little past the end.
+_TRIAL_SHAPE, _TRIAL_TOLERANCE = (2, 3, 47, 131), 2e-4  # It spans several blocks, and fills none.
+_loading, _trying = threading.Lock(), threading.RLock()
+# During a trial, these are the only kernels that run.
+_on_trial: contextvars.ContextVar[list["Triton"] | None] = contextvars.ContextVar(
+    "on_trial", default=None
+)
 _tape: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("tape", default=None)
 
 
@@ -36,8 +47,9 @@ def tracing() -> bool:
 
 
 def enabled() -> bool:
-    """Whether kernels may run at all."""
-    return not tracing() and os.environ.get("TORCHLMC_KERNELS") != "0" and _numba_starts()
+    """Whether Numba's kernels may run at all."""
+    is_chosen = os.environ.get("TORCHLMC_KERNELS") not in ("0", "triton")
+    return not tracing() and is_chosen and _on_trial.get() is None and _numba_starts()
 
 
 @functools.cache
@@ -47,20 +59,131 @@ def _numba_starts() -> bool:
         try:
             importlib.import_module("torchlmc._kernels._jit").start_pool()
         except (ImportError, OSError, ValueError, RuntimeError) as error:
-            reason = " ".join(str(error).split())[:200]
-            warnings.warn(
-                f"Numba cannot start ({reason}), so torchlmc takes its slower plain path; "
-                "mend Numba, or set TORCHLMC_KERNELS=0 to choose that path",
-                stacklevel=2,
-            )
+            _warn("Numba cannot start", error, "mend Numba")
             return False
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
     return True
 
 
+def _warn(fault: str, error: Exception, remedy: str) -> None:
+    reason = " ".join(str(error).split())[-200:]
+    warnings.warn(
+        f"{fault} ({reason}), so torchlmc takes its slower plain path; {remedy}, or set "
+        "TORCHLMC_KERNELS=0 to choose that path",
+        stacklevel=3,
+    )
+
+
+def on_triton(x: Tensor) -> bool:
+    """Whether Triton's kernels are the choice for a tensor's device."""
+    if tracing() or (switch := os.environ.get("TORCHLMC_KERNELS")) == "0":
+        return False
+    is_forced = switch == "triton" and not x.is_meta
+    return (is_forced or (x.is_cuda and _has_triton())) and _triton_starts(x.device)
+
+
+@functools.cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+@functools.cache
+def _triton_starts(device: torch.device) -> bool:
+    try:
+        version = importlib.import_module("triton").__version__
+        if tuple(map(int, version.split(".")[:2])) < (3, 6):
+            raise ImportError(f"its version is {version}")
+        importlib.import_module("torchlmc._triton._launch").start(device)
+    except Exception as error:  # It runs a C compiler and loads the driver, and either may fail.
+        remedy = "it needs a C compiler and Triton 3.6, which comes with torch 2.10; install those"
+        _warn(f"Triton cannot start on {device}", error, remedy)
+        return False
+    return True
+
+
+class Triton:
+    """The Triton kernel `module.function`, which runs on a device once it has passed a trial there.
+
+    Args:
+        trial: Does the kernel's job on a small batch of stacks, through the code that calls the
+            kernel. It runs on the device with the kernel, and on the CPU in plain torch.
+    """
+
+    def __init__(self, name: str, trial: Callable[[Tensor], Sequence[Tensor]]) -> None:
+        self.name, self._trial = name, trial
+        self._passed: dict[torch.device, bool] = {}
+        self._calls = 0
+
+    def runs_beside(self, x: Tensor) -> bool:
+        """Whether it is the choice for a tensor's device."""
+        if tracing():
+            return False
+        if (chosen := _on_trial.get()) is not None:
+            return self in chosen
+        if not on_triton(x):
+            return False
+        if x.device not in self._passed:
+            self._try_on(x.device)
+        return self._passed[x.device]
+
+    def takes(self, first: Tensor, *others: Tensor | None) -> bool:
+        """Whether it runs, and can take these tensors. It has no backward pass."""
+        needs_graph = torch.is_grad_enabled()
+        return all(
+            type(tensor) in TYPES
+            and tensor.dtype == torch.float32
+            and tensor.device == first.device
+            and 0 < tensor.numel() < _MOST_VALUES
+            and not (needs_graph and tensor.requires_grad)
+            for tensor in (first, *others)
+            if tensor is not None
+        ) and self.runs_beside(first)
+
+    def __call__(self, *args: Any) -> Any:
+        result = self._function(*args)
+        self._calls += result is not False  # False says that it could not take its arguments.
+        return result
+
+    @functools.cached_property
+    def _function(self) -> Callable[..., Any]:
+        module, function = self.name.split(".")
+        return getattr(importlib.import_module(f"torchlmc._triton.{module}"), function)
+
+    def _try_on(self, device: torch.device) -> None:
+        with _trying:
+            if device in self._passed:
+                return
+            try:
+                self._compare(device)
+            except Exception as error:  # Whatever stops a kernel, the plain form can do its job.
+                self._passed[device] = False
+                _warn(f"the Triton kernel {self.name} failed on {device}", error, "report this")
+            else:
+                self._passed[device] = True
+
+    def _compare(self, device: torch.device) -> None:
+        before, found = self._calls, self._outcome(device, [self])
+        if self._calls == before:
+            raise RuntimeError("its trial did not reach it")
+        for got, expected in zip(found, self._outcome("cpu", []), strict=True):
+            error = float((got.cpu() - expected).abs().max() / expected.abs().max())
+            if not error <= _TRIAL_TOLERANCE:
+                raise ArithmeticError(f"it differs from plain torch by {error:.1g} of its result")
+
+    def _outcome(self, device: torch.device | str, kernels: list["Triton"]) -> Sequence[Tensor]:
+        """The trial's results, whatever modes the caller is in."""
+        values = np.random.default_rng(0).standard_normal(_TRIAL_SHAPE, np.float32)
+        token = _on_trial.set(kernels)
+        try:
+            with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
+                return self._trial(torch.from_numpy(values).to(device))
+        finally:
+            _on_trial.reset(token)
+
+
 def usable(first: Tensor, *others: Tensor | None, differentiable: bool = False) -> bool:
-    """Whether a kernel can take these tensors; `differentiable` if the caller has a backward."""
+    """Whether Numba can take these tensors; `differentiable` if the caller has a backward."""
     needs_graph = not differentiable and torch.is_grad_enabled()
     return (
         first.is_cpu
@@ -87,7 +210,7 @@ def _kernel(name: str) -> Any:
 
 
 def run(name: str, work: int, *args: Any) -> None:
-    """Call the kernel `module.function` on about `work` values; tensors go in as array views."""
+    """Call Numba's `module.function` on about `work` values; tensors go in as array views."""
     threads = max(1, min(torch.get_num_threads(), work // _VALUES_PER_THREAD))
     arrays = [arg.detach().numpy() if isinstance(arg, Tensor) else arg for arg in args]
     _kernel(name)(threads, *arrays)
@@ -97,7 +220,7 @@ def run(name: str, work: int, *args: Any) -> None:
 
 @contextlib.contextmanager
 def recording() -> Iterator[list[functools.partial[None]]]:
-    """Yield a list that gets each kernel that runs, with its arguments."""
+    """Yield a list that gets each Numba kernel that runs, with its arguments."""
     calls: list[functools.partial[None]] = []
     token = _tape.set(calls)
     try:

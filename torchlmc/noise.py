@@ -20,8 +20,8 @@ class NoiseStream:
 
     Draw number `position` is a function of `seed` and `position` alone (Philox4x32-10 and the
     Box-Muller transform), whatever the number of threads. Values have float32 resolution in every
-    dtype, and reach 6.7 standard deviations. On CUDA each draw comes from a private
-    `torch.Generator` seeded from the same two integers, so its values differ from the CPU's.
+    dtype, and reach 6.7 standard deviations. They are the same on the CPU and on CUDA, unless CUDA
+    takes the plain path: each draw then comes from a `torch.Generator` seeded from those integers.
 
     Args:
         seed: An integer in [0, 2**64). `None` takes one from torch's global generator.
@@ -57,6 +57,8 @@ class NoiseStream:
 
         Processes that hold different parts of one tensor pass different values of `shard`.
         """
+        if draws := self._by_triton([like], [shard], torch.contiguous_format):
+            return draws[0]
         key = self.reserve(1, shard)
         if _fast.usable(like, differentiable=True):
             out = torch.empty(like.shape, dtype=like.dtype, device=like.device)
@@ -68,7 +70,9 @@ class NoiseStream:
 
     def normals(self, likes: Sequence[Tensor], shards: Sequence[int]) -> list[Tensor]:
         """A draw for each tensor. On CUDA one launch serves all that share a dtype and a shard."""
-        if len(likes) == 1 or not all(map(_has_generator, likes)):
+        if draws := self._by_triton(likes, shards, torch.preserve_format):
+            return draws
+        if len(likes) < 2 or not all(map(_has_generator, likes)) or _FILL.runs_beside(likes[0]):
             return list(map(self.normal, likes, shards))
         kinds: dict[object, list[int]] = {}
         for index, (like, shard) in enumerate(zip(likes, shards, strict=True)):
@@ -81,6 +85,18 @@ class NoiseStream:
             for index, part in zip(members, parts, strict=True):
                 draws[index] = _laid_out(part, likes[index])
         return draws
+
+    def _by_triton(
+        self, likes: Sequence[Tensor], shards: Sequence[int], layout: torch.memory_format
+    ) -> list[Tensor]:
+        """A draw for each tensor from one launch, or an empty list if that cannot serve them."""
+        is_plain = all(type(like) in _fast.TYPES and like.is_floating_point() for like in likes)
+        if not (len(set(shards)) == 1 and is_plain and _FILL.runs_beside(likes[0])):
+            return []
+        outs = [torch.empty_like(x, dtype=torch.float32, memory_format=layout) for x in likes]
+        if not _FILL(outs, lambda: self.reserve(len(outs), shards[0])):
+            return []
+        return [out.to(like.dtype) for out, like in zip(outs, likes, strict=True)]
 
     def uniform(self, like: Tensor) -> Tensor:
         """The next draw of values uniform between 0 and 1."""
@@ -102,6 +118,15 @@ class NoiseStream:
         """Set aside draws for a kernel: the seed as a signed integer, the shard, the first draw."""
         self.position += draws
         return (self.seed + 2**63) % 2**64 - 2**63, self.shard + shard, self.position - draws
+
+
+def _trial(x: Tensor) -> list[Tensor]:
+    stream = NoiseStream(2**63 + 5)
+    stream.position = 2**32 - 1
+    return stream.normals([x, x[0, 0].T], [3, 3])
+
+
+_FILL = _fast.Triton("noise.fill", _trial)
 
 
 def _fresh_seed() -> int:

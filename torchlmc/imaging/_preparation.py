@@ -125,8 +125,8 @@ class Preparation:
         planned = plan_with_psfs(given, options, policy.seed, compares, reporting(bar, policy))
         problems, notes = zip(*planned, strict=True)
         tiles = [tiles_within(problem, policy.chains, policy.memory) for problem in problems]
-        for problem, own in zip(problems, notes, strict=True):
-            own.extend(notes_on_memory(problem, policy.chains, policy.memory))
+        for problem, cut, own in zip(problems, tiles, notes, strict=True):
+            own.extend(notes_on_memory(problem, cut, policy.chains, policy.memory))
         return {
             "problems": [*map(stored, problems)],
             "tiles": [[*map(_as_numbers, own)] for own in tiles],

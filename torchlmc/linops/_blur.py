@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, _fast
+from .. import _checks, _fast, _separable
 from ._base import LinearOperator
 from ._correlate import Padding, correlate, there_and_back
 
@@ -47,7 +47,7 @@ class Blur(LinearOperator):
         return self._differentiable(y, adjoint=True)
 
     def _differentiable(self, x: Tensor, adjoint: bool) -> Tensor:
-        if x.requires_grad and not self.kernel.requires_grad and x.is_cpu and _fast.enabled():
+        if x.requires_grad and not self.kernel.requires_grad and not _fast.tracing():
             return _WithAdjoint.apply(x, self, adjoint)
         return self.affine(x, 1.0, adjoint=adjoint)
 
@@ -62,15 +62,40 @@ class Blur(LinearOperator):
         out: Tensor | None = None,
     ) -> Tensor:
         self.check_input(x, may_be_small=adjoint and self.boundary == "valid")
-        kernel = self.constant_like("kernel", x, flip=() if adjoint else (0, 1))
-        forward, backward = self._paddings()
-        if not adjoint:
-            return correlate(x, kernel, forward, scale, offset, offset_scale, out)
-        if self.boundary != "reflect":
-            return correlate(x, kernel, backward, scale, offset, offset_scale, out)
-        result = _fold(correlate(x, kernel, backward, scale), -1, forward.left, forward.right)
-        result = _fold(result, -2, forward.top, forward.bottom)
+        if not adjoint or self.boundary != "reflect":
+            return self._correlate(x, adjoint, scale, offset, offset_scale, out)
+        padding = self._paddings()[0]
+        result = _fold(
+            self._correlate(x, True, scale, None, 1.0, None), -1, padding.left, padding.right
+        )
+        result = _fold(result, -2, padding.top, padding.bottom)
         return result if offset is None else result.add_(offset, alpha=offset_scale)
+
+    def _correlate(
+        self,
+        x: Tensor,
+        adjoint: bool,
+        scale: float,
+        offset: Tensor | None,
+        offset_scale: float,
+        out: Tensor | None,
+    ) -> Tensor:
+        taps = self.constant_like("kernel", x, flip=() if adjoint else (0, 1))
+        padding, affine = self._paddings()[adjoint], (scale, offset, offset_scale, out)
+        if _CORRELATE.takes(x, taps, offset) and (factors := self._factors(taps, adjoint)):
+            before, size = (padding.top, padding.left), padding.size(x, taps)
+            return _CORRELATE(x, factors, before, size, padding.mode, *affine)
+        return correlate(x, taps, padding, *affine)
+
+    def _factors(self, taps: Tensor, adjoint: bool) -> list[Tensor]:
+        """Finding them waits for the device, so that is done once, and not for a moving kernel."""
+        kernel = self.kernel
+        if kernel.requires_grad or kernel.is_inference():
+            return _separable.whole(taps)
+        kept, key = vars(self).setdefault("_kept", {}), (id(kernel), kernel._version, taps.device)
+        if adjoint not in kept or kept[adjoint][0] != key:
+            kept[adjoint] = key, _separable.factors(taps), kernel
+        return kept[adjoint][1]
 
     def gram(
         self,
@@ -120,6 +145,15 @@ class Blur(LinearOperator):
 
     def norm_bound(self, x: Tensor) -> float:
         return self._any_shape_norm()
+
+
+def _trial(x: Tensor) -> list[Tensor]:
+    rough, line = x[0, 0, :4, :3], x[0, 0, 0, :6].exp()
+    blurs = Blur(rough, "circular"), Blur(rough, "reflect"), Blur(line[:5, None] * line)
+    return [blur.affine(x[0], 0.7, x[1, 0], -0.4) for blur in blurs]
+
+
+_CORRELATE = _fast.Triton("blur.correlate", _trial)
 
 
 def _fold(padded: Tensor, axis: int, before: int, after: int) -> Tensor:

@@ -10,11 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from .. import _fast, _precision
+from .. import _fast, _precision, _separable
 
-# Multiplications per pixel above which the FFT wins on a CPU.
-_FFT_BEATS_KERNEL = 400
-_FFT_BEATS_TORCH = 50
+_MOST_CPU_TAPS = 50  # With more, the FFT beats torch's convolution on a CPU.
 _FUSED_TERMS = 3
 
 _TORCH_MODES = {"zero": "constant", "circular": "circular", "reflect": "reflect"}
@@ -28,6 +26,14 @@ class Padding(NamedTuple):
     top: int
     bottom: int
     mode: str
+
+    def size(self, x: Tensor, taps: Tensor) -> tuple[int, int]:
+        """That of the padded image once it is correlated."""
+        (height, width), (rows, columns) = x.shape[-2:], taps.shape
+        return (
+            height + self.top + self.bottom - rows + 1,
+            width + self.left + self.right - columns + 1,
+        )
 
 
 class _Plan(NamedTuple):
@@ -100,7 +106,8 @@ def _repeats(shape: Sequence[int], whole: tuple[int, ...]) -> bool:
 def _plain(x: Tensor, taps: Tensor, padding: Padding) -> Tensor:
     images = x.reshape(-1, 1, *x.shape[-2:])
     padded = functional.pad(images, padding[:4], _TORCH_MODES[padding.mode])
-    if x.is_cpu and x.dtype in _fast.DTYPES and taps.numel() > _FFT_BEATS_TORCH:
+    most = _MOST_CPU_TAPS if x.is_cpu else _separable.MOST_DIRECT_TAPS
+    if x.dtype in _fast.DTYPES and taps.numel() > most:
         size = [_smooth_size(side) for side in padded.shape[-2:]]
         spectrum = torch.fft.rfft2(padded, size) * torch.fft.rfft2(taps, size).conj()
         rows, columns = (p - t + 1 for p, t in zip(padded.shape[-2:], taps.shape, strict=True))
@@ -138,10 +145,8 @@ def _plan(
     columns = _sources(shape[1], padding.left, padding.right, padding.mode)
     size = (len(rows) - reach[0] + 1, len(columns) - reach[1] + 1)
     border = (rows, columns, padding.left)
-    i, j = np.unravel_index(np.abs(taps).argmax(), reach)
-    down, across = taps[:, j].copy(), taps[i] / (taps[i, j] or 1)
-    if np.abs(np.outer(down, across) - taps).max() <= 4 * np.finfo(dtype).eps * abs(taps[i, j]):
-        return _Plan("blur.separable", size, sum(reach) / 10, (*border, down, across))
-    if taps.size <= _FFT_BEATS_KERNEL:
+    if (lines := _separable.lines(taps)) is not None:
+        return _Plan("blur.separable", size, sum(reach) / 10, (*border, *lines))
+    if taps.size <= _separable.MOST_DIRECT_TAPS:
         return _Plan("blur.direct", size, taps.size / 10, (*border, taps))
     return None

@@ -107,8 +107,12 @@ class TV(OneWeight):
         if x.ndim < self.dims:
             raise ValueError(f"x of shape {tuple(x.shape)} is not an image; pass dims=1 to TV")
         rate = 1 / (4 * self.dims)
-        if isinstance(radius, float) and radius > _fast.SMALLEST_RADIUS and _fast.usable(x, dual):
-            return self._iterate_by_kernel(x, (radius, rate), dual, iterations, want_dual)
+        if isinstance(radius, float) and radius > _fast.SMALLEST_RADIUS:
+            settings = radius, rate
+            if _fast.usable(x, dual):
+                return self._iterate_by_numba(x, settings, dual, iterations, want_dual)
+            if _PROX.takes(x, dual):
+                return _PROX(x, dual, self.dims, settings, iterations, self.isotropic, want_dual)
         gradient, axis = self._gradient, -self.dims - 1
         if isinstance(radius, Tensor) and radius.ndim > self.dims:
             radius = radius.unsqueeze(axis)
@@ -122,7 +126,7 @@ class TV(OneWeight):
             ahead, dual = moved + momentum * (moved - dual), moved
         return x - gradient.adjoint(dual), dual
 
-    def _iterate_by_kernel(
+    def _iterate_by_numba(
         self,
         x: Tensor,
         settings: tuple[float, float],
@@ -181,6 +185,9 @@ def add_huber_gradient(
         name = "tv.huber_gradient" if depth is None else "tv.huber_gradient_of_volumes"
         _fast.run(name, x.numel(), images, _fast.images(out, dims), settings)
         return out
+    if isotropic and out.shape == x.shape and out.is_contiguous() and _HUBER.takes(x, out):
+        _HUBER(out, x, weight, width, depth)
+        return out
     gradient = _GRADIENTS[dims]
     differences = gradient(x)
     if depth is not None:
@@ -193,3 +200,10 @@ def add_huber_gradient(
 
 
 _GRADIENTS = {dims: Gradient(dims) for dims in (2, 3)}
+_PROX = _fast.Triton(
+    "tv.prox",
+    lambda x: [*TV(0.4, 12).solve(x[0], 0.8), TV(0.4, 3, isotropic=False, dims=1)(x[0], 0.8)],
+)
+_HUBER = _fast.Triton(
+    "tv.huber_gradient", lambda x: [add_huber_gradient(x.cos(), x, 0.7, 0.9, depth=0.6)]
+)

@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from .. import _fast
 from . import _multi, _sharding
 from ._base import Sampler
-from ._block import Block
+from ._block import Block, trial_of
 from ._closure import count_chains
 from ._multi import Setting
 
@@ -112,7 +112,8 @@ class AdamSGHMC(Sampler):
         # Parameters that have had no gradient in some steps have corrections of their own.
         counts = block.count_steps()
         for count in dict.fromkeys(counts):
-            part = block.part([at for at, own in enumerate(counts) if own == count])
+            members = [at for at, own in enumerate(counts) if own == count]
+            part = block if len(members) == len(counts) else block.part(members)
             if count == 1 and "mask" not in block.group and not _fast.tracing():
                 _warn_of_padding(part)
             _move(part, count, self._has_chains)
@@ -148,19 +149,11 @@ def _move(block: Block, count: int, has_chains: bool) -> None:
     buffers = [block.buffers(key) for key in ("exp_avg", "exp_avg_sq", "thermal_velocity")]
     shapes = [p.shape[has_chains:] for p in block.params]
     fans = [math.prod(shape[1:]) if len(shape) > 1 else _VECTOR_FAN_IN for shape in shapes]
-    starts = block.xs if block["prior"] is None else block.starts()
-    is_plain = not isinstance(lr + heat, Tensor) and not (has_chains and block["prior"] is not None)
-    if is_plain and _fast.usable(block.xs[0], differentiable=True):
-        pulls = heat * _pulls(block, starts, fans).numpy()
-        rows = np.stack((pulls, block["eps"] + heat * np.sqrt(fans)), 1)
-        settings = (
-            *rates,
-            *corrections,
-            lr,
-            1 - lr * block["weight_decay"],
-            math.sqrt(2 * lr * heat),
-        )
-        if block.fuse("adam", (block.xs, block.grads, starts, *buffers), settings, rows):
+    starts: list[Any] = [None] * len(fans) if block["prior"] is None else block.starts()
+    if not isinstance(lr + heat, Tensor) and not (has_chains and block["prior"] is not None):
+        decay, scale = 1 - lr * block["weight_decay"], math.sqrt(2 * lr * heat)
+        settings = *rates, *corrections, lr, decay, scale
+        if _moved_by_kernel(block, [starts, *buffers], settings, heat, fans):
             return
     means, squares, thermals = buffers
     grads = block.grads
@@ -192,6 +185,22 @@ def _move(block: Block, count: int, has_chains: bool) -> None:
     torch._foreach_addcmul_(block.xs, spreads, thermals, value=-corrections[0])
 
 
+def _moved_by_kernel(
+    block: Block, state: list[list[Any]], settings: tuple[float, ...], heat: float, fans: list[int]
+) -> bool:
+    """Make the move by Triton's kernel or by Numba's, if either can take the block."""
+    eps, size = block["eps"], block["prior"]
+    prior = None if size is None else ((_FREEDOM + 1) * heat, _FREEDOM * size**2)
+    columns = block._stored_grads, *state
+    if block._launch(_ADAM, None, columns, (*settings, eps, heat), fans, prior):
+        return True
+    if not _fast.usable(block.xs[0], differentiable=True):
+        return False
+    pulls = heat * _pulls(block, state[0], fans).numpy()
+    rows = np.stack((pulls, eps + heat * np.sqrt(fans)), 1)
+    return block.fuse("adam", (block.xs, block.grads, *state), settings, rows)
+
+
 def _pulls(block: Block, starts: list[Tensor], fans: list[Any]) -> Tensor:
     """For each tensor, the prior's gradient over the distance from the start."""
     if block["prior"] is None:
@@ -207,3 +216,19 @@ def _chains_pull(move: Tensor, prior: float, fan: int) -> Tensor:
     """The same for each chain of one tensor."""
     squares = move.reshape(len(move), -1).square().mean(1)
     return _multi.per_chain((_FREEDOM + 1) / (squares + _FREEDOM * prior**2 / fan), move)
+
+
+_ADAM = _fast.Triton(
+    "update.adam",
+    trial_of(
+        lambda block: _move(block, block.count_steps()[0], has_chains=False),
+        lr=0.3,
+        betas=(0.7, 0.8),
+        eps=0.1,
+        weight_decay=0.2,
+        temperature=1.0,
+        num_data=20,
+        prior=2.0,
+        adapt_steps=None,
+    ),
+)

@@ -1,8 +1,9 @@
 """The parameters of one group during one step, and the updates that samplers share."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -47,12 +48,16 @@ class Block:
     ) -> None:
         self.group, self.params, self._state, self._noise = group, params, state, noise
         self._direct = all(type(p) in _fast.TYPES and p.dtype in _fast.DTYPES for p in params)
-        self.shards, self.xs = _sharding.shards(params), params
-        if not self._direct:
-            self.xs = _multi.widened([_sharding.local(p, p) for p in params])
-            # What half precision rounds away is carried over, or small noise would vanish.
-            copies, _, remainders = self._narrow()
-            _multi.add(copies, remainders)
+        self.shards, self._stored = _sharding.shards(params), params
+        # What half precision rounds away is carried over, or small noise would vanish.
+        self._remainders: list[Any] = [None] * len(params)
+        if self._direct:
+            self.xs = params
+        else:
+            self._stored = [_sharding.local(p, p) for p in params]
+            self._remainders = [
+                self._buffer(p, "remainder") if p.itemsize < 4 else None for p in params
+            ]
         self.read_gradients()
         self._held = []
         if masks := dict(zip(group["params"], _masks.of(group), strict=False)):
@@ -67,9 +72,29 @@ class Block:
         grads: list[Any] = [p.grad for p in self.params]
         if any(grad is not None and grad.layout is not torch.strided for grad in grads):
             raise ValueError("sparse gradients are not supported: build layers with sparse=False")
-        if not self._direct:
-            grads = _multi.widened(list(map(_sharding.local, grads, self.params)))
-        self.grads = grads
+        if self._direct:
+            self.grads = self._stored_grads = grads
+        else:
+            self._stored_grads = list(map(_sharding.local, grads, self.params))
+            vars(self).pop("grads", None)
+
+    # Triton's kernels read half precision as it is stored, so copies are made only on demand.
+
+    @functools.cached_property
+    def xs(self) -> list[Tensor]:
+        """The positions."""
+        copies = _multi.widened(self._stored)
+        _multi.add(copies, self._remainders)
+        return copies
+
+    @functools.cached_property
+    def grads(self) -> list[Any]:
+        """The gradients."""
+        return _multi.widened(self._stored_grads)
+
+    @property
+    def _has_xs(self) -> bool:
+        return "xs" in vars(self)
 
     def pieces(self) -> Iterator["Block"]:
         """Blocks that make up this one: on a CPU, each small enough to stay in the cache."""
@@ -86,7 +111,7 @@ class Block:
     def part(self, indices: Sequence[int]) -> "Block":
         """A block of some of the parameters."""
         piece = copy.copy(self)
-        for name in ("params", "xs", "grads", "shards"):
+        for name in ("params", "xs", "grads", "shards", "_stored", "_stored_grads", "_remainders"):
             setattr(piece, name, list(map(getattr(self, name).__getitem__, indices)))
         return piece
 
@@ -97,7 +122,7 @@ class Block:
         return [self._state[p]["step"] for p in self.params]
 
     def _has_kernels(self) -> bool:
-        return self.xs[0].is_cpu and _fast.enabled()
+        return self._stored[0].is_cpu and _fast.enabled()
 
     def buffers(self, key: str) -> list[Tensor]:
         """State like `xs` that is kept between steps, starting at zero."""
@@ -117,7 +142,8 @@ class Block:
         """The positions before their first move."""
         fresh = [ANCHOR not in self._state[p] for p in self.params]
         anchors = self.buffers(ANCHOR)
-        _multi.add(anchors, [x if new else None for x, new in zip(self.xs, fresh, strict=True)])
+        if any(fresh):
+            _multi.add(anchors, [x if new else None for x, new in zip(self.xs, fresh, strict=True)])
         return anchors
 
     def offsets(self) -> list[Tensor]:
@@ -130,22 +156,21 @@ class Block:
         offsets, decay = self.offsets(), self["weight_decay"]
         return list(torch._foreach_add(self.grads, offsets, alpha=decay)) if decay else self.grads
 
-    def _narrow(self) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-        """Of the half-precision parameters: the float32 copies, the originals, the remainders."""
-        pairs = [(x, p) for x, p in zip(self.xs, self.params, strict=True) if p.itemsize < 4]
-        originals = [_sharding.local(p, p) for _, p in pairs]
-        return [x for x, _ in pairs], originals, [self._buffer(p, "remainder") for _, p in pairs]
-
     def commit(self) -> None:
         """Make the parameters hold `xs`, but for the entries that are masked."""
         for x, mask, before in self._held:
             x.copy_(x.where(mask, before))
         if self._direct:
             return
-        copies, originals, remainders = self._narrow()
-        _multi.copy(originals, copies)
-        _multi.copy(remainders, copies)
-        _multi.add(remainders, _multi.widened(originals), -1.0)
+        narrow = [at for at, remainder in enumerate(self._remainders) if remainder is not None]
+        if self._has_xs:
+            copies, originals, remainders = (
+                [column[at] for at in narrow]
+                for column in (self.xs, self._stored, self._remainders)
+            )
+            _multi.copy(originals, copies)
+            _multi.copy(remainders, copies)
+            _multi.add(remainders, _multi.widened(originals), -1.0)
         torch.autograd.graph.increment_version(self.params)
 
     def normal(self, index: int) -> Tensor:
@@ -185,30 +210,58 @@ class Block:
         onto: Sequence[Tensor] | None = None,
     ) -> None:
         """x += -lr grad - pull (x - anchor) + sqrt(variance) noise, on `xs` or on `onto`."""
-        xs = self.xs if onto is None else onto
-        absent = [None] * len(xs)
-        columns = xs, grads or absent, anchors or absent
-        self._update("overdamped", _overdamped, columns, (lr, pull, variance**0.5))
+        absent = [None] * len(self.params if onto is None else onto)
+        settings = lr, pull, variance**0.5
+        self._update(_OVERDAMPED, onto, grads or absent, anchors or absent, settings)
 
     def kinetic(self, lr: Setting, keep: Setting, variance: Setting) -> None:
         """v -= lr grad; x += lr v / 2; v = keep v + sqrt(variance) noise; x += lr v / 2."""
-        columns = self.xs, self.grads, self.buffers("velocity")
-        self._update("kinetic", _kinetic, columns, (lr, lr / 2, keep, variance**0.5))
+        settings = lr, lr / 2, keep, variance**0.5
+        self._update(_KINETIC, None, self._stored_grads, self.buffers("velocity"), settings)
 
     def _update(
-        self, kernel: str, twin: Any, columns: tuple[Any, Any, Any], settings: tuple[Setting, ...]
+        self,
+        update: "_Update",
+        onto: Sequence[Tensor] | None,
+        grads: Tensors,
+        state: Tensors,
+        settings: tuple[Setting, ...],
     ) -> None:
-        fast = self._has_kernels() and not any(isinstance(value, Tensor) for value in settings)
-        if not fast:
-            twin(*columns, self.normals(), *settings)
-        elif not (len(set(self.shards)) == 1 and self._fused(kernel, columns, settings, 0)):
+        are_numbers = not any(isinstance(value, Tensor) for value in settings)
+        if are_numbers and self._launch(update.triton, onto, (grads, state), settings):
+            return
+        xs = self.xs if onto is None else onto
+        columns = xs, grads if self._direct else _multi.widened(grads), state
+        if not (are_numbers and self._has_kernels()):
+            update.plain(*columns, self.normals(), *settings)
+        elif not (len(set(self.shards)) == 1 and self._fused(update.numba, columns, settings, 0)):
             for index, row in enumerate(zip(*columns, strict=True)):
                 alone = [[tensor] for tensor in row]
-                if not self._fused(kernel, alone, settings, index):
-                    twin(*alone, [self.normal(index)], *settings)
+                if not self._fused(update.numba, alone, settings, index):
+                    update.plain(*alone, [self.normal(index)], *settings)
+
+    def _launch(
+        self,
+        kernel: _fast.Triton,
+        onto: Sequence[Tensor] | None,
+        columns: Sequence[Tensors],
+        *arguments: Any,
+    ) -> bool:
+        """Update all tensors by Triton's kernel, if it can take them; gradients are column 0."""
+        if not (kernel.runs_beside(self._stored[0]) and len(set(self.shards)) == 1):
+            return False
+        if onto is None and not self._has_xs:
+            xs, remainders = self._stored, self._remainders
+        else:
+            xs = self.xs if onto is None else list(onto)
+            remainders = [None] * len(xs)
+        reserve = functools.partial(self._noise.reserve, len(xs), self.shards[0])
+        if is_done := kernel((xs, remainders, *columns), reserve, *arguments):
+            torch.autograd.graph.increment_version(xs)  # Autograd must see the write.
+        return is_done
 
     def fuse(self, kernel: str, columns: Any, settings: Sequence[float], rows: Any) -> bool:
-        """Run an update's kernel, with settings for each tensor too, if it can take them all."""
+        """Run a Numba update, with settings for each tensor too, if it can take them all."""
         return len(set(self.shards)) == 1 and self._fused(kernel, columns, settings, 0, rows)
 
     def _fused(
@@ -275,3 +328,42 @@ def _kinetic(
     _multi.add(velocities, refreshed)
     _multi.add(xs, velocities, half_lr)
     _multi.copy(velocities, refreshed)
+
+
+def trial_of(move: Callable[[Block], None], **group: Any) -> Callable[[Tensor], list[Tensor]]:
+    """The trial of an update's kernel: two moves, of tensors in each precision and two layouts."""
+
+    def trial(x: Tensor) -> list[Tensor]:
+        params = [x[0], x[1, 0].T, x[1, 1].half(), x[1, 2].bfloat16()]
+        state: dict[Tensor, dict[str, Any]] = {p: {} for p in params}
+        noise = NoiseStream(2**63 + 5)
+        for p in params:
+            p.grad = p.abs()
+        for _ in range(2):
+            move(block := Block({"params": params, **group}, params, state, noise))
+            block.commit()
+        return [p + state[p].get("remainder", 0.0) for p in params]
+
+    return trial
+
+
+class _Update(NamedTuple):
+    """An update in plain torch, the name of its Numba kernel, and its Triton kernel."""
+
+    plain: Callable[..., None]
+    numba: str
+    triton: _fast.Triton
+
+
+def _overdamped_move(block: Block) -> None:
+    block.langevin(0.3, block._stored_grads, 0.5, 0.2, block.starts())
+
+
+_OVERDAMPED = _Update(
+    _overdamped, "overdamped", _fast.Triton("update.overdamped", trial_of(_overdamped_move))
+)
+_KINETIC = _Update(
+    _kinetic,
+    "kinetic",
+    _fast.Triton("update.kinetic", trial_of(lambda block: block.kinetic(0.3, 0.8, 0.5))),
+)

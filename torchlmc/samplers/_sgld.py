@@ -68,7 +68,7 @@ class SGLD(Sampler):
         )
 
     def move_block(self, block: Block) -> None:
-        _sgld_step(block, block.grads)
+        _sgld_step(block, block._stored_grads)
 
 
 class SPGLD(Sampler):
@@ -117,7 +117,7 @@ class SPGLD(Sampler):
         self.require_prox()
 
     def move_block(self, block: Block) -> None:
-        _sgld_step(block, block.grads)
+        _sgld_step(block, block._stored_grads)
         apply_prox(block)
 
 
@@ -172,7 +172,7 @@ class SSGLD(Sampler):
 
     def move_block(self, block: Block) -> None:
         if block["prox"] is None:
-            _sgld_step(block, block.grads)
+            _sgld_step(block, block._stored_grads)
             return
         for piece in block.pieces():
             slopes = piece.map_prox(block["prox"].subgradient, piece.xs)

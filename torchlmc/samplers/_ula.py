@@ -43,4 +43,4 @@ class ULA(Sampler):
 
     def move_block(self, block: Block) -> None:
         lr = block["lr"]
-        block.langevin(lr, block.grads, variance=2 * lr * block["temperature"])
+        block.langevin(lr, block._stored_grads, variance=2 * lr * block["temperature"])

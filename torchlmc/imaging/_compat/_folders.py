@@ -145,7 +145,8 @@ class _SecondFormat(Preparation):
         self, given: Given, options: Options, policy: Policy, folder: Folder, bar: Progress
     ) -> Prepared:
         planned, notes = zip(*plan(given, options, _ESTIMATORS, shares_noise=False), strict=True)
-        tiles = [tiles_within(p, policy.chains, policy.memory, self.may_be_whole) for p in planned]
+        limits = policy.chains, policy.memory, self.may_be_whole
+        tiles = [tiles_within(problem, *limits, counts_prior=False) for problem in planned]
         problems, on_steps = [], reporting(bar, policy)
         for number, problem in enumerate(planned):
             seed = job_seed(policy.seed, -1 - number)

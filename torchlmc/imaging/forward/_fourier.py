@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _fast
+from ... import _fast, _separable
 from ...linops import Blur, LinearOperator
+from ..model import AxisPadding, axis_padding
 from ._planewise import PlanewiseFilter
 
 _MOST_DIRECT_TAPS = 150  # of a kernel that is not separable; with more, the FFT wins
@@ -67,12 +68,8 @@ class FourierBlur(LinearOperator):
         self.hold_constant("kernel", kernel)
         self.boundary, self.margins, self._axes = boundary, margins, tuple(range(-kernel.ndim, 0))
         self._scene = [n + a + b for n, (a, b) in zip(frame, margins, strict=True)]
-        self._sources: list[Tensor] = []
         if boundary in _PADDING:
             margins = reaches(kernel.shape)
-            pairs = zip(frame, margins, strict=True)
-            indices = (np.pad(np.arange(n), sides, _PADDING[boundary]) for n, sides in pairs)
-            self._sources = [torch.from_numpy(index) for index in indices]
         self._frame, self._size, self._window, taps = list(frame), [], [], []
         self._centres = []
         for n, (before, after), side in zip(frame, margins, kernel.shape, strict=True):
@@ -87,6 +84,15 @@ class FourierBlur(LinearOperator):
         self._taps = tuple(taps)
         self._spectra: dict[Any, tuple[Tensor, Tensor]] = {}
         self._planewise: dict[Any, PlanewiseFilter] = {}
+        self._factors: dict[Any, list[Tensor]] = {}
+
+    def _paddings(self, x: Tensor) -> list[tuple[int, AxisPadding]]:
+        """Each axis with its padding, under a boundary that repeats the scene."""
+        if self.boundary not in _PADDING:
+            return []
+        sides = zip(self._axes, self._frame, reaches(self.kernel.shape), strict=True)
+        mode = _PADDING[self.boundary]
+        return [(axis, axis_padding(n, *reach, mode, x.device)) for axis, n, reach in sides]
 
     def _spectrum(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The transfer functions of the blur and its adjoint, with the frame at the origin."""
@@ -103,15 +109,32 @@ class FourierBlur(LinearOperator):
         return torch.fft.irfftn(product, self._size, self._axes)
 
     def _is_planewise(self, x: Tensor) -> bool:
-        return self.kernel.ndim == 3 and not self._sources and _fast.usable(x)
+        return self.kernel.ndim == 3 and self.boundary not in _PADDING and _fast.usable(x)
+
+    def _correlated_with(self, x: Tensor, adjoint: bool) -> Tensor:
+        """The taps under which this is a correlation with darkness beyond its input."""
+        taps = self.kernel.detach()[self._taps].to(x)
+        return taps if adjoint else taps.flip(self._axes)
+
+    def _before(self, adjoint: bool) -> list[int]:
+        """How many of those taps lie before a pixel, along each axis."""
+        lengths = (part.stop - part.start for part in self._taps)
+        pairs = zip(lengths, self._centres, strict=True)
+        return self._centres if adjoint else [length - 1 - centre for length, centre in pairs]
+
+    def _direct_factors(self, x: Tensor, offset: Tensor | None, adjoint: bool) -> list[Tensor]:
+        """Those for Triton's direct sum, if that can run and is quicker than the FFT."""
+        if self.boundary in _PADDING or not _CORRELATE.takes(x, offset):
+            return []
+        if (key := (adjoint, x.device)) not in self._factors:
+            self._factors[key] = _separable.factors(self._correlated_with(x, adjoint))
+        return self._factors[key]
 
     def _by_planes(self, x: Tensor, scale: float, adjoint: bool, out: Tensor | None) -> Tensor:
         sizes = (self._frame, self._scene) if adjoint else (self._scene, self._frame)
         if (key := (adjoint, x.dtype)) not in self._planewise:
-            taps = self.kernel.detach()[self._taps].to(x)
-            before = [k - 1 - centre for k, centre in zip(taps.shape, self._centres, strict=True)]
-            arguments = (taps, self._centres) if adjoint else (taps.flip(self._axes), before)
-            self._planewise[key] = PlanewiseFilter(*arguments, *sizes)
+            taps = self._correlated_with(x, adjoint)
+            self._planewise[key] = PlanewiseFilter(taps, self._before(adjoint), *sizes)
         shape = (*x.shape[:-3], *sizes[1])
         out = x.new_empty(shape) if out is None or not out.is_contiguous() else out
         for stack, target in zip(x.reshape(-1, *sizes[0]), out.view(-1, *sizes[1]), strict=True):
@@ -128,29 +151,42 @@ class FourierBlur(LinearOperator):
         adjoint: bool = False,
         out: Tensor | None = None,
     ) -> Tensor:
+        if factors := self._direct_factors(x, offset, adjoint):
+            plan = factors, self._before(adjoint), self._scene if adjoint else self._frame, "zero"
+            return _CORRELATE(x, *plan, scale, offset, offset_scale, out)
         if not self._is_planewise(x):
             return super().affine(x, scale, offset, offset_scale, adjoint=adjoint)
         result = self._by_planes(x, scale, adjoint, None if out is offset else out)
         return result if offset is None else result.add_(offset, alpha=offset_scale)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self._is_planewise(x):
-            return self._by_planes(x, 1.0, False, None)
-        for axis, index in zip(self._axes, self._sources, strict=False):
-            x = x.index_select(axis, index.to(x.device))
+        if self._is_planewise(x) or self._direct_factors(x, None, False):
+            return self.affine(x, 1.0)
+        for axis, padding in self._paddings(x):
+            x = padding.pad(x, axis)
         frame: Any = (..., *map(slice, self._frame))
         return self._filtered(x, self._spectrum(x)[0])[frame]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if self._is_planewise(y):
-            return self._by_planes(y, 1.0, True, None)
+        if self._is_planewise(y) or self._direct_factors(y, None, True):
+            return self.affine(y, 1.0, adjoint=True)
         window: Any = (..., *self._window)
         x = self._filtered(y, self._spectrum(y)[1])[window]
-        for axis, index in zip(self._axes, self._sources, strict=False):
-            shape = list(x.shape)
-            shape[axis] = self._scene[axis]
-            x = x.new_zeros(shape).index_add_(axis, index.to(x.device), x)
+        for axis, padding in self._paddings(x):
+            x = padding.fold(x, axis)
         return x
 
     def norm_bound(self, x: Tensor) -> float:
-        return super().norm_bound(x) if self._sources else float(self.kernel.abs().sum())
+        if self.boundary in _PADDING:
+            return super().norm_bound(x)
+        return float(self.kernel.abs().sum())
+
+
+def _trial(x: Tensor) -> list[Tensor]:
+    rough, line = x[0, :2, :3, :4], x[0, 0, 0, :3].exp()
+    kernels = rough, line[:, None, None] * line[:, None] * line
+    scene, frame, margins = x[..., :9, :], (2, 7, x.shape[-1]), [(1, 0), (1, 1), (0, 0)]
+    return [FourierBlur(kernel, frame, margins, "valid")(scene) for kernel in kernels]
+
+
+_CORRELATE = _fast.Triton("blur.correlate", _trial)

@@ -1,17 +1,23 @@
 """The memory that sampling takes, and the tiles that follow from a budget."""
 
 import math
+import operator
 import os
+
+import torch
 
 from ... import _fast, _memory
 from ..chains import METHODS, Kinetic
 from ..model import Observation, Trait
+from ..model.priors import FieldOfExperts
 from ..problem import Notes, Problem, Tile, tiles_for
 
 # Arrays the size of the scene, at the peak, beside those that each chain's sampler needs. They and
 # the slacks were measured with benchmarks/large.py.
 _SHARED_ARRAYS = 17  # for the data and the results
 _TEMPORARY_ARRAYS = 12  # for each chain's plain torch forms, FFTs and costlier models
+# For each chain's learned prior, by the number of axes. Numba's kernels keep theirs in the cache.
+_PLAIN_PRIOR_ARRAYS, _TRITON_PRIOR_ARRAYS = {2: 50, 3: 160}, {2: 17, 3: 15}
 _PSF_ARRAYS = 6  # the size of a long PSF, as given, used and split
 _SLACK = 2  # the allocator holds on to about as much again as the arrays need
 _WHOLE_SLACK = 1.1  # a stack in one piece leaves no gaps in the heap
@@ -39,29 +45,48 @@ def require_memory(
 
 
 def tiles_within(
-    problem: Problem, chains: int, memory: float, may_be_whole: bool = True
+    problem: Problem,
+    chains: int,
+    memory: float,
+    may_be_whole: bool = True,
+    counts_prior: bool = True,
 ) -> list[Tile]:
-    """The tiles of a problem that may take so many bytes."""
+    """The tiles of a problem that may take so many bytes. Old checkpoints need the last two."""
     pixels, forward = problem.term.read, problem.term.forward
     if Trait.HAZE in forward.traits:
         memory = max(memory - _PSF_ARRAYS * forward.psf().nbytes, memory / 2)  # type: ignore[union-attr]
-    most = memory / _bytes_per_value(problem, chains)
+    most = memory / _bytes_per_value(problem, chains, counts_prior)
     whole = tiles_for(pixels.shape, forward, most / _WHOLE_SLACK, problem.prior.halo)
     if may_be_whole and len(pixels.shape) == 3 and len(whole) == 1:
         return whole
     return tiles_for(pixels.shape, forward, most / _SLACK, problem.prior.halo)
 
 
-def notes_on_memory(problem: Problem, chains: int, memory: float) -> Notes:
-    """A note if a problem that cannot be tiled takes more than it may."""
-    needed = math.prod(problem.scene.shape) * _bytes_per_value(problem, chains)
-    note = (
-        "This operator, boundary or prior cannot be tiled, so sampling took about "
-        f"{needed / 1e9:.2g} GB, and not the {memory / 1e9:.2g} that memory allows."
-    )
-    return [note] * (needed > memory and None in (problem.term.forward.halo(), problem.prior.halo))
+def notes_on_memory(problem: Problem, tiles: list[Tile], chains: int, memory: float) -> Notes:
+    """A note if the largest tile takes more than it may."""
+    forward = problem.term.forward
+    if None in (forward.halo(), problem.prior.halo):
+        size, cause = (
+            math.prod(problem.scene.shape),
+            "This operator, boundary or prior cannot be tiled",
+        )
+    else:
+        windows = ([part.stop - part.start for part in tile.window] for tile in tiles)
+        size = max(math.prod(map(operator.add, sides, forward.margins(sides))) for sides in windows)
+        cause = "The tiles cannot be made any smaller"
+    if (needed := size * _bytes_per_value(problem, chains)) <= memory:
+        return []
+    return [
+        f"{cause}, so sampling took about {needed / 1e9:.2g} GB, and not the {memory / 1e9:.2g} "
+        "that memory allows."
+    ]
 
 
-def _bytes_per_value(problem: Problem, chains: int) -> int:
-    arrays = _SHARED_ARRAYS + chains * (Kinetic.arrays + _TEMPORARY_ARRAYS)
-    return arrays * problem.term.read.source.dtype.itemsize
+def _bytes_per_value(problem: Problem, chains: int, counts_prior: bool = True) -> int:
+    dtype, per_chain = problem.term.read.source.dtype, Kinetic.arrays + _TEMPORARY_ARRAYS
+    if counts_prior and isinstance(problem.prior, FieldOfExperts):
+        like = torch.empty(1, dtype=torch.float32, device=problem.device)
+        if not _fast.usable(like):
+            arrays = _TRITON_PRIOR_ARRAYS if _fast.on_triton(like) else _PLAIN_PRIOR_ARRAYS
+            per_chain += arrays[problem.term.forward.dims]
+    return (_SHARED_ARRAYS + chains * per_chain) * dtype.itemsize

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ...inference import Marginal, Recorder, spread_indices
 from ..problem import BLOCKS
@@ -150,7 +151,9 @@ def block_means(means: Tensor) -> dict[int, Tensor]:
 
 
 def _shrunk(images: Tensor, factor: int) -> Tensor:
-    """The means of square blocks. Rows are summed first, which is far quicker than pooling."""
+    """The means of square blocks. On a CPU, summing rows first is far quicker than pooling."""
+    if not images.is_cpu:
+        return functional.avg_pool2d(images.flatten(0, -3), factor).unflatten(0, images.shape[:-2])
     rows = images.shape[-2] // factor
     strips = images[..., : rows * factor, :].unflatten(-2, (rows, factor)).sum(-2)
     return strips.unfold(-1, factor, factor).sum(-1).div_(factor**2)

@@ -14,6 +14,7 @@ _NORMAL = NormalDist()
 # tails heavier than a Gaussian's.
 _GAIN = 1.25
 _AHEAD = 256
+_MOST_CHAINS = 64  # Triton's kernel takes chains one by one, and torch sums more of them sooner.
 
 
 class Streaming:
@@ -51,6 +52,9 @@ class Streaming:
         if _fast.usable(draws):
             arguments = draws.contiguous(), self.state, weights, moves
             _fast.run("statistics.accumulate", draws.numel(), *arguments)
+        elif self.chains <= _MOST_CHAINS and _ACCUMULATE.takes(draws, self.state):
+            gains = (self._gains[:, None] * self._sides)[: moves.shape[1]]
+            _ACCUMULATE(draws, self.state, self.count, gains)
         else:
             for draw, weight, move in zip(draws, weights.tolist(), moves.tolist(), strict=True):
                 self._add_plainly(draw, weight, move)
@@ -104,3 +108,13 @@ class Streaming:
             level: self.state[0] + (self.state[row] if tracked else self._gaussian_quantile(level))
             for row, level in enumerate(self.levels, 3)
         }
+
+
+def _trial(x: Tensor) -> list[Tensor]:
+    draws = x.flatten()[: 14 * 2 * 601].view(14, 2, 601)
+    stream = Streaming(draws[0], len(draws), (0.2, 0.9))
+    stream.add(draws)
+    return list(stream.state)
+
+
+_ACCUMULATE = _fast.Triton("statistics.accumulate", _trial)

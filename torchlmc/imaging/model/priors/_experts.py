@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .... import _fast, _precision
+from .._padding import axis_padding
 from ._mirroring import mirrored, mirrored_on
 
 SIDE = 5
@@ -61,16 +62,31 @@ class Experts(NamedTuple):
                 "experts.gradient", 10 * planes.numel(), _fast.images(planes), out, *arguments
             )
             return out
+        tensors = out, planes, self.filters, self.pooling, back
+        if out.is_contiguous() and _GRADIENT.takes(*tensors) and _GRADIENT(*tensors):
+            return out
         with _precision.full():
             return self._add_plainly(out, planes, back)
 
     def _add_plainly(self, out: Tensor, planes: Tensor, back: Tensor) -> Tensor:
-        sources = mirrored_on(planes.shape[1:], _REACH, planes.device).flatten()
+        rows, columns = (
+            axis_padding(size, _REACH, _REACH, "symmetric", out.device) for size in out.shape[1:]
+        )
         count = max(_PIXELS_AT_ONCE // planes[0].numel(), 1)
         for target, part in zip(out.split(count), planes.split(count), strict=True):
             responses = self._responses(part)
             inverses = (self.pooling @ responses.square().flatten(2)).add_(1).reciprocal_()
             slopes = responses.mul_((back @ inverses).view_as(responses))
             padded = functional.conv_transpose2d(slopes, self.filters[:, None])[:, 0]
-            target.view(len(target), -1).index_add_(1, sources, padded.flatten(1))
+            target.add_(columns.fold(rows.fold(padded, 1), 2))
         return out
+
+
+def _trial(x: Tensor) -> list[Tensor]:
+    values = x[1].flatten()
+    filters, pooling = values[: 16 * SIDE**2].view(16, SIDE, SIDE) / SIDE, values[-128:].square()
+    experts = Experts(filters, pooling.view(8, 16), values[:8].exp())
+    return [experts.add_gradient(x[0, :1].cos(), x[0, :1])]
+
+
+_GRADIENT = _fast.Triton("experts.gradient", _trial)

@@ -92,6 +92,9 @@ class StructureTensorPrior(Prior):
             arguments = stacks, out, _tiles(*x.shape[2:]), *indices, settings
             _fast.run("structure.gradient", 10 * x.numel(), *arguments)
             return out
+        if out.is_contiguous() and _GRADIENT.takes(x, out):
+            _GRADIENT(out, x, self._weights[::3] * scale, _TAIL, _RIDGE)
+            return out
         sources, scaled = mirrored_on(x.shape[1:], _HALO, x.device), x.flatten(1) * scale
         planes = max(_VOXELS_AT_ONCE // x[:, 0].numel(), 2 * _HALO)
         with _precision.full():
@@ -136,6 +139,12 @@ class StructureTensorPrior(Prior):
 
     def rate(self, scale: float) -> float:
         return _RATE * scale
+
+
+_GRADIENT = _fast.Triton(
+    "structure.gradient",
+    lambda x: [StructureTensorPrior().add_gradient(x[..., :9, :11].cos(), x[..., :9, :11], 0.7)],
+)
 
 
 def _trace(matrices: Tensor) -> Tensor:

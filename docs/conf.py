@@ -67,6 +67,7 @@ CONTENTS = {
         "docs/sampling",
         "docs/networks",
         "docs/training",
+        "docs/gpu",
     ],
     "Look up": ["docs/reference", "docs/formats", "docs/speed", "docs/paper", "CONTRIBUTING"],
 }

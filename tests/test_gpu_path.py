@@ -1,5 +1,6 @@
 """What a GPU pays for and rounds, as far as a CPU can show it."""
 
+import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -7,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.helpers import assert_standard_normal
 from tests.samplers import zoo
 from torchlmc import imaging, infer, linops, noise
+from torchlmc.imaging.model import AxisPadding
 
 aten = torch.ops.aten
 
@@ -91,3 +93,22 @@ def test_a_recorded_blur_is_replayed_in_full_precision(compile):
         )
     assert len(record.rounded) > 100
     assert not any(record.rounded)
+
+
+@pytest.mark.parametrize("mode", ["symmetric", "reflect", "wrap"])
+@pytest.mark.parametrize("size", [2, 3, 11])
+def test_padding_is_folded_back_by_its_adjoint_with_no_place_added_to_twice(mode, size):
+    padding, x = AxisPadding(size, 4, 3, mode, torch.device("cpu")), torch.randn(size, 2)
+    padded = torch.from_numpy(np.pad(x, ((4, 3), (0, 0)), mode))
+    assert torch.equal(padding.pad(x, 0), padded)
+    expected = torch.func.vjp(lambda x: padding.pad(x, 0), x)[1](padded)[0]
+    torch.testing.assert_close(padding.fold(padded, 0), expected)
+    assert all(len(targets.unique()) == len(targets) for _, targets in padding._rounds)
+
+
+@pytest.mark.parametrize("kernel", [linops.gaussian_kernel(7.5), torch.ones(61, 61).tril()])
+def test_a_wide_blur_is_not_summed_tap_by_tap_off_the_cpu(kernel):
+    with Record() as record:
+        linops.Blur(kernel)(torch.empty(512, 512, device="meta"))
+    assert aten._fft_r2c.default in record.launches
+    assert aten.convolution.default not in record.launches

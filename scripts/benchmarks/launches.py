@@ -72,7 +72,7 @@ def of_a_step(step, size):
     return Cost(*totals() / [1, size])
 
 
-def myula(side=512):
+def myula(side=128):
     blur, y = linops.paper_blur(1).to("cuda"), torch.rand(side, side, device="cuda")
     x = y.clone().requires_grad_()
     sampler = torchlmc.MYULA([x], 0.1, prox=prox.TV(0.3, 10), smoothing=0.5, seed=0)
@@ -116,18 +116,23 @@ def restoration(shape, psf, noise):
             sample(run, *arguments, **options)
 
     os.environ[SWITCH] = "0"  # Planning would be slow in the interpreter.
-    with mock.patch.object(ChainRun, "sample", counted), contextlib.suppress(Counted):
+    with (
+        mock.patch.object(ChainRun, "sample", counted),
+        # Draws are then recorded one by one, as those of a large image are.
+        mock.patch("torchlmc.inference.running._driver._BLOCK_VALUES", 1),
+        contextlib.suppress(Counted),
+    ):
         imaging.restore(image, psf, noise=noise, draws=8, device="cuda", progress=False)
     # Kernels are tried in the first step, and in the fifth, which is the first that is recorded.
     costs = np.diff(before, axis=0) / [1, image.nbytes]
     return Cost(*(4 * costs[1] + costs[5]) / 5)
 
 
-def plane(side=512, noise=None):
+def plane(side=128, noise=None):
     return restoration((side, side), "gaussian:1", noise or imaging.Gaussian(7.0))
 
 
-def stack(shape=(32, 96, 96), psf="gaussian:0.5,1,1"):
+def stack(shape=(24, 64, 64), psf="gaussian:0.5,1,1"):
     return restoration(shape, psf, imaging.Camera(1, 0, 0.5))
 
 

@@ -25,13 +25,10 @@ def test_every_kernel_compiles_for_an_old_and_a_new_card_with_no_spills():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "size"),
-    list(zip(launches.BUDGETS, (64, 9, 96, (20, 56, 56)), strict=True)),
-    ids=["myula", "adam", "plane", "stack"],
+    ("work", "most"), launches.BUDGETS.values(), ids=["myula", "adam", "plane", "stack"]
 )
-def test_a_step_keeps_to_its_budget(name, size):
-    work, most = launches.BUDGETS[name]
-    found = launches.cost(lambda: work(size), "triton")
+def test_a_step_keeps_to_its_budget(work, most):
+    found = launches.cost(work, "triton")
     assert 1 <= found.launches <= most.launches
     assert 1 <= found.images <= most.images
 

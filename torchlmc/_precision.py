@@ -1,90 +1,155 @@
-"""Keeping float32 whole in our own operators, where CUDA would round it to TF32's 10 bits."""
+"""Keeping float32 whole in our own arithmetic, which TF32 or a caller's autocast would round."""
 
 import contextlib
+import functools
 import threading
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._tf32 import Switches
 
-class _Switch:
-    """torch's settings are global, so they are put back when the last thread is done."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._undo: list[tuple[Any, str, Any]] = []
-        self._products = "highest"
-
-    def enter(self, *_: Any) -> None:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                self._turn_off()
-
-    @property
-    def is_on(self) -> bool:
-        return self._users > 0
-
-    def _turn_off(self) -> None:
-        cudnn: Any = torch.backends.cudnn
-        try:
-            wanted, products = [(cudnn, "allow_tf32", False)], torch.get_float32_matmul_precision()
-            changes: list[Any] = wanted if cudnn.allow_tf32 else []
-        except RuntimeError:  # the older switches cannot be read once the newer ones are set
-            products, parts = "highest", (cudnn.conv, torch.backends.cuda.matmul)
-            changes = [(part, "fp32_precision", "ieee") for part in parts]
-        self._undo = [(holder, name, getattr(holder, name)) for holder, name, _ in changes]
-        self._products = products
-        for change in changes:
-            setattr(*change)
-        if products != "highest":
-            torch.set_float32_matmul_precision("highest")
-
-    def leave(self, *_: Any) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                for change in self._undo:
-                    setattr(*change)
-                if self._products != "highest":
-                    torch.set_float32_matmul_precision(self._products)
+_DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu", "hpu", "xla", "mtia", "privateuseone")
+_tf32 = Switches()
 
 
-_switch = _Switch()
+class _Thread(threading.local):
+    suspended: Sequence[str] = ()  # the device types whose autocast we hold off
+    is_full = False
+
+
+_thread = _Thread()
+
+
+def _casting() -> list[str]:
+    return [kind for kind in _DEVICE_TYPES if torch.is_autocast_enabled(kind)]
+
+
+@contextlib.contextmanager
+def _autocast(kinds: Sequence[str], is_on: bool) -> Iterator[None]:
+    before, _thread.suspended = _thread.suspended, () if is_on else kinds
+    for kind in kinds:
+        torch.set_autocast_enabled(kind, is_on)
+    try:
+        yield
+    finally:
+        _thread.suspended = before
+        for kind in kinds:
+            torch.set_autocast_enabled(kind, not is_on)
+
+
+@contextlib.contextmanager
+def no_autocast() -> Iterator[None]:
+    """Suspend the caller's autocast on every device, except in the functions of `as_caller`."""
+    with _autocast(kinds, False) if (kinds := _casting()) else contextlib.nullcontext():
+        yield
+
+
+@contextlib.contextmanager
+def no_grad_or_autocast() -> Iterator[None]:
+    """Both as one decorator, so that a warning has one frame to skip."""
+    with torch.no_grad(), no_autocast():
+        yield
 
 
 @contextlib.contextmanager
 def full() -> Iterator[None]:
-    """Convolve and multiply matrices in full float32."""
-    _switch.enter()
+    """Convolve and multiply matrices in full float32: with no TF32, and no autocast."""
+    _tf32.turn_off()
+    before, _thread.is_full = _thread.is_full, True
     try:
-        yield
+        with no_autocast():
+            yield
     finally:
-        _switch.leave()
+        _thread.is_full = before
+        _tf32.put_back()
 
 
 def is_full() -> bool:
-    """Whether `full` is in force. A recording must be replayed under it too."""
-    return _switch.is_on
+    """Whether `full` is in force here. A recording must be replayed under it too."""
+    return _thread.is_full
+
+
+def caller_casts() -> bool:
+    """Whether the functions of `as_caller` run under autocast."""
+    return bool(_thread.suspended)
+
+
+def as_caller(function: Any) -> Any:
+    """A user's function, to run under the autocast that we have suspended. `None` stays `None`."""
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return _cast(function, args, kwargs)
+        except RuntimeError as error:
+            if not _tf32.mend(error):
+                raise
+        return _cast(function, args, kwargs)
+
+    return None if function is None else functools.update_wrapper(call, function, (), ())
+
+
+def _cast(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    if not _thread.suspended:
+        return function(*args, **kwargs)
+    # Autocast keeps its copy of a parameter until the caller's block ends, but a chain moves.
+    torch.clear_autocast_cache()
+    try:
+        with _autocast(_thread.suspended, True):
+            return function(*args, **kwargs)
+    finally:
+        torch.clear_autocast_cache()
 
 
 def convolved(convolution: Callable[[Tensor, Tensor], Tensor], x: Tensor, taps: Tensor) -> Tensor:
-    """A convolution whose backward pass keeps full precision too."""
+    """A convolution, or another product, whose backward pass keeps full precision too."""
     if torch.compiler.is_compiling():
-        return convolution(x, taps)
+        with torch.autocast(x.device.type, enabled=False):
+            return convolution(x, taps)
+    first = torch.autograd._get_sequence_nr()
     with full():
         result = convolution(x, taps)
-    if result.grad_fn is not None:
-        result.grad_fn.register_prehook(_switch.enter)
-        result.grad_fn.register_hook(_switch.leave)
+    waiting: list[Any] = [result.grad_fn]
+    while waiting:  # every new node, since a product may lie beneath views
+        if (node := waiting.pop()) and node.next_functions and node._sequence_nr() >= first:
+            waiting += [before for before, _ in node.next_functions]
+            _keep_full(node)
     return result
+
+
+def _keep_full(node: Any) -> None:
+    releases: list[Callable[[], Any]] = []
+
+    def before(_: Any) -> None:
+        for kind in _casting():  # the engine restores its thread's state after each node
+            torch.set_autocast_enabled(kind, False)
+
+        def lease() -> None:
+            """The backward pass holds this. If the node raises, `after` never runs."""
+
+        _tf32.turn_off()
+        releases.append(weakref.finalize(lease, _tf32.put_back))
+        torch.autograd.Variable._execution_engine.queue_callback(lease)
+
+    def after(*_: Any) -> None:
+        releases.pop()()
+
+    node.register_prehook(before)
+    node.register_hook(after)
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """a @ b in full float32."""
-    return a @ b if a.is_cpu else convolved(torch.matmul, a, b)
+    return multiplied(torch.matmul, a, b)
+
+
+def multiplied(multiply: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
+    """As `convolved`, but at no cost on a CPU without autocast, where small products are many."""
+    is_whole = a.is_cpu and not torch.is_autocast_enabled("cpu")
+    return multiply(a, b) if is_whole else convolved(multiply, a, b)
 
 
 def widest(device: torch.device) -> torch.dtype:

@@ -66,7 +66,8 @@ def _program(
 
 def _as_recorded(function: Callable[..., Any], trace: Trace) -> Callable[..., Any]:
     """A trace holds the operations, but not the switch that kept them from TF32."""
-    return _precision.full()(function) if trace.is_precise else function
+    is_lacking = trace.is_precise and not _precision.is_full()
+    return _precision.full()(function) if is_lacking else function
 
 
 def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | None:
@@ -145,7 +146,7 @@ def _steady(record: Callable[[], Trace], source: Any) -> Trace:
 def explain(error: Exception) -> None:
     """Warn why `compile=True` has no effect."""
     reason = " ".join(str(error).split())[:300] or type(error).__name__
-    warnings.warn(f"compile=True runs eagerly, because {reason}", stacklevel=7)
+    warnings.warn(f"compile=True runs eagerly, because {reason}", stacklevel=8)
 
 
 def _agree(first: Trace, second: Trace) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks
+from . import _checks, _precision
 
 __all__ = ["density", "distances", "kde", "overview", "trace"]
 
@@ -69,7 +69,7 @@ def kde(samples: Any, limits: Limits = (-6, 6), ax: Any = None, bandwidth: Any =
             ((axis - column[:, None]) / width).square().div(-2).clamp_min(-40).exp()
             for axis, column, width in zip((across, up), part.T, widths, strict=True)
         )
-        heights += first.T @ second
+        heights += _precision.product(first.T, second)
     return _contours(across, up, heights, ax)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks, _distributed
+from .. import _checks, _distributed, _precision
 from .._errors import ConvergenceWarning, DivergenceError
 from ..inference import check_ranks, describe
 from ._compat import MigratingCheckpoint
@@ -20,7 +20,7 @@ from .planning import observe, paper_model
 from .run import ChainRun, Sampled, require_memory
 
 
-@torch.no_grad()
+@_precision.no_grad_or_autocast()
 def deconvolve(
     y: Any,
     psf: Any,
@@ -153,6 +153,7 @@ def deconvolve(
             settings=settings | {"ranks": _distributed.world_size()},
         )
 
+    callback = _precision.as_caller(callback)
     try:
         found = ChainRun(chain, draws, warmup).sample(file, callback, progress=progress)
     except DivergenceError as error:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .. import _checks, _memory
+from .. import _checks, _memory, _precision
 from .estimation import LearnedPrior, training
 from .io import Image, as_image
 from .problem import Layout
@@ -18,6 +18,7 @@ _NOISES = (0.25, 3.0)  # in the prior's own units
 _GRAIN = 0.3  # without a little, the prior comes out too tight
 
 
+@_precision.no_autocast()
 def fit_prior(
     images: Any, *, updates: int = 400, seed: int = 0, progress: bool = True
 ) -> LearnedPrior:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _precision
 from . import _paper
 from .calibration import tune_scale
 from .chains import ImageChain, last_scene
@@ -40,7 +40,7 @@ class MapEstimate(NamedTuple):
     tau: float
 
 
-@torch.no_grad()
+@_precision.no_grad_or_autocast()
 def map_estimate(
     y: Any,
     psf: Any,
@@ -93,7 +93,7 @@ def map_estimate(
     tune_scale(model, start, seed, progress=progress)
     chain = ImageChain(model, start, 1, seed, "ulpda", lr, dual_lr)
     tuners: list[Any] = [_Balance(chain)]
-    image = last_scene(chain, iterations, tuners, callback, progress=progress)
+    image = last_scene(chain, iterations, tuners, _precision.as_caller(callback), progress=progress)
     return MapEstimate(model.likelihood.to_frame(image), model.likelihood.sigma, model.tau)
 
 

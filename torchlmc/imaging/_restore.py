@@ -33,7 +33,7 @@ from .run import DEFAULT_PRECISION, Jobs, Labels, Policy, Progress
 TRANSFERS = ("linear", "srgb")
 
 
-@torch.no_grad()
+@_precision.no_grad_or_autocast()
 def restore(
     image: Any,
     psf: Any = None,

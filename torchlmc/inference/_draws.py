@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .. import _memory
+from .. import _memory, _precision
 from ._arviz import Generative, Source
 from ._each_draw import each_draw, seeded
 from ._run import Marginal, Run
@@ -55,7 +55,9 @@ class Draws:
         source = Source(model, dict(values), seed)
         if not (model.names and set(model.names) <= set(values)):
             with seeded(seed):
-                values |= each_draw(model.derived, values, "the derived sites")
+                values |= each_draw(
+                    _precision.as_caller(model.derived), values, "the derived sites"
+                )
         for name, angle in density.space.maps.items():
             if isinstance(angle, Angle) and angle.is_periodic:
                 values[name] = angle.about_their_mean(values[name].flatten(0, 1)).view_as(

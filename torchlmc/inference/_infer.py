@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-from .. import _checks, _distributed
+from .. import _checks, _distributed, _precision
 from .._errors import ConvergenceWarning, DivergenceError
 from . import checks
 from ._draws import Draws
@@ -45,6 +45,7 @@ class _Cut(NamedTuple):
     has_draws: bool
 
 
+@_precision.full()
 def infer(
     potential: Callable[..., Tensor],
     init: Mapping[str, Any],
@@ -158,7 +159,7 @@ def infer(
         run.warnings += checks.wells_at_bounds(density, chain.here()[0])
     run = draws.reported(run, seed - _distributed.rank())
     if run.warnings:
-        warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=2)
+        warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=3)
     return run
 
 
@@ -211,4 +212,4 @@ def _judged(
         found = [f"{cut.cause} {when}: {cut.remedy}."]
         found += checks.complaints(run, remedies, lambda: None, None, least)
     size = float(run.stats["lp"][:, -1].abs().median())
-    return [*found, *checks.rounding(run, size, eps, matrices)]
+    return [*found, *checks.rounding(run, size, eps, matrices), *checks.autocast(found)]

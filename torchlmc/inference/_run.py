@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _precision
 from . import _arviz, diagnostics
 
 
@@ -71,11 +72,15 @@ class Marginal:
             raise AttributeError("the draws were not kept; run sample with keep_draws=True")
         return self.stored.reshape(*self.stored.shape[:2], *self.event)
 
+    def _weighted(self, values: Tensor) -> Tensor:
+        assert self.weights is not None
+        return _precision.multiplied(torch.tensordot, self.weights, values)
+
     @functools.cached_property
     def mean(self) -> Tensor:
         """The mean."""
         if self.weights is not None:
-            return torch.tensordot(self.weights, self.stored).reshape(self.event)
+            return self._weighted(self.stored).reshape(self.event)
         flat = self.stored.mean((0, 1)) if self.streamed is None else self.streamed.mean
         return flat.reshape(self.event)
 
@@ -84,7 +89,7 @@ class Marginal:
         """The standard deviation; NaN from a single draw."""
         if self.weights is not None:
             squares = (self.stored - self.mean.flatten()).square()
-            return torch.tensordot(self.weights, squares).sqrt().reshape(self.event)
+            return self._weighted(squares).sqrt().reshape(self.event)
         if self.streamed is None:
             count = self.stored.shape[:2].numel()
             squares = self.stored.var((0, 1), correction=0) * count

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _precision
 from .._errors import ConvergenceWarning
 from ..samplers import MCLMC, Metropolis, Sampler, count_chains
 from . import checks, running
@@ -117,8 +117,34 @@ def sample(
         _checks.count("warmup", warmup, minimum=MIN_WARMUP)
     elif adapt:
         check_adaptable(sampler, warmup)
+    potential, callback = map(_precision.as_caller, (potential, callback))
+    options = {"scheduler": scheduler, "callback": callback, "progress": progress}
+    with _precision.full() if _compares_values(sampler, plan) else _precision.no_autocast():
+        run = _sampled(
+            sampler, potential, plan, checkpoint, checkpoint_every, across_ranks, options
+        )
+    if run.warnings:
+        warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=2)
+    return run
+
+
+def _compares_values(sampler: Sampler, plan: dict[str, Any]) -> bool:
+    """A Metropolis test, a swap or a tuner takes differences of U, which TF32 would drown."""
+    return isinstance(sampler, Metropolis) or plan["replicas"] > 1 or bool(plan["adapt"])
+
+
+def _sampled(
+    sampler: Sampler,
+    potential: Callable[..., Tensor] | None,
+    plan: dict[str, Any],
+    checkpoint: str | os.PathLike[str] | None,
+    checkpoint_every: float,
+    across_ranks: bool,
+    options: dict[str, Any],
+) -> Run:
+    """The run that `plan` describes. The options are the `Driver`'s."""
     checks.check_order(list(named_params(sampler)), potential)
-    start = first_value(sampler, potential, must_be_finite=on_divergence == "raise")
+    start = first_value(sampler, potential, must_be_finite=plan["on_divergence"] == "raise")
     chains = count_chains(start, sampler.live_params())
     slips = checks.warn_of_slips(sampler, potential, start)
     if across_ranks:
@@ -134,24 +160,22 @@ def sample(
         params = named_params(sampler)
         live = [name for name, p in params.items() if any(p is q for q in sampler.live_params())]
         recorders = {
-            name: Recorder(state, draws, keep_draws, quantiles)
+            name: Recorder(state, plan["draws"], plan["keep_draws"], plan["quantiles"])
             for name, state in zip(live, chain.states(), strict=True)
         }
         driver = Driver(
             chain,
             params,
             recorders,
-            draws,
-            warmup,
-            thin,
+            plan["draws"],
+            plan["warmup"],
+            plan["thin"],
             tuners=tuners,
-            scheduler=scheduler,
-            callback=callback,
-            compile=bool(compile),
+            compile=plan["compile"],
             checkpoint=file,
-            progress=progress,
-            tolerate_divergence=on_divergence == "continue",
+            tolerate_divergence=plan["on_divergence"] == "continue",
             advice=_advice(sampler),
+            **options,
         )
         if saved is not None:
             driver.load_state_dict(saved)
@@ -160,9 +184,9 @@ def sample(
     for name in run if "log_weight" in run.stats else ():
         logs = run.stats["log_weight"].to(run[name].stored)
         run[name].weights = logs.flatten().softmax(0).view_as(logs)
-    run.warnings = slips + _complaints(run, sampler, potential, start, bool(adapt))
-    if run.warnings:
-        warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=2)
+    run.warnings = slips + _complaints(run, sampler, potential, start, bool(plan["adapt"]))
+    if _compares_values(sampler, plan):
+        run.warnings += [*checks.autocast(run.warnings)]
     return run
 
 

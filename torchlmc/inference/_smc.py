@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import _distributed
+from .. import _distributed, _precision
 from .._errors import ConvergenceWarning
 from ..samplers import Metropolis, count_chains
 from . import checks, running
@@ -21,6 +21,7 @@ _LEAST_PARTICLES = 16
 _MOST_STAGES = 2000
 
 
+@_precision.full()
 def smc(
     sampler: Metropolis,
     likelihood: Callable[..., Tensor],
@@ -63,6 +64,7 @@ def smc(
         >>> abs(run.log_evidence + 2.27) < 0.1  # the log of a normal density of variance 2, at 2
         True
     """
+    likelihood, prior = map(_precision.as_caller, (likelihood, prior))
     count, start = _checked(sampler, likelihood, prior)
     slips = checks.warn_of_slips(sampler, _summed(likelihood, prior), start)
     if across_ranks:
@@ -102,9 +104,9 @@ def smc(
         )
     with contextlib.nullcontext() if across_ranks else _distributed.alone():
         run = _result(particles, params, live)
-    run.warnings = [*slips, *run.warnings]
+    run.warnings = [*slips, *run.warnings, *checks.autocast(run.warnings)]
     if run.warnings:
-        warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=2)
+        warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=3)
     return run
 
 

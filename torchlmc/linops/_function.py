@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _precision
 from ._base import LinearOperator
 
 
@@ -33,10 +33,12 @@ class Function(LinearOperator):
         self.f, self.shape, self.dtype = f, tuple(_checks.count("shape", n) for n in shape), dtype
         self._graphs: dict[Any, tuple[Tensor, Tensor]] = {}
 
+    @_precision.no_autocast()
     def forward(self, x: Tensor) -> Tensor:
         images = torch.stack([self.f(scene) for scene in x.reshape(-1, *self.shape)])
         return images.view(*x.shape[: x.ndim - len(self.shape)], *images.shape[1:])
 
+    @_precision.no_autocast()
     def adjoint(self, y: Tensor) -> Tensor:
         real = y.dtype.to_real()
         dtype = real.to_complex() if self.dtype is not None and self.dtype.is_complex else real

@@ -60,9 +60,10 @@ class Matrix(LinearOperator):
             matrix = matrix.t().conj().resolve_conj() if adjoint else matrix
             with warnings.catch_warnings(action="ignore"):  # that the layout is new
                 self._copies[key] = matrix.to_sparse_csr() if matrix.is_sparse else matrix
-        with _precision.full():
-            matrix, rows = self._copies[key], rows.to(dtype)
-            return torch.mv(matrix, rows[0])[None] if len(rows) == 1 else (matrix @ rows.T).T
+        matrix, rows = self._copies[key], rows.to(dtype)
+        if len(rows) == 1:
+            return _precision.convolved(torch.mv, matrix, rows[0])[None]
+        return _precision.convolved(torch.matmul, matrix, rows.T).T
 
     def forward(self, x: Tensor) -> Tensor:
         batch = x.shape[: x.ndim - len(self.shape)]

@@ -62,7 +62,7 @@ class Caller:
                     hooks.enter_context(p.register_post_accumulate_grad_hook(heard.append))
             ddp = hooks.enter_context(_sharding.watch_for_ddp())
             first_node = torch.autograd._get_sequence_nr()
-            value = closure()
+            value = _afresh(closure)
             if heard if accumulate else any(p.grad is not None for p in params):
                 return value
             if isinstance(value, Tensor) and value.requires_grad:
@@ -98,6 +98,12 @@ class Caller:
         return True
 
 
+def _afresh(closure: Closure) -> Any:
+    """Around a step, autocast would keep its copies of the parameters from before they moved."""
+    torch.clear_autocast_cache()
+    return closure()
+
+
 def _recomputes(value: Tensor) -> bool:
     """Whether the graph has a reentrant checkpoint, which can only differentiate for all."""
     waiting: list[Any] = [value.grad_fn]
@@ -117,7 +123,7 @@ def with_graph(closure: Closure, params: Sequence[Tensor], sampler: str) -> Any:
         p.grad = None
     live = [p for p in params if p.requires_grad]
     with _sharding.watch_for_ddp() as ddp, torch.enable_grad():
-        value = closure()
+        value = _afresh(closure)
         if ddp:
             raise RuntimeError(
                 f"{sampler} needs second derivatives, which DDP does not average; "

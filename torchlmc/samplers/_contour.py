@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .. import _precision
 from . import _sharding
 from ._base import Sampler
 from ._block import Block
@@ -93,6 +94,7 @@ class ContourSGLD(Sampler):
             loss = loss.add(squares, alpha=block["weight_decay"] / 2)
         return loss
 
+    @_precision.no_autocast()
     def move_blocks(self, blocks: list[Block], value: Any) -> None:
         keys = "temperature", "num_data", "zeta", "bins", "bin_width"
         temperature, size, zeta, bins, width = map(self.shared_setting, keys)

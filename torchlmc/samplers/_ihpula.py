@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch.optim.optimizer import ParamsT
 
+from .. import _precision
 from ._base import Sampler
 from ._block import Block
 from ._closure import count_chains, differentiate
@@ -65,7 +66,9 @@ class IHPULA(Sampler):
         spectrum = (1 / (curvatures + lowest.abs() + self.shared_setting("eps"))).where(
             finite, torch.nan
         )
-        metric, root = ((axes * s.unsqueeze(1)) @ axes.mT for s in (spectrum, spectrum.sqrt()))
+        metric, root = (
+            _precision.product(axes * s.unsqueeze(1), axes.mT) for s in (spectrum, spectrum.sqrt())
+        )
 
         scale, temperature = flat.setting("lr") ** 0.5, flat.setting("temperature")
         force = scale * flat.gradient()

@@ -1,5 +1,6 @@
 """Mixtures of Gaussians and of Laplacians, in any dimension."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from .. import _checks
+from .. import _checks, _precision
 from .._constants import ConstantsModule
 from ..noise import NoiseStream
 
@@ -110,9 +111,8 @@ class GaussianMixture(_Mixture):
         self.hold_constant("log_factors", self.weights.log() - log_volumes)
 
     def _energies(self, x: Tensor) -> Tensor:
-        whitened = torch.einsum(
-            "kij,...kj->...ki", self.constant_like("whiteners", x), self._offsets(x)
-        )
+        each = functools.partial(torch.einsum, "kij,...kj->...ki")
+        whitened = _precision.multiplied(each, self.constant_like("whiteners", x), self._offsets(x))
         return whitened.square().sum(-1) / 2
 
     def _draw(self, count: int, noise: NoiseStream) -> Tensor:
@@ -120,7 +120,7 @@ class GaussianMixture(_Mixture):
         points = self.means[component]
         normals = noise.normal(points)
         for index, root in enumerate(torch.linalg.cholesky(self.covariances)):
-            points[component == index] += normals[component == index] @ root.T
+            points[component == index] += _precision.product(normals[component == index], root.T)
         return points
 
 

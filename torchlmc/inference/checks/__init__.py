@@ -10,6 +10,6 @@ from ._order import check_order
 from ._potential import check_entries, check_potential
 from ._refusals import watching_refusals
 from ._remedies import Remedies
-from ._rounding import rounding
+from ._rounding import autocast, rounding
 from ._spike import has_spike, spike
 from ._stranded import Stranded

@@ -57,7 +57,7 @@ def warn_of_slips(
     except Slip as slip:
         if is_exact or not isinstance(slip, RandomPotential):  # else a stochastic gradient
             words = f"{str(slip)[0].upper()}{str(slip)[1:]}."
-            warnings.warn(words, stacklevel=3)
+            warnings.warn(words, stacklevel=4)
             return [words]
     except Exception:  # it takes only the sampler's own tensors; the run will show any real error
         pass

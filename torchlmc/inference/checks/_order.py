@@ -16,5 +16,5 @@ def check_order(names: Sequence[str], potential: Callable[..., Any] | None) -> N
         warnings.warn(
             f"the potential takes {own}, but gets the sampler's {list(names)} by position, so the "
             "results have the wrong names; put the two in one order",
-            stacklevel=3,
+            stacklevel=4,
         )

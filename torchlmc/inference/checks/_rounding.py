@@ -1,10 +1,11 @@
 """Floating-point precision that is too coarse for the target."""
 
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 
 import torch
 
+from ... import _precision
 from .._run import Marginal, Run
 
 _COARSE = 0.5  # a step between floats, as a share of what U or a parameter varies by
@@ -34,3 +35,12 @@ def rounding(run: Run, energy: float, eps: float, tied: Container[str] = ()) -> 
                 f"{name} varies by little more than the rounding of {mean.dtype}: {widen}"
                 "sample its offset from a typical value."
             )
+
+
+def autocast(complaints: Sequence[str]) -> Iterator[str]:
+    """A likely cause of other complaints about a run that compares values of U."""
+    if complaints and _precision.caller_casts():
+        yield (
+            "The potential ran under autocast, which rounds any products in it to half precision. "
+            "That alone can cause this: try it without autocast."
+        )

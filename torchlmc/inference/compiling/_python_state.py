@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-_DEPTH, _MOST_ITEMS = 7, 64
+_DEPTH, _MOST_ITEMS = 8, 64
 
 
 def python_state(function: Any) -> list[Any]:

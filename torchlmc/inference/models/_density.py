@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import _precision
 from ...samplers import is_domain_error
 from ._live_modules import refusing_live_modules
 from ._space import Space
@@ -37,6 +38,7 @@ class Density:
         if not callable(potential):
             raise TypeError(f"potential must be a function that returns U, not {potential!r:.80}")
         self.potential, self.space = potential, Space(init, constraints)
+        self._call = _precision.as_caller(potential)
         self.is_wide, self.loop_reason, self.calls = False, "", 1 + batched
         self._each: Callable[[dict[str, Tensor]], Tensor] = self._one if batched else self._looped
         self.first_value = self._look_at_start(batched)
@@ -48,7 +50,7 @@ class Density:
             self._vectorise()
 
     def _one(self, values: dict[str, Tensor]) -> Tensor:
-        return self.potential(**values)
+        return self._call(**values)
 
     def _looped(self, values: dict[str, Tensor]) -> Tensor:
         rows = zip(*(value.unbind() for value in values.values()), strict=True)

@@ -135,3 +135,71 @@ def test_a_step_of_restore_has_few_launches_and_rarely_waits(name):
     steps, launches, waits = np.subtract(*reversed(totals))
     assert launches / steps <= 60
     assert waits / steps <= 0.1
+
+
+@pytest.mark.parametrize("keep_draws", [True, False])
+def test_sampling_a_large_image_rarely_waits(keep_draws):
+    waits = []
+    for steps in (4, 36):
+        with accelerator() as device:
+            x = torch.zeros(1, 400, 400, device="cuda", requires_grad=True)
+            sampler, plan = lmc.ULA([x], 0.1, seed=0), {"warmup": steps, "thin": steps}
+            sample(sampler, lambda x: x.square().sum((1, 2)), 1, keep_draws=keep_draws, **plan)
+        waits.append(device.waits)
+    assert waits[1] - waits[0] <= 4
+
+
+def spoiled(step, value=torch.nan, **options):
+    """A run on the device in which one value of one chain is spoiled, for one step only."""
+    x = torch.zeros(2, 2, device="cuda", requires_grad=True)
+
+    def spoil(done):
+        if done in (step, step + 1):
+            x.data[1, 0] = value if done == step else 0
+        if done == step + 2 and (error := options.get("error")):
+            raise error
+
+    plan = {key: setting for key, setting in options.items() if key != "error"}
+    return sample(lmc.SGLD([x], 0.1, num_data=1, seed=0), skewed, 30, callback=spoil, **plan)
+
+
+@pytest.fixture
+def _step_by_step(monkeypatch):
+    """Blocks of one step, as a large state has."""
+    monkeypatch.setattr("torchlmc.inference.running._driver._BLOCK_VALUES", 1)
+
+
+@pytest.mark.usefixtures("_step_by_step")
+@pytest.mark.parametrize(
+    ("step", "value", "error"),
+    [
+        (3, torch.nan, None),
+        (20, -1e30, ValueError),
+        (21, 1e30, KeyboardInterrupt),
+        (65, 1e30, None),
+    ],
+)
+def test_a_divergence_that_is_read_late_keeps_just_the_draws_before_it(step, value, error):
+    with accelerator():
+        sound = spoiled(100, warmup=5, thin=2)
+        with pytest.raises(lmc.DivergenceError) as caught:
+            spoiled(step, value, warmup=5, thin=2, error=error)
+        assert caught.value.step == step
+        if step <= 5:
+            assert caught.value.results is None
+            return
+        run, count = caught.value.results, (step - 1 - 5) // 2
+        assert torch.equal(run["x"].draws, sound["x"].draws[:, :count])
+        assert torch.equal(run.stats["lp"], sound.stats["lp"][:, :count])
+
+
+@pytest.mark.usefixtures("_step_by_step")
+def test_a_divergence_that_is_read_late_reaches_no_statistic_or_checkpoint(tmp_path):
+    with accelerator():
+        with pytest.raises(lmc.DivergenceError) as caught:
+            spoiled(10, keep_draws=False)
+        assert caught.value.results is None
+        assert spoiled(10, on_divergence="continue").diverged_at.tolist() == [0, 10]
+        with pytest.raises(lmc.DivergenceError):
+            spoiled(10, checkpoint=tmp_path / "run.pt", checkpoint_every=0)
+        assert spoiled(100, checkpoint=tmp_path / "run.pt")["x"].draws.isfinite().all()

@@ -22,6 +22,7 @@ from ._recorder import Recorder
 _BLOCK_SECONDS = 0.05  # steps are checked and recorded in blocks that take about this long
 _BLOCK_VALUES = 2**18
 _SNAPSHOT_VALUES = 2**20
+_MOST_UNREAD = 32  # steps that a GPU runs on before the host waits to learn of a divergence
 
 
 def extension(count: int, factor: float, room: int, least: int = 0) -> int:
@@ -36,6 +37,12 @@ def progress_bar(**options: Any) -> Any:
     return tqdm(mininterval=0.5, **options)
 
 
+def _extremes(block: list[Tensor]) -> Tensor:
+    """The least and greatest value of each of the states, as (step, chains, value). NaN wins."""
+    rows = (states.reshape(*states.shape[:2], -1) for states in block if states.numel())
+    return torch.stack([end.to(block[0].device) for row in rows for end in row.aminmax(dim=2)], 2)
+
+
 @dataclass
 class Driver:
     """Advances a chain by `warmup + draws * thin` steps. No result depends on the block lengths.
@@ -47,8 +54,9 @@ class Driver:
         limit: A state this large has diverged. The default leaves room to square it.
         advice: What to tell the user to change after a divergence.
         extend: Called when the draws are complete; it returns how many more to take.
-        check_every: Steps between looks for a divergence, each of which waits for the device.
-            Above 1, the draws before a `DivergenceError` may not be sound.
+        check_every: Steps between looks for a divergence. Above 1, the draws before a
+            `DivergenceError` may not be sound. At 1, a GPU notes the extremes of each step, and
+            the host reads many at once.
         stage: Names what the chain is doing, if not `warmup` but the chain itself decides that.
         block_steps: A fixed length of the blocks, in place of one that follows the clock.
         is_spent: Asked after every uncompiled step; true ends the run there.
@@ -87,6 +95,8 @@ class Driver:
         self._baseline = dict(self.chain.sampler.chain_state)
         self._compiled: Any = None
         self._statistics: Recorder | None = None
+        self._is_remote, self._unread_steps = not states[0].is_cpu, 0
+        self._unread: list[Tensor] = []
 
     def run(self) -> Run:
         """Run to the end, or on from where `load_state_dict` left the chain."""
@@ -102,6 +112,7 @@ class Driver:
                     most = min(2 * (self.done - before), _BLOCK_VALUES // self._values)
                     length = max(min(most, self.block_steps or int(_BLOCK_SECONDS / seconds)), 1)
                     if self.is_spent():
+                        self._catch_up()
                         total = self.done
                     elif self.done == total and self.extend is not None:
                         self.draws += self.extend()
@@ -110,9 +121,13 @@ class Driver:
                         bar.set_description(self.stage(), refresh=False)
                     bar.update(self.done - before)
                     if self.checkpoint and (stop or self.done == total or self.checkpoint.is_due()):
+                        self._catch_up()
                         self.checkpoint.save(self.state_dict())
                     if stop:
                         raise KeyboardInterrupt
+        except (Exception, KeyboardInterrupt):
+            self._catch_up()  # an earlier divergence is the real news
+            raise
         finally:
             sampler.driven = False
         return self.results()
@@ -141,11 +156,15 @@ class Driver:
                 block = self._advance(length, end - self.done)
         except KeyboardInterrupt:
             if self.checkpoint and snapshot:
+                self._catch_up()
                 self.checkpoint.save({**snapshot, **self._recorded_state()})
             raise
         recorders = list(self.recorders.values())
         good = len(block[0])
-        if self.done + good == end or self.done % self.check_every + good >= self.check_every:
+        if self._is_remote and self.check_every == 1:
+            self._unread.append(_extremes(block[: len(recorders)]))
+            self._unread_steps += good
+        elif self.done + good == end or self.done % self.check_every + good >= self.check_every:
             good = self._count_good_steps(block[: len(recorders)])
         if len(block) > len(recorders) and recorders[0].streaming is None:
             self._statistics = self._statistics or Recorder(block[-1][0], self.draws, keep=True)
@@ -159,12 +178,30 @@ class Driver:
                     recorder.add(states if taken == 1 else states[first : good : self.thin])
         self.done += good
         if good < taken:
-            step = self.done + 1
-            raise DivergenceError(
-                f"the chain diverged at step {step}; {self.advice}", step, self._partial()
-            )
+            raise self._divergence(has_results=True)
+        if self.done == end or self._unread_steps >= _MOST_UNREAD:
+            self._catch_up()
         if self.done == self.warmup:
             self._baseline = dict(self.chain.sampler.chain_state)
+
+    def _catch_up(self) -> None:
+        """Read the noted extremes. After a divergence, take back the steps from it on."""
+        if not self._unread:
+            return
+        extremes = torch.cat(self._unread).cpu().double()
+        self._unread, self._unread_steps = [], 0
+        reached, self.done = self.done, self.done - len(extremes)
+        self.done += self._count_good_steps([extremes])
+        if self.done < reached:
+            had, kept = (max(n - self.warmup, 0) // self.thin for n in (reached, self.done))
+            recorders = filter(None, (*self.recorders.values(), self._statistics))
+            are_sound = [recorder.take_back(had - kept) for recorder in recorders]
+            raise self._divergence(has_results=all(are_sound))
+
+    def _divergence(self, has_results: bool) -> DivergenceError:
+        step = self.done + 1
+        results = self.results() if has_results and self.done >= self.warmup + self.thin else None
+        return DivergenceError(f"the chain diverged at step {step}; {self.advice}", step, results)
 
     def _advance(self, length: int, remaining: int) -> list[Tensor]:
         """The states after each of about `length` steps, as (step, chains, *event)."""
@@ -224,9 +261,6 @@ class Driver:
         self._baseline = dict(self.chain.sampler.chain_state)
         for recorder in filter(None, (*self.recorders.values(), self._statistics)):
             recorder.restart()
-
-    def _partial(self) -> Run | None:
-        return self.results() if self.done >= self.warmup + self.thin else None
 
     def results(self) -> Run:
         """The run so far."""

@@ -77,6 +77,13 @@ class Recorder:
             self.streaming.count = 0
             self.streaming.state.zero_()
 
+    def take_back(self, draws: int) -> bool:
+        """Forget the last draws, if that can be done: streamed statistics keep them for good."""
+        if self.streaming is not None:
+            return not draws
+        self.count = max(self.count - draws, 0)
+        return True
+
     def _make_room(self) -> None:
         """Grow or thin the storage, for a run that goes past its planned draws."""
         if self._filled() > len(self.stored):

@@ -1,14 +1,17 @@
 """A stand-in for a GPU. Tensors stay on the CPU, and a flag on their storage says where they are.
 
 Under it, code takes its branches for that device, and is refused what the device refuses: mixing
-with host tensors, NumPy, and on Apple's GPUs float64. It shows nothing of speed or of kernels.
+with host tensors, NumPy, on Apple's GPUs float64, and under `use_deterministic_algorithms` what any
+supported torch cannot repeat. `index_add_` sums in any order. It shows nothing of speed or kernels.
 """
 
 import contextlib
 from unittest import mock
 
+import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 READS = {"item", "tolist", "__float__", "__int__", "__bool__", "__index__", "__format__", "nonzero"}
@@ -34,12 +37,24 @@ def placed(values, there=True):
     return values
 
 
+def is_unrepeatable(name, args, kwargs):
+    has_more = len(args) > 1
+    if name in ("median", "nanmedian"):
+        return has_more or "dim" in kwargs
+    if name == "bincount":
+        return has_more or "weights" in kwargs
+    if name in ("cumsum", "cumsum_"):
+        return args[0].is_floating_point()
+    return name in ("kthvalue", "histc", "put_")
+
+
 class Accelerator(TorchFunctionMode):
     """`waits` counts the times that the host reads from the device."""
 
     def __init__(self, kind):
         super().__init__()
         self.device, self.waits = torch.device(kind, 0), 0
+        self.random = np.random.default_rng(0)
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
@@ -57,6 +72,14 @@ class Accelerator(TorchFunctionMode):
             raise TypeError(f"a tensor on {self.device} cannot be given to NumPy")
         if there and name not in MAY_MIX and any(t.ndim and not is_there(t) for t in inputs):
             raise RuntimeError(f"{name} was given tensors on both {self.device} and the CPU")
+        if there and torch.are_deterministic_algorithms_enabled():
+            if is_unrepeatable(name, args, kwargs):
+                raise RuntimeError(f"{name} has no deterministic implementation on {self.device}")
+        elif there and name == "index_add_":
+            into, axis, index, terms = args
+            with _disable_current_modes():  # so that nothing counts these as launches
+                order = torch.from_numpy(self.random.permutation(len(index)))
+                args = into, axis, index[order], terms.index_select(axis, order)
         self.waits += there and name in READS
         if name in ("copy_", "__setitem__", "__getitem__"):
             there = is_there(args[0])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from .. import _checks
+from .. import _checks, _deterministic
 
 FORMAT_VERSION = 2  # which adds the importance weights
 
@@ -51,7 +51,7 @@ class Prediction(_Moments):
 
         def of(values: Tensor) -> Tensor:
             ordered, order = values.sort(0)
-            below = values.new_tensor(shares)[order].cumsum(0)
+            below = _deterministic.cumsum(values.new_tensor(shares)[order], 0)
             return ordered.gather(
                 0, (below < level).sum(0, keepdim=True).clamp_max(len(values) - 1)
             )[0]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _deterministic
 from ._base import Prox, Step, total
 from ._norms import lengths, project_lengths
 
@@ -113,7 +113,7 @@ class Simplex(Prox):
 
     def forward(self, x: Tensor, step: Step = 1.0) -> Tensor:
         x = x - x.amax(-1, keepdim=True)  # the same projection, without cancellation
-        sums = x.sort(-1, descending=True).values.cumsum(-1) - self.total
+        sums = _deterministic.cumsum(x.sort(-1, descending=True).values, -1) - self.total
         kept = torch.arange(1, x.shape[-1] + 1, device=x.device)
         projected = (x - (sums / kept).amax(-1, keepdim=True)).clamp_min(0)
         return projected * (self.total / projected.sum(-1, keepdim=True))

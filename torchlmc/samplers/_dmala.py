@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.optim.optimizer import ParamsT
 
+from .. import _deterministic
 from ._flat import Flat
 from ._metropolis import Evaluate, Metropolis
 from ._multi import Setting, per_chain
@@ -80,7 +81,8 @@ class DMALA(Metropolis):
     def propose(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
         forth, parts = self._logs(flat, current), []
         for group, logs in zip(flat.groups, forth, strict=True):
-            passed = logs[..., :-1].exp().cumsum(-1) < self.noise.uniform(logs[..., :1])
+            below = _deterministic.cumsum(logs[..., :-1].exp(), -1)
+            passed = below < self.noise.uniform(logs[..., :1])
             chosen = passed.sum(-1)
             parts.append(
                 functional.one_hot(chosen, logs.shape[-1]) if group["categorical"] else chosen

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from .. import _checks, _precision
+from .. import _checks, _deterministic, _precision
 from .._constants import ConstantsModule
 from ..noise import NoiseStream
 
@@ -72,7 +72,7 @@ class _Mixture(Target):
         raise NotImplementedError
 
     def _pick(self, masses: Tensor, count: int, noise: NoiseStream) -> Tensor:
-        edges = (masses.cumsum(0) / masses.sum())[:-1].contiguous()
+        edges = (_deterministic.cumsum(masses, 0) / masses.sum())[:-1].contiguous()
         return torch.bucketize(noise.uniform(masses.new_empty(count)), edges)
 
 

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _precision
+from ... import _deterministic, _precision
 from ._background import Surround, surrounds
 from ._kept import Thinned
 
 _MOST_DRAWS = 2048  # that are kept of the sums; a longer run is thinned
 _MOST_VALUES = 2**24
+_MOST_UNREAD = 32  # draws whose sums stay on the device, since each reading waits for it
 
 
 class _Sums:
@@ -21,8 +22,9 @@ class _Sums:
         self, places: Any, owners: Tensor, weights: Tensor, count: int, device: torch.device
     ) -> None:
         self._places: Any = (..., *(place.to(device) for place in places))
-        self._owners, self._weights = owners.to(device), _precision.moved(weights.double(), device)
-        self._size, self.record = (
+        self._weights = _precision.moved(weights.double(), device)
+        self._by_owner = _deterministic.GroupSums(owners, count, device)
+        self._size, self._record = (
             count,
             Thinned(max(min(_MOST_DRAWS, _MOST_VALUES // max(count, 1)), 256)),
         )
@@ -30,35 +32,47 @@ class _Sums:
 
     def of(self, image: Tensor) -> Tensor:
         """The sums of any images of the frame's shape, on the CPU."""
-        values = _precision.moved(image, self._weights.device)[self._places] * self._weights
-        sums = values.new_zeros(*values.shape[:-1], self._size).index_add_(-1, self._owners, values)
-        return sums.cpu().double()
+        return self._on_device(image).cpu().double()
+
+    def _on_device(self, image: Tensor) -> Tensor:
+        values = _precision.moved(image, self._weights.device)[self._places]
+        return self._by_owner(values * self._weights)
 
     def restart(self) -> None:
         """Forget every draw."""
         self._total = torch.zeros(self._size, dtype=torch.float64, device="cpu")
-        self.record.restart()
+        self._record.restart()
+        self._unread: list[Tensor] = []
 
     def add(self, draws: Tensor) -> None:
         """Take (draws, chains, *frame)."""
-        for sums in self.of(draws):
+        self._unread.append(self._on_device(draws))
+        if sum(map(len, self._unread)) >= _MOST_UNREAD:
+            self._read()
+
+    def _read(self) -> Thinned:
+        """The record, with it and the total brought up to date."""
+        for sums in torch.cat(self._unread).cpu().double() if self._unread else ():
             self._total = self._total + sums.mean(0)
-            self.record.add(sums)
+            self._record.add(sums)
+        self._unread = []
+        return self._record
 
     def share(self, unit: float, shifts: Tensor) -> dict[str, Tensor]:
         """The mean sums, and draws of the sums about those, both times the unit."""
-        mean = self._total / self.record.count
-        draws = (torch.cat(self.record.kept) - mean) * unit
+        record = self._read()
+        mean = self._total / record.count
+        draws = (torch.cat(record.kept) - mean) * unit
         return {"flux": mean * unit, "draws": draws, "shifts": self.of(shifts)}
 
     def state_dict(self) -> dict[str, Any]:
         """The state for a checkpoint."""
-        return self.record.state_dict() | {"total": self._total}
+        return self._read().state_dict() | {"total": self._total}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a saved state."""
-        self._total = state["total"]
-        self.record.load_state_dict(state)
+        self._total, self._unread = state["total"], []
+        self._record.load_state_dict(state)
 
 
 class RegionSums(_Sums):
@@ -122,7 +136,7 @@ class RegionSums(_Sums):
 
     def traces(self) -> Tensor:
         """(chains, draws, labels)."""
-        return torch.stack(self.record.kept, 1)
+        return torch.stack(self._read().kept, 1)
 
     def results(
         self, offset: float, unit: float, shifts: Tensor, arrays: dict[str, Tensor]

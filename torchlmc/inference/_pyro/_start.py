@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
+from ... import _deterministic
+
 _DRAWS = 63
 _PLAUSIBLE = 2.0  # nats a value below the median's density
 
@@ -19,7 +21,7 @@ def centre(law: Any, bijection: Transform) -> Tensor:
         draws = bijection.inv(law.sample((_DRAWS,)))
     except NotImplementedError:  # an improper prior
         return torch.zeros(bijection.inverse_shape(law.batch_shape + law.event_shape))
-    median = draws.nanmedian(0).values
+    median = _deterministic.median(draws, 0, skips_nan=True)
     zero, events = torch.zeros_like(median), median.ndim - len(law.batch_shape)
 
     def log_density(free: Tensor) -> Tensor:

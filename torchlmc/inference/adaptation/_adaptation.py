@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import _deterministic
 from ...geometry import Dense, Diagonal
 from ...samplers import Flat, Metropolis, Point
 from ..running import Chain
@@ -70,7 +71,7 @@ class Adaptation:
         if step <= self.pooled_from and self.sampler.takes_preconditioner:
             self._learn_metric(step)
         if step == self.pooled_from:
-            self.log_step = self._by_rung(self.log_step, lambda rows, dim: rows.median(dim).values)
+            self.log_step = self._by_rung(self.log_step, _deterministic.median)
             self.reversals.zero_()
             self.last_error = torch.zeros_like(error)
         averaged = (self.warmup - self.pooled_from + 1) // 2

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import _deterministic
 from ..._errors import DivergenceError
 from ...noise import NoiseStream
 from ...samplers import Evaluator
@@ -270,7 +271,7 @@ class SelfTuning(Chain):
 
     def _refuse_to_run_away(self) -> None:
         space = self.density.space
-        distances = (self.here() - space.start).abs().median(0).values
+        distances = _deterministic.median((self.here() - space.start).abs(), 0)
         if (excess := distances / (1 + space.start.abs())).max() > _RUNAWAY:
             raise DivergenceError(
                 f"{space.name_at(int(excess.argmax()))} has run off to {distances.max():.0e}; "

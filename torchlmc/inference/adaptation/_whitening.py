@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import _precision
+from ... import _deterministic, _precision
 
 MOST_DENSE = 300
 _RANK, _MOST_SAMPLES, _WORTH_A_COLUMN = 32, 512, 2.0
@@ -60,7 +60,7 @@ class Whitening(NamedTuple):
             growth: How many times wider than the samples a direction may be made, in variance.
             hints: With many values, directions in x's gradient that may be worth a column.
         """
-        centre = z.median(0).values
+        centre = _deterministic.median(z, 0)
         shift, z = self.position(centre[None])[0], z - centre
         if not self.scale.numel():
             root, changes = fisher_root(moves, slopes, growth)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
+from ... import _deterministic
 from .._run import Run
 from ._funnel import funnel, label
 from ._remedies import Remedies
@@ -38,7 +39,7 @@ def _whereabouts(run: Run) -> str:
     diverged, found = run.stats["diverging"], []
     for name in (name for name in run if run[name].event.numel()):
         draws = run[name].stored
-        typical = draws[diverged].median(0).values
+        typical = _deterministic.median(draws[diverged], 0)
         counts = [(own < typical).sum(0) + (own <= typical).sum(0) for own in draws]
         ranks = torch.stack(counts).sum(0) / (2 * diverged.numel())
         at = int((ranks - 0.5).abs().argmax())

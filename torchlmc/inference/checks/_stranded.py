@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ... import _deterministic
 from ..adaptation import Window, variance
 
 _NEGLIGIBLE = math.log(1000)
@@ -27,7 +28,8 @@ class Stranded:
     def __init__(self, window: Window) -> None:
         late = slice(len(window.z) // 3, None)
         widths = (variance(window.z[late]) / variance(window.grad[late])).log() / 4
-        usual = widths.where(widths.isfinite(), math.nan).nanmedian(0).values.nan_to_num(0.0)
+        known = widths.where(widths.isfinite(), math.nan)
+        usual = _deterministic.median(known, 0, skips_nan=True).nan_to_num(0.0)
         self.log_masses = widths.where(widths.isfinite(), usual).sum(1) - window.value[late].mean(0)
         self.window, self.is_low = window, negligible(self.log_masses, window.z.shape[2])
 

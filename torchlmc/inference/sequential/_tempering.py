@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import _deterministic
 from ...samplers import Metropolis, Sampler
 from .._run import Run
 from ..running import Chain, assign, bind
@@ -145,7 +146,8 @@ class Ladder:
         self._apply()
 
     def _apply(self) -> None:
-        ladder = self.coldest * torch.nn.functional.pad(self.gaps.cumsum(0), (1, 0)).exp()
+        logs = torch.nn.functional.pad(_deterministic.cumsum(self.gaps, 0), (1, 0))
+        ladder = self.coldest * logs.exp()
         temperatures = ladder.repeat_interleave(self.width)
         for group in self.sampler.param_groups:
             group["temperature"] = temperatures

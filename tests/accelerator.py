@@ -127,6 +127,7 @@ def accelerator(kind="cuda"):
     with (
         mock.patch("torch.Generator", Generator),
         mock.patch("torchlmc.noise._has_generator", lambda like: like.is_cuda),
+        mock.patch("torchlmc._fast._has_triton", return_value=False),  # unless it is forced
         mock.patch("torchlmc._memory.available", return_value=2**33),
         mock.patch("torchlmc.samplers._clipping.ClippingWatch.look"),  # it uses CUDA's events
         Accelerator(kind) as device,

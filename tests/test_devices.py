@@ -13,6 +13,7 @@ from tests.released import counts
 from tests.samplers import zoo
 from tests.test_gpu_path import Record
 from torchlmc import imaging
+from torchlmc.imaging.model import axis_padding
 
 KERNEL = np.outer([1, 2, 1], [1, 2, 1]).astype("f4") / 16
 CAMERA = {"noise": imaging.Camera(1, 0, 0.5)}
@@ -203,3 +204,30 @@ def test_a_divergence_that_is_read_late_reaches_no_statistic_or_checkpoint(tmp_p
         with pytest.raises(lmc.DivergenceError):
             spoiled(10, checkpoint=tmp_path / "run.pt", checkpoint_every=0)
         assert spoiled(100, checkpoint=tmp_path / "run.pt")["x"].draws.isfinite().all()
+
+
+@pytest.mark.parametrize("boundary", ["valid", "reflect"])
+def test_a_seed_repeats_a_restoration_and_its_indices_are_uploaded_once(boundary):
+    psf = np.random.default_rng(0).random((15, 15)) / 112
+    options = {"boundary": boundary, "prepare_psf": False, "draws": 2, "device": "cuda"}
+    with accelerator():
+        first = restore(counts(24, 24), psf, **options).mean
+        misses = axis_padding.cache_info().misses
+        assert torch.equal(first, restore(counts(24, 24), psf, **options).mean)
+    assert axis_padding.cache_info().misses == misses > 0
+
+
+@pytest.mark.parametrize("shape", [(96, 96), (12, 64, 64)])
+def test_the_plain_priors_temporary_arrays_count_against_the_memory(shape):
+    def run(memory):
+        psf = "gaussian:" + ",".join(["0.5"] * len(shape))
+        post = restore(counts(*shape), psf, noise=imaging.Gaussian(7.0), draws=2, memory=memory)
+        return post.settings["tiles"], any("memory allows" in note for note in post.notes)
+
+    # The peak of one whole tile is about 60 arrays of a plane, and 190 of a stack.
+    peak = {2: 60, 3: 190}[len(shape)] * counts(*shape).nbytes / 1e9
+    tiles, is_noted = run(0.8 * peak)
+    assert tiles > 1
+    assert not is_noted
+    if len(shape) == 2:
+        assert run(peak / 100)[1]

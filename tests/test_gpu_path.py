@@ -13,6 +13,11 @@ from torchlmc.imaging.model import AxisPadding
 aten = torch.ops.aten
 
 
+def convolutions_may_round():
+    cudnn = torch.backends.cudnn
+    return cudnn.conv.fp32_precision == "tf32" if hasattr(cudnn, "conv") else cudnn.allow_tf32
+
+
 class Record(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -23,7 +28,7 @@ class Record(TorchDispatchMode):
         is_free = function.is_view or "empty" in str(function) or function.namespace != "aten"
         self.launches += [] if is_free else [function]
         if "convolution" in str(function):
-            self.rounded.append(torch.backends.cudnn.allow_tf32)
+            self.rounded.append(convolutions_may_round())
         return result
 
 

@@ -201,6 +201,7 @@ MATRIX = torch.eye(4) + 0.1
 OPERATORS = {
     "Blur": linops.Blur(KERNEL),
     "Matrix": linops.Matrix(torch.arange(48.0).view(3, 16).sin(), (4, 4)),
+    "Nuclear": lambda x: lmc.prox.Nuclear(0.3)(x, 1.0),
     "Dense": geometry.Dense(MATRIX),
     "GaussianMixture": targets.GaussianMixture(MATRIX[:1], MATRIX[None]),
 }

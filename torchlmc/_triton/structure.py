@@ -1,17 +1,20 @@
 """The gradient of the structure tensor prior, on stacks that go on as their mirror images.
 
 Four launches write the tensor of each voxel, the diffusivity, the flux and its adjoint differences.
+Each does the next one's work along x itself, between its lanes, so that less goes through memory.
 Axes are z, y and x, and a symmetric matrix is the six fields zz, yy, xx, zy, zx and yx. Past a
 face, each field is its own mirror image, but changes sign once for each index along that axis. So
 no field needs a halo: the voxel beyond a face is the one at the face, with a sign.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
+import triton
 import triton.language as tl
 from torch import Tensor
 
-from ._launch import Floats, helper, kernel, voxel
+from ._launch import Floats, Kernel, helper, kernel, shifted, voxel
 
 
 @helper
@@ -24,11 +27,16 @@ def _neighbours(at: tl.tensor, size: tl.tensor, stride: tl.tensor) -> tl.tuple:
 
 @helper
 def _place(shape: tl.tuple, BLOCK: tl.constexpr) -> tl.tuple:
-    """This program's voxels, which of them exist, and their neighbours along z, y and x."""
+    """This program's voxels, which of them it writes, and their neighbours along z, y and x.
+
+    The first and the last lane serve only as neighbours.
+    """
     count, planes, height, width = shape
-    at = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
-    # Lanes past the end repeat the last voxel, so that no load needs a mask.
-    inside, at = at < count, tl.minimum(at, count - 1)
+    lanes = tl.arange(0, BLOCK)
+    at = tl.program_id(0) * (BLOCK - 2) + lanes - 1
+    inside = (lanes > 0) & (lanes < BLOCK - 1) & (at < count)
+    # Lanes past either end repeat the voxel there, so that no load needs a mask.
+    at = tl.minimum(tl.maximum(at, 0), count - 1)
     k, i, j = voxel(at, planes, height, width)
     z, y = _neighbours(k, planes, height * width), _neighbours(i, height, width)
     return at, inside, (z, y, _neighbours(j, width, 1))
@@ -68,37 +76,38 @@ def _derivatives(scene: tl.tensor, axes: tl.tuple, weights: tl.tuple) -> tl.tupl
 
 
 @helper
+def _beside(values: tl.tensor, x: tl.tuple, SIGN: tl.constexpr) -> tl.tuple:
+    """A field at the voxels before and after along x. `SIGN` is that of its mirror image."""
+    before = tl.where(x[1][0] > 0, shifted(values, -1), SIGN * values)
+    return before, tl.where(x[1][2] > 0, shifted(values, 1), SIGN * values)
+
+
+@helper
+def _store_pooled(
+    fields: tl.tensor, stride: tl.tensor, matrix: tl.tuple, x: tl.tuple, inside: tl.tensor
+) -> None:
+    """Store the sums of a symmetric matrix over three voxels along x."""
+    for index in tl.static_range(6):
+        before, after = _beside(matrix[index], x, 1 - 2 * (index // 4))  # Only zx and yx are odd.
+        tl.store(fields + index * stride, before + matrix[index] + after, inside)
+
+
+@helper
 def _pooled(fields: tl.tensor, stride: tl.tensor, axes: tl.tuple) -> tl.tuple:
-    """The sums of a symmetric matrix over 3 by 3 by 3 voxels."""
-    z, y, x = axes
+    """The sums over 3 by 3 by 3 voxels of a matrix that `_store_pooled` has stored."""
     zero = tl.zeros(fields.shape, tl.float32)
     zz, yy, xx, zy, zx, yx = zero, zero, zero, zero, zero, zero
-    for row in range(9):
-        deep, z_sign = _chosen(z, row // 3)
-        down, y_sign = _chosen(y, row % 3)
-        for column in tl.static_range(3):
-            there = fields + (deep + down + x[0][column])
+    z, y, _ = axes
+    for plane in tl.static_range(3):
+        for row in tl.static_range(3):
+            there = fields + (z[0][plane] + y[0][row])
             zz += tl.load(there)
             yy += tl.load(there + stride)
             xx += tl.load(there + 2 * stride)
-            zy += tl.load(there + 3 * stride) * (z_sign * y_sign)
-            zx += tl.load(there + 4 * stride) * (z_sign * x[1][column])
-            yx += tl.load(there + 5 * stride) * (y_sign * x[1][column])
+            zy += tl.load(there + 3 * stride) * (z[1][plane] * y[1][row])
+            zx += tl.load(there + 4 * stride) * z[1][plane]
+            yx += tl.load(there + 5 * stride) * y[1][row]
     return zz, yy, xx, zy, zx, yx
-
-
-@helper
-def _chosen(axis: tl.tuple, which: tl.tensor) -> tl.tuple:
-    """The offset and the sign of neighbour 0, 1 or 2, where that is not known when compiling."""
-    offsets, signs = axis
-    offset = tl.where(which == 0, offsets[0], tl.where(which == 2, offsets[2], 0))
-    return offset, tl.where(which == 0, signs[0], tl.where(which == 2, signs[2], 1.0))
-
-
-@helper
-def _store(fields: tl.tensor, stride: tl.tensor, values: tl.tuple, inside: tl.tensor) -> None:
-    for index in tl.static_range(len(values)):
-        tl.store(fields + index * stride, values[index], inside)
 
 
 @kernel(BLOCK=128)
@@ -124,7 +133,7 @@ def _tensor(
         z * x + zx * (zz + xx) + zy * yx,
         y * x + yx * (yy + xx) + zy * zx,
     )
-    _store(tensor + at, count.to(tl.int64), values, inside)
+    _store_pooled(tensor + at, count.to(tl.int64), values, axes[2], inside)
 
 
 @kernel(BLOCK=128)
@@ -161,7 +170,7 @@ def _diffusivity(
         weight * (ac * (aa + cc) + ab * bc),
         weight * (bc * (bb + cc) + ab * ac),
     )
-    _store(diffusivity + at, count.to(tl.int64), values, inside)
+    _store_pooled(diffusivity + at, count.to(tl.int64), values, axes[2], inside)
 
 
 @kernel(BLOCK=128)
@@ -178,22 +187,33 @@ def _flux(
     mixed: tl.float32,
     BLOCK: tl.constexpr,
 ) -> None:
-    """The energy's derivative in each of the nine differences."""
+    """The energy's derivative in each of the nine differences, with their adjoints along x.
+
+    That leaves six fields: one for the voxel itself, and those of z, y, zz, yy and zy.
+    """
     at, inside, axes = _place((count, planes, height, width), BLOCK)
     a, b, c, d, e, f = _pooled(diffusivity + at, count.to(tl.int64), axes)
     z, y, x, zz, yy, xx, zy, zx, yx = _derivatives(scene + at, axes, (first, second, mixed))
+    of_x, of_xx = first * (e * z + f * y + c * x), second * (e * zx + f * yx + c * xx)
+    of_zx = mixed * ((a + c) * zx + e * (zz + xx) + d * yx + f * zy)
+    of_yx = mixed * ((b + c) * yx + f * (yy + xx) + d * zx + e * zy)
+    before, after = _beside(of_xx, axes[2], 1)
     values = (
-        first * (a * z + d * y + e * x),
-        first * (d * z + b * y + f * x),
-        first * (e * z + f * y + c * x),
+        _adjoint_along_x(of_x, axes[2]) + (before + after - 2 * of_xx),
+        first * (a * z + d * y + e * x) + _adjoint_along_x(of_zx, axes[2]),
+        first * (d * z + b * y + f * x) + _adjoint_along_x(of_yx, axes[2]),
         second * (a * zz + d * zy + e * zx),
         second * (d * zy + b * yy + f * yx),
-        second * (e * zx + f * yx + c * xx),
         mixed * ((a + b) * zy + d * (zz + yy) + e * yx + f * zx),
-        mixed * ((a + c) * zx + e * (zz + xx) + d * yx + f * zy),
-        mixed * ((b + c) * yx + f * (yy + xx) + d * zx + e * zy),
     )
-    _store(flux + at, count.to(tl.int64), values, inside)
+    for index in tl.static_range(6):
+        tl.store(flux + at + index * count.to(tl.int64), values[index], inside)
+
+
+@helper
+def _adjoint_along_x(values: tl.tensor, x: tl.tuple) -> tl.tensor:
+    before, after = _beside(values, x, -1)
+    return before - after
 
 
 @helper
@@ -220,13 +240,11 @@ def _divergence(
     BLOCK: tl.constexpr,
 ) -> None:
     at, inside, axes = _place((count, planes, height, width), BLOCK)
-    fields, stride, total = flux + at, count.to(tl.int64), tl.zeros((BLOCK,), tl.float32)
-    for axis in tl.static_range(3):
-        total += _first_adjoint(fields + axis * stride, axes[axis])
+    fields, stride = flux + at, count.to(tl.int64)
+    total = tl.load(fields) + _mixed_adjoint(fields + 5 * stride, axes[0], axes[1])
+    for axis in tl.static_range(2):
+        total += _first_adjoint(fields + (1 + axis) * stride, axes[axis])
         total += _second(fields + (3 + axis) * stride, axes[axis])
-    total += _mixed_adjoint(fields + 6 * stride, axes[0], axes[1])
-    total += _mixed_adjoint(fields + 7 * stride, axes[0], axes[2])
-    total += _mixed_adjoint(fields + 8 * stride, axes[1], axes[2])
     tl.store(out + at, tl.load(out + at, inside) + total, inside)
 
 
@@ -234,9 +252,14 @@ def gradient(out: Tensor, x: Tensor, weights: Sequence[float], tail: float, ridg
     """Add the gradient to `out`. The weights are of first, second and mixed differences."""
     x, count = x.contiguous(), x.numel()
     shape, weights = (count, *x.shape[-3:]), [float(weight) for weight in weights]
-    diffusivity, flux = x.new_empty(6, count), x.new_empty(9, count)
-    tensor = flux  # It has been read by the time that the flux is written.
-    _tensor.over(count, x, tensor, *shape, *weights)
-    _diffusivity.over(count, tensor, diffusivity, *shape, tail, ridge)
-    _flux.over(count, x, diffusivity, flux, *shape, *weights)
-    _divergence.over(count, flux, out, *shape)
+    tensor, diffusivity = x.new_empty(6, count), x.new_empty(6, count)
+    flux = tensor  # The tensor has been read by the time that the flux is written.
+    _cover(_tensor, count, x, tensor, *shape, *weights)
+    _cover(_diffusivity, count, tensor, diffusivity, *shape, tail, ridge)
+    _cover(_flux, count, x, diffusivity, flux, *shape, *weights)
+    _cover(_divergence, count, flux, out, *shape)
+
+
+def _cover(stage: Kernel, count: int, *arguments: Any) -> None:
+    block = stage.block(count + 2)
+    stage(triton.cdiv(count, block - 2), *arguments, BLOCK=block)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks, _fast
+from .. import _checks, _fast, _precision
 from ._base import Prox, Step, checked, total
 
 
@@ -183,7 +183,7 @@ class Nuclear(OneWeight):
         finite = x.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         left, singular, right = torch.linalg.svd(x.where(finite, 0), full_matrices=False)
         shrunk = (singular.unsqueeze(-2) - self._threshold(x, step)).clamp_min(0)
-        return ((left * shrunk) @ right).where(finite, torch.nan)
+        return _precision.product(left * shrunk, right).where(finite, torch.nan)
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         return self.constant_like("weight", x) * total(torch.linalg.svdvals(x).sum(-1), batch_dims)

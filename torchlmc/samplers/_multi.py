@@ -66,9 +66,14 @@ def widened(xs: Sequence[Any]) -> list[Any]:
 
 def joined(function: Callable[[Tensor], Tensor], xs: Sequence[Tensor]) -> list[Tensor]:
     """A function that treats all entries alike, applied once to all of the tensors."""
-    flat = function(torch.cat([x.reshape(-1) for x in xs]))
-    parts = flat.split([x.numel() for x in xs])
-    return [part.view(x.shape) for part, x in zip(parts, xs, strict=True)]
+    # Each is read and returned in its own layout, which a launch over many tensors needs.
+    orders = [sorted(range(x.ndim), key=x.stride().__getitem__, reverse=True) for x in xs]
+    turned = [x.permute(order) for x, order in zip(xs, orders, strict=True)]
+    parts = function(torch.cat([x.reshape(-1) for x in turned])).split([x.numel() for x in xs])
+    return [
+        part.view(x.shape).permute(sorted(range(x.ndim), key=order.__getitem__))
+        for part, x, order in zip(parts, turned, orders, strict=True)
+    ]
 
 
 def times_each(xs: Sequence[Tensor], factors: Tensor) -> list[Tensor]:

@@ -17,7 +17,7 @@ from ..problem import Notes, Problem, Tile, tiles_for
 _SHARED_ARRAYS = 17  # for the data and the results
 _TEMPORARY_ARRAYS = 12  # for each chain's plain torch forms, FFTs and costlier models
 # For each chain's learned prior, by the number of axes. Numba's kernels keep theirs in the cache.
-_PLAIN_PRIOR_ARRAYS, _TRITON_PRIOR_ARRAYS = {2: 50, 3: 160}, {2: 17, 3: 15}
+_PLAIN_PRIOR_ARRAYS, _TRITON_PRIOR_ARRAYS = {2: 50, 3: 160}, {2: 17, 3: 12}
 _PSF_ARRAYS = 6  # the size of a long PSF, as given, used and split
 _SLACK = 2  # the allocator holds on to about as much again as the arrays need
 _WHOLE_SLACK = 1.1  # a stack in one piece leaves no gaps in the heap

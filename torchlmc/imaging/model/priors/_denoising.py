@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from .... import _precision
 from .._likelihood import Likelihood
 from .._observation import Observation
 from ._base import Prior
@@ -61,7 +62,8 @@ def denoised(denoiser: Callable[..., Tensor], images: Tensor, level: float) -> T
     """Of (batch, channels, Y, X). It gets its own dtype, and the level if it takes one."""
     weights = denoiser.parameters() if isinstance(denoiser, nn.Module) else ()
     given = images.to(next((w.dtype for w in weights), images.dtype), copy=True)
-    clean = denoiser(given, *[level] * _takes_level(denoiser))
+    arguments = (given, level) if _takes_level(denoiser) else (given,)
+    clean = _precision.as_caller(denoiser)(*arguments)
     if not isinstance(clean, Tensor) or clean.shape != images.shape:
         found = tuple(clean.shape) if isinstance(clean, Tensor) else type(clean).__name__
         raise ValueError(f"the denoiser must return the shape {tuple(images.shape)}, not {found}")

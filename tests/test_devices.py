@@ -217,10 +217,10 @@ def test_a_seed_repeats_a_restoration_and_its_indices_are_uploaded_once(boundary
     assert axis_padding.cache_info().misses == misses > 0
 
 
-@pytest.mark.parametrize("shape", [(96, 96), (12, 64, 64)])
+@pytest.mark.parametrize("shape", [(96, 96), (6, 96, 96)])
 def test_the_plain_priors_temporary_arrays_count_against_the_memory(shape):
     def run(memory):
-        psf = "gaussian:" + ",".join(["0.5"] * len(shape))
+        psf = "gaussian:0.5" if len(shape) == 2 else "gaussian:0.5,0.5,0.5"
         post = restore(counts(*shape), psf, noise=imaging.Gaussian(7.0), draws=2, memory=memory)
         return post.settings["tiles"], any("memory allows" in note for note in post.notes)
 

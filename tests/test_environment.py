@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
+import torchlmc
 from tests.helpers import python
 from torchlmc import _memory
 from torchlmc.inference import wasserstein2
@@ -50,3 +51,18 @@ def test_the_sinkhorn_distance_leaves_the_grad_mode():
     with torch.no_grad():
         wasserstein2(torch.randn(9, 2), torch.randn(7, 2), exact=False)
         assert not torch.is_grad_enabled()
+
+
+def test_more_kept_draws_than_fit_are_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr("torchlmc.imaging._preparation.Preparation.prepared", None)
+    with pytest.raises(MemoryError, match=r"keep=1000000000 needs about .* keep fewer draws"):
+        torchlmc.imaging.restore(torch.rand(64, 64), "gaussian:1", keep=10**9)
+
+
+def test_results_that_cannot_be_mapped_name_the_remedy(monkeypatch):
+    def refusing(*_):
+        raise OSError(12, "Cannot allocate memory")
+
+    monkeypatch.setattr("mmap.mmap", refusing)
+    with pytest.raises(MemoryError, match="lower keep"):
+        _memory.zeros(1, (16, 1024, 1024), torch.float32)

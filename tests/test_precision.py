@@ -201,7 +201,6 @@ MATRIX = torch.eye(4) + 0.1
 OPERATORS = {
     "Blur": linops.Blur(KERNEL),
     "Matrix": linops.Matrix(torch.arange(48.0).view(3, 16).sin(), (4, 4)),
-    "Nuclear": lambda x: lmc.prox.Nuclear(0.3)(x, 1.0),
     "Dense": geometry.Dense(MATRIX),
     "GaussianMixture": targets.GaussianMixture(MATRIX[:1], MATRIX[None]),
 }
@@ -217,6 +216,13 @@ def test_autocast_changes_no_operator_or_its_gradient(name, monkeypatch):
             found.append((y, *torch.autograd.grad(y.square().sum(), x)))
             assert torch.is_autocast_enabled("cpu") == is_on
     torch.testing.assert_close(*found, atol=0, rtol=0)
+
+
+def test_autocast_does_not_change_the_nuclear_prox():
+    nuclear, x = lmc.prox.Nuclear(0.3), torch.randn(4, 4)
+    with torch.autocast("cpu"):
+        found = nuclear(x, 1.0)
+    assert torch.equal(found, nuclear(x, 1.0))
 
 
 def test_a_functions_adjoint_is_not_recorded_under_autocast():

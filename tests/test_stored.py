@@ -9,12 +9,13 @@ import pytest
 import torch
 
 import torchlmc as lmc
-from tests import released
+from tests import released, released_models
 from tests.helpers import FIXTURES, rms, sample, skewed
 from tests.samplers import zoo
 from torchlmc import imaging
 
 FIRST, SECOND = FIXTURES / "2f49aec", FIXTURES / "second-formats"
+MODELS = FIXTURES / "8dbd92a-models"
 # The hooks that their base classes mark as for this package alone, and that have changed since.
 MAY_CHANGE = [
     [kind, hook]
@@ -171,3 +172,26 @@ def test_the_pickles_of_a_release_work(release):
         )
     )
     assert torch.equal(old, new)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "mean"),
+    [(released_models.sparse_model, "rate", 3.25), (released_models.transformed_model, "level", 2)],
+)
+def test_a_pyro_models_checkpoint_continues(model, name, mean, tmp_path, monkeypatch):
+    pytest.importorskip("pyro")
+    path, loaded = shutil.copy(MODELS / model.__name__, tmp_path), []
+    load = lmc.inference.Driver.load_state_dict
+    monkeypatch.setattr(
+        lmc.inference.Driver, "load_state_dict", lambda *a: loaded.append(a[1]["done"]) or load(*a)
+    )
+    run = released_models.inferred(model, path)
+    assert loaded[0] > 20
+    assert abs(run[name].mean - mean) < 4 * run[name].mcse
+
+
+def test_a_networks_checkpoint_continues(tmp_path):
+    saved = torch.load(path := shutil.copy(MODELS / "network", tmp_path))["state"]["draws"]
+    samples = released_models.network(path).samples
+    assert len(samples) > 2 * len(saved) > 0
+    assert torch.equal(samples[0]["weight"][0], saved[0][0, :1])

@@ -92,7 +92,13 @@ def zeros(
     for _ in range(count):
         with tempfile.TemporaryFile(dir=place) as file:
             file.truncate(size)
-            _on_disk.add(mapping := mmap.mmap(file.fileno(), size))
+            try:
+                _on_disk.add(mapping := mmap.mmap(file.fileno(), size))
+            except OSError as error:
+                raise MemoryError(
+                    f"results of shape {tuple(shape)} need {size / 1e9:.1f} GB of address space "
+                    f"({error.strerror}); lower keep, crop the image, or raise ulimit -v"
+                ) from error
         tensors.append(torch.frombuffer(mapping, dtype=dtype).view(tuple(shape)))
     return tensors
 

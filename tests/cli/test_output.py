@@ -158,3 +158,18 @@ def test_too_little_room_is_found_before_sampling(monkeypatch, capsys):
     monkeypatch.setattr("torchlmc.inference.Driver.run", None)
     assert main(["restore", "a.tif", *FLAGS, "--out", "out"]) == 1
     assert "0.1 MB is free; make room" in capsys.readouterr().err
+
+
+@POSIX
+def test_odd_names_keep_one_row_each_and_their_results_stay_inside_the_folder():
+    names = ["a\u2028b.tif", "a\nb.tif", "a b.tif", "a\x0cb.tif", "...tif", "..tif"]
+    for name in names:
+        Path(name).write_bytes(Path("a.tif").read_bytes())
+    before = set(Path().iterdir())
+    for _ in range(2):
+        assert main(["restore", *names, *FLAGS, "--out", "out"]) == 0
+    with Path("out/summary.csv").open(newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["input"] for row in rows] == names
+    assert set(Path().iterdir()) - before == {Path("out")}
+    assert len(list(Path("out").glob("*/report.html"))) == len(names)

@@ -75,3 +75,19 @@ def test_compiling_falls_back_and_says_why():
 def test_a_bad_setting_is_named(key, value):
     with pytest.raises((TypeError, ValueError), match=key):
         lmc.AdamSGHMC([torch.zeros(2, requires_grad=True)], num_data=1, **{key: value})
+
+
+@pytest.mark.parametrize("is_scheduled", [False, True])
+def test_the_default_temperature_is_that_of_one_chain_in_a_batch(is_scheduled):
+    def stepped(x, **settings):
+        sampler = lmc.AdamSGHMC([x.requires_grad_()], num_data=5, seed=0, **settings)
+        if is_scheduled:
+            schedule = lmc.schedulers.Cyclical(sampler, 4, exploration=0.25)
+        for _ in range(2):
+            sampler.step(lambda: x.square().sum(-1))
+            if is_scheduled:
+                schedule.step()
+        return sampler.param_groups[0]["temperature"]
+
+    assert stepped(torch.ones(64, 40)) == stepped(torch.ones(40)) == 5 / (500 + 40)
+    assert stepped(torch.ones(64, 40), temperature=0.3) == 0.3

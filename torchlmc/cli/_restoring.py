@@ -211,7 +211,9 @@ def _folders_for(files: list[Path], out: Path) -> list[tuple[Path, Path]]:
     stems = collections.Counter(path.stem.casefold() for path in files)
 
     def name(path: Path) -> str:
-        if stems[path.stem.casefold()] == 1 and path.stem != "summary.csv":
+        # A stem of dots, as that of "...tif", would name `out` itself or its parent.
+        is_a_name = path.stem.strip(". ") and path.stem.casefold() != "summary.csv"
+        if is_a_name and stems[path.stem.casefold()] == 1:
             return path.stem
         return f"{path.name}-{hashlib.sha256(bytes(path.resolve())).hexdigest()[:6]}"
 
@@ -220,18 +222,21 @@ def _folders_for(files: list[Path], out: Path) -> list[tuple[Path, Path]]:
 
 def _write_summary(path: Path, outcomes: list[Outcome]) -> None:
     def as_text(cell: str) -> str:  # a spreadsheet would run a name that starts like a formula
-        return "'" * cell.startswith(tuple("=+-@\t\r")) + cell.replace("\n", " ")
+        cell = cell.encode(errors="backslashreplace").decode()
+        return f"'{cell}" if cell.startswith(tuple("=+-@\t\r")) else cell
 
     with _files.locked(path.parent, wait=True):
-        earlier = path.read_text("utf-8-sig", "replace").splitlines() if path.is_file() else []
-        rows = {
-            row[0]: row for row in list(csv.reader(earlier))[1:] if len(row) == len(Outcome._fields)
-        }
-        for row in (list(map(as_text, outcome)) for outcome in outcomes):
+        rows = {}
+        if path.is_file():
+            with path.open(encoding="utf-8-sig", errors="replace", newline="") as earlier:
+                found = list(csv.reader(earlier))[1:]
+            rows = {row[0]: row for row in found if len(row) == len(Outcome._fields)}
+        for outcome in outcomes:
+            row = list(map(as_text, outcome._replace(message=outcome.message.replace("\n", " "))))
             # A run that was refused has left the earlier results, and so leaves their row.
             results = rows.get(row[0], row)[1]
             if row[1] or not (results and Path(results, "settings.json").exists()):
                 rows[row[0]] = row
         csv.writer(text := io.StringIO()).writerows([Outcome._fields, *rows.values()])
         with _files.replacing(path) as file:
-            file.write(text.getvalue().encode(errors="replace"))
+            file.write(text.getvalue().encode())

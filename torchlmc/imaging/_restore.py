@@ -28,7 +28,7 @@ from .model import Prior
 from .model.noise import Noise
 from .planning import FINDINGS, Options, band_count, given_for, named_prior, psf_records, psfs_from
 from .problem import Aligned, Layout, Notes, Problem, scene_layout
-from .run import DEFAULT_PRECISION, Jobs, Labels, Policy, Progress
+from .run import DEFAULT_PRECISION, Jobs, Labels, Policy, Progress, require_memory_to_keep
 
 TRANSFERS = ("linear", "srgb")
 
@@ -160,6 +160,7 @@ def restore(
     options, policy, amendments = preparation.amended(options, policy)
     given = given_for(image, options)
     notes += amendments + given.notes
+    require_memory_to_keep(given.problems[0], keep, policy.memory)
     scenes = scene_layout(given.problems[0])
     labels = None if regions is None else _labels(regions, scenes)
     settings |= {"prior": prior.name, "transfer": TRANSFERS[white is not None], "axes": layout.axes}

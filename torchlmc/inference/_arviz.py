@@ -20,9 +20,11 @@ class Generative(Protocol):
     Attributes:
         names: What a run holds, in order: parameters, and the results of `derived`.
         omitted: Terms that may belong to the likelihood, and that `log_likelihood` lacks.
+        notes: What a run should say of how the model was read.
     """
 
     names: Any
+    notes: Any
     omitted: Any
 
     def __call__(self, /, **values: Tensor) -> Tensor: ...

@@ -7,11 +7,20 @@ from ._arviz import Generative, Source
 from ._each_draw import each_draw, seeded
 from ._run import Marginal, Run
 from .adaptation import SelfTuning
-from .models import Angle
+from .models import COMPILED, EAGER, LOOPED, REPLAYED, Angle
 from .running import Driver
 
 _VALUES_AT_ONCE = 2**18  # few enough for the allocator to reuse their memory
 _FEW_DRAWS = 48
+_PATHS = {
+    COMPILED: "The potential was compiled.",
+    REPLAYED: "The potential was replayed from a recording, because {}.",
+    EAGER: "The potential ran eagerly, because {}.",
+    LOOPED: (
+        "The potential was called for one chain at a time, uncompiled, which is slow; batched=True "
+        "avoids that. {}"
+    ),
+}
 
 
 class Draws:
@@ -44,6 +53,7 @@ class Draws:
                 values[name][:, first : first + self._at_once] = rows.unflatten(0, part.shape[:2])
         run = run.with_marginals(density.space.init, _marginals(values))
         run.gradient_evaluations, run.notes = chain.progress.calls * len(z), self._notes(run)
+        run.path = chain.gradient.path
         return run
 
     def reported(self, run: Run, seed: int) -> Run:
@@ -82,15 +92,12 @@ class Draws:
                 f"In the warm-up, {progress.restarts} of the chains were stranded where the mass "
                 "is negligible, and were restarted beside others."
             )
-        if self._chain.gradient.is_compiled:
-            notes.append("The potential was compiled.")
+        gradient = self._chain.gradient
+        notes.append(_PATHS[gradient.path].format(gradient.reason))
         if density.is_wide:
             notes.append("float32 was too coarse, so the potential was given float64.")
-        if density.loop_reason:
-            notes.append(
-                "The potential was called for one chain at a time, uncompiled, which is slow; "
-                f"batched=True avoids that. torch.vmap said: {density.loop_reason}"
-            )
+        if isinstance(density.potential, Generative):
+            notes += density.potential.notes
         return notes
 
 

@@ -17,7 +17,7 @@ from ._draws import Draws
 from ._run import Run
 from ._stopping import LEAST_DRAWS, Stopping, require_memory
 from .adaptation import SelfTuning
-from .models import Angle, Density
+from .models import FREE, Density, Gradient, Miscompiled
 from .running import Checkpoint, Driver, Recorder
 
 _LEAST_BUDGET = 100  # the checks and the scattering of the starts may take most of this
@@ -81,7 +81,8 @@ def infer(
         seed: Under a process group each rank adds its number, and gets the chains of all.
         compile: `None` replays a recording of the potential's operations, and compiles that once
             the run is long enough to pay for it. `True` compiles at once, or warns why it cannot.
-            `False` calls the potential itself every time, as for a debugger.
+            `False` calls the potential itself every time, as for a debugger. The first two are
+            compared with the potential as the run goes, and start again eagerly if they differ.
         checkpoint: A file, as for `sample`.
         progress: Show a progress bar.
         max_gradients: A budget, in gradients of all chains at once, of at least 100. When it is
@@ -119,39 +120,19 @@ def infer(
     )
     require_memory(density, chains, ess / ranks)
     checks.check_potential(density, chains)
-    chain = SelfTuning(density, chains, seed, compile, checks.Stranded)
-    chain.budget = max_gradients or math.inf
-    recorders = {"z": Recorder(chain.states()[0], LEAST_DRAWS, keep=True)}
-    driver = Driver(
-        chain, {"z": chain.params[0]}, recorders, chain.round_length(), advice=_IMPROPER
-    )
-    draws = Draws(driver, chain)
-    stopping, cut = Stopping(driver, chain, draws, ess), None
-    driver.progress, driver.extend = progress, stopping.next_length
-    driver.stage = lambda: chain.progress.stage
-    driver.dot = lambda a, b: float(a.flatten() @ b.flatten())
-    driver.is_spent = lambda: chain.spare <= 0
+    file = None
     if checkpoint is not None:
         shapes = {name: f"{x.dtype}{list(x.shape)}" for name, x in density.space.init.items()}
         settings = {"parameters": shapes, "ess": ess, "chains": chains, "seed": seed}
         settings["constraints"] = {name: repr(c) for name, c in (constraints or {}).items()}
-        _resume(driver, Checkpoint(checkpoint, settings, 30.0), chain)
-    if driver.done == driver.draws:  # finished, but other ranks may not be
-        driver.draws += stopping.next_length()
-    elif not driver.done:
-        stopping.look_ahead(driver.draws)
+        file = Checkpoint(checkpoint, settings, 30.0)
+    chain = SelfTuning(density, chains, seed, Gradient(density, compile), checks.Stranded)
+    chain.budget = max_gradients or math.inf
     try:
-        if driver.done < driver.draws:
-            driver.run()
-        if driver.is_spent() and not stopping.is_finished:
-            cause = f"The run spent its max_gradients of {max_gradients}"
-            cut = _Cut(cause, "raise max_gradients", stopping.has_draws)
-    except KeyboardInterrupt:
-        if checkpoint is not None or ranks > 1 or not stopping.has_draws:
-            raise
-        cut = _Cut("The run was interrupted", "let it run on", True)
-    except DivergenceError as error:
-        raise DivergenceError(str(error), error.step) from None  # its draws are in no user's terms
+        draws, stopping, cut = _drive(chain, ess, file, progress, max_gradients)
+    except Miscompiled as fault:
+        chain = _started_over(chain, str(fault), seed, file)
+        draws, stopping, cut = _drive(chain, ess, file, progress, max_gradients)
     run = stopping.latest_run()
     matrices = [name for name, limit in (constraints or {}).items() if _event_dim(limit) > 1]
     run.warnings = _judged(run, stopping, cut, ess, density.eps, matrices)
@@ -163,15 +144,69 @@ def infer(
     return run
 
 
+def _drive(
+    chain: SelfTuning, ess: int, file: Checkpoint | None, progress: bool, max_gradients: int | None
+) -> tuple[Draws, Stopping, _Cut | None]:
+    """Run the chains to their goal, or on from the file. It may raise `Miscompiled`."""
+    recorders = {"z": Recorder(chain.states()[0], LEAST_DRAWS, keep=True)}
+    driver = Driver(
+        chain, {"z": chain.params[0]}, recorders, chain.round_length(), advice=_IMPROPER
+    )
+    draws = Draws(driver, chain)
+    stopping, cut = Stopping(driver, chain, draws, ess), None
+    driver.progress, driver.extend = progress, stopping.next_length
+    driver.stage = lambda: chain.progress.stage
+    driver.dot = lambda a, b: float(a.flatten() @ b.flatten())
+    driver.is_spent = lambda: chain.spare <= 0
+    if file is not None:
+        _resume(driver, file, chain)
+    if driver.done == driver.draws:  # finished, but other ranks may not be
+        driver.draws += stopping.next_length()
+    elif not driver.done:
+        stopping.look_ahead(driver.draws)
+    try:
+        if driver.done < driver.draws:
+            driver.run()
+        if driver.is_spent() and not stopping.is_finished:
+            cause = f"The run spent its max_gradients of {max_gradients}"
+            cut = _Cut(cause, "raise max_gradients", stopping.has_draws)
+    except KeyboardInterrupt:
+        if file is not None or _distributed.world_size() > 1 or not stopping.has_draws:
+            raise
+        cut = _Cut("The run was interrupted", "let it run on", True)
+    except DivergenceError as error:
+        chain.audit()  # The fault may be ours, and not the model's.
+        raise DivergenceError(str(error), error.step) from None  # its draws are in no user's terms
+    if cut is not None:
+        chain.audit()
+    return draws, stopping, cut
+
+
+def _started_over(chain: SelfTuning, fault: str, seed: int, file: Checkpoint | None) -> SelfTuning:
+    """New chains, on the eager potential. An audit samples, so no earlier step can be trusted."""
+    warnings.warn(
+        f"{fault}. The draws so far are dropped, and the run starts again eagerly. If the "
+        "potential does not change as it runs, please report this",
+        stacklevel=4,
+    )
+    if file is not None:
+        file.path.unlink(missing_ok=True)
+    density, spent = chain.density, chain.progress.calls
+    gradient = Gradient(density, False, f"{fault}, and the draws until then were dropped")
+    fresh = SelfTuning(density, len(chain.params[0]), seed, gradient, checks.Stranded)
+    fresh.budget = max(chain.budget - spent, density.calls + _LEAST_BUDGET)
+    return fresh
+
+
 def _event_dim(limit: Any) -> int:
     return limit.event_dim if isinstance(limit, Constraint) else 0
 
 
 def _as_saved(limits: Mapping[str, Any], file: Checkpoint) -> dict[str, Any]:
-    """An angle that a checkpoint has on a line goes on there."""
+    """A checkpoint from before a site had an `Angle` or an `Image` goes on in its coordinates."""
     saved = file.saved_settings().get("constraints", {}) if file.path.exists() else {}
     return {
-        name: c.support if isinstance(c, Angle) and saved.get(name) == repr(c.support) else c
+        name: c.support if hasattr(c, "support") and saved.get(name) == repr(c.support) else c
         for name, c in limits.items()
     }
 
@@ -187,9 +222,22 @@ def _resume(driver: Driver, file: Checkpoint, chain: SelfTuning) -> None:
         )
 
     extras = {"start": (start := density.space.start), "values": _fingerprint(density, start)}
+    _allow_for_renaming(file)
     driver.resume(file, extras, agrees, other)
     if not chain.has_its_saved_potential():
         raise file.refusal(f"was made with {other}")
+
+
+def _allow_for_renaming(file: Checkpoint) -> None:
+    """A sparse Pyro site was once saved under its own name. Its coordinates are the same."""
+    saved = file.saved_settings() if file.path.exists() else {}
+    then, now = list(saved.get("parameters", ())), list(file.settings["parameters"])
+    if (
+        len(then) == len(now)
+        and then != now
+        and all(new in (old, FREE.format(old)) for old, new in zip(then, now, strict=True))
+    ):
+        file.settings |= {key: saved[key] for key in ("parameters", "constraints")}
 
 
 def _fingerprint(density: Density, x: Tensor) -> Tensor:

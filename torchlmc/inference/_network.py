@@ -8,15 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks, _distributed
+from .. import _checks, _distributed, _memory, _precision
 from .._errors import ConvergenceWarning, DivergenceError
 from ._collector import WeightCollector
-from .networks import Ensemble, NetworkRun
+from .networks import Ensemble, NetworkRun, most_draws
 from .running import Checkpoint, describe, progress_bar
 
 _STEPS, _FEWEST_STEPS = 30_000, 100
 _PROBES = 256  # examples on which the predictions are compared
 _MOST_DRIFT = 0.5  # of the predictions' spread, between the two halves of the run
+_SAME_LOSSES = 1e-4  # A checkpoint's may differ by this share, as they do on another device.
+# Of the weights: the chains, the optimizer's and the sampler's state, and a step's temporaries.
+_WORKING_COPIES = 16
+_TENSOR_BYTES = 500  # that each tensor of a sample takes beside its values
 
 
 def sample_network(
@@ -56,6 +60,8 @@ def sample_network(
 
     Raises:
         ValueError: The model has a BatchNorm in training mode, or the data do not fit together.
+        MemoryError: The draws would not fit. This comes before the first step.
+        CheckpointError: The file is damaged, or belongs to another network or run.
         DivergenceError: The loss stopped being finite.
 
     Example:
@@ -74,6 +80,7 @@ def sample_network(
     prior = None if prior is None else _checks.positive("prior", prior)
     inputs, targets = _checked_data(model, inputs, targets)
     ensemble = Ensemble(model, loss, prior, inputs, targets)
+    _require_memory(ensemble, chains, len(numbers), steps)
     run = NetworkRun(ensemble, inputs, targets, [seed * chains + n for n in numbers], steps, seed)
     file = None
     if checkpoint is not None:
@@ -86,6 +93,8 @@ def sample_network(
         )
         if (saved := file.load()) is not None:
             run.load_state_dict(saved)
+            if not _is_the_same_network(run, file.extras):
+                raise file.refusal("was made with a different network or a different loss")
     with progress_bar(
         total=steps, initial=run.step, disable=not progress or _distributed.rank() > 0
     ) as bar:
@@ -94,10 +103,24 @@ def sample_network(
             bar.update()
             if run.step % _FEWEST_STEPS == 0 or run.step == steps:
                 _look_at(run, file, is_last=run.step == steps)
-    draws = torch.cat(_distributed.from_all(torch.stack(run.draws)), 1)
-    if complaints := _complaints(run, draws, inputs, targets):
+    draws = run.draws
+    if ranks > 1:
+        draws = [torch.cat(_distributed.from_all(rows)) for rows in draws]
+    if complaints := _complaints(run, draws):
         warnings.warn(" ".join(complaints), ConvergenceWarning, stacklevel=2)
     return _collected(model, ensemble, draws)
+
+
+def _require_memory(ensemble: Ensemble, chains: int, own_chains: int, steps: int) -> None:
+    """Every rank ends with the draws of all the chains, on its CPU."""
+    weights, what = ensemble.precisions, f"sampling {chains:,} chains of this network"
+    tensors = len(ensemble.model.state_dict())
+    kept = most_draws(steps) * (chains + own_chains * (own_chains < chains))
+    draws = kept * (weights.nbytes + _TENSOR_BYTES * tensors)
+    working = _WORKING_COPIES * own_chains * weights.nbytes
+    remedy = "run fewer chains, freeze some layers, or use AdamSGHMC with a WeightCollector"
+    _memory.require(draws + working if weights.is_cpu else draws, what, remedy)
+    _memory.require(working, what, remedy, weights.device)
 
 
 def _checked_data(model: nn.Module, inputs: Any, targets: Any) -> tuple[Tensor, Tensor]:
@@ -127,36 +150,55 @@ def _look_at(run: NetworkRun, file: Checkpoint | None, is_last: bool) -> None:
             "and keep any scale in the loss above 0, as with softplus"
         )
     if file is not None and any(is_due):
+        file.extras = {"losses": _fingerprint(run)}
         file.save(run.state_dict())
 
 
-def _complaints(run: NetworkRun, draws: Tensor, inputs: Tensor, targets: Tensor) -> list[str]:
+@_precision.full()
+def _fingerprint(run: NetworkRun) -> Tensor:
+    """Each chain's loss on some examples. Untrained, most classifiers have the same mean loss."""
+    return run.ensemble.pointwise(run.x, *_probes(*run.data)).cpu().nan_to_num(0.0, 0.0, 0.0)
+
+
+def _is_the_same_network(run: NetworkRun, extras: dict[str, Any]) -> bool:
+    """A checkpoint of the first release has no fingerprint."""
+    then = extras.get("losses")
+    return then is None or bool((_fingerprint(run) - then).norm() <= _SAME_LOSSES * then.norm())
+
+
+def _probes(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    stride = max(len(inputs) // _PROBES, 1)
+    return inputs[::stride], targets[::stride]
+
+
+def _complaints(run: NetworkRun, draws: list[Tensor]) -> list[str]:
     """Weights never agree between chains, so the run is judged by what they predict."""
-    trained, sampled, stride = run.scores[0], min(run.scores[1:]), max(len(inputs) // _PROBES, 1)
-    losses = torch.stack(
-        [
-            run.ensemble.pointwise(rows.to(run.x), inputs[::stride], targets[::stride])
-            for rows in draws
-        ]
-    )
+    trained, sampled, probes = run.scores[0], min(run.scores[1:]), _probes(*run.data)
+    losses = torch.stack([run.ensemble.pointwise(rows.to(run.x), *probes) for rows in draws])
     early, late = (half.flatten(0, 1).mean(0) for half in losses.tensor_split(2))
     drift = float(
         ((late - early) / losses.flatten(0, 1).std(0).clamp_min(1e-12)).square().mean().sqrt()
     )
-    return [
-        "Sampling did not beat the ensemble that it started from: on held-out examples its loss "
-        f"was {sampled:.3g}, and the ensemble's {trained:.3g}. Try another prior, or keep to the "
-        "ensemble."
-    ] * (sampled > trained) + [
-        f"The predictions were still changing, by {drift:.1f} of their spread; take more steps."
-    ] * (drift > _MOST_DRIFT)
+    found = []
+    if sampled > trained:
+        found.append(
+            "Sampling did not beat the ensemble that it started from: on held-out examples its "
+            f"loss was {sampled:.3g}, and the ensemble's {trained:.3g}. Try another prior, or keep "
+            "to the ensemble."
+        )
+    if drift > _MOST_DRIFT:
+        found.append(
+            f"The predictions were still changing, by {drift:.1f} of their spread; take more steps."
+        )
+    return found
 
 
-def _collected(model: nn.Module, ensemble: Ensemble, draws: Tensor) -> WeightCollector:
-    collector = WeightCollector(model, max_bytes=max(2**30, 2 * draws.nbytes))
+def _collected(model: nn.Module, ensemble: Ensemble, draws: list[Tensor]) -> WeightCollector:
+    """The samples are views of the draws, which may fill most of the memory."""
+    collector = WeightCollector(model, max_bytes=max(2**30, 2 * len(draws) * draws[0].nbytes))
     fixed = {**dict(model.named_parameters()), **dict(model.named_buffers())}
     fixed = {name: tensor.detach().to("cpu", copy=True) for name, tensor in fixed.items()}
-    samples = [fixed | ensemble.named(row) for row in draws.flatten(0, 1)]
+    samples = [fixed | ensemble.named(row) for rows in draws for row in rows]
     collector.load_state_dict(
         collector.state_dict()
         | {"samples": samples, "log_weights": [0.0] * len(samples), "calls": len(samples)}

@@ -198,6 +198,8 @@ class Run:
         round_trips: How often a state went from the coldest rung to the hottest and back, in all.
         diverged_at: With `on_divergence="continue"`, each chain's first bad step, or 0.
         gradient_evaluations: From `infer` and `smc`, those of all chains, warm-up included.
+        path: How the potential ran: `"compiled"`, `"replayed"` from a recording, `"eager"`, or
+            `"looped"` over the chains. `notes` says why it was not a faster one that was allowed.
         log_evidence, log_evidence_error: From `smc`, with its standard error.
 
     Example:
@@ -210,6 +212,7 @@ class Run:
 
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    path: str | None = None
     stats: Mapping[str, Tensor] = types.MappingProxyType({})
     acceptance_rate: Tensor | None = None
     nonfinite_proposals: Tensor | None = None

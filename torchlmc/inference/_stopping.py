@@ -50,6 +50,7 @@ class Stopping:
     def next_length(self) -> int:
         """The steps of the next round, or 0 at the end."""
         if is_sampling := self._chain.progress.stage == SAMPLING:
+            self._chain.audit()
             self._run = None  # first, so that two copies of the draws are never held
             self._run = self._draws.run()
         self._is_deciding = True
@@ -90,6 +91,8 @@ class Stopping:
         if was_settling and progress.stage == TUNING and self._chain.spare > _TO_CHECK_ENTRIES:
             checks.check_entries(self._chain.density, self._chain.here(), self._chain.spreads())
         progress.stage = SAMPLING if is_futile else progress.stage
+        if progress.stage == SAMPLING:
+            self._chain.audit()
         return self._begin()
 
     def _after_sampling(self) -> int:

@@ -41,7 +41,7 @@ class AdamSGHMC(Sampler):
         betas, eps, weight_decay: As for `torch.optim.AdamW`.
         num_data: The number of examples that the loss is a mean over.
         temperature: `None` is N / (100 N + d), for d trainable weights. That law is cold, and is
-            not the Bayesian posterior.
+            not the Bayesian posterior. If a closure declares chains, d is that of one chain.
         prior: The size of a weight's move from its start, times the root of its fan-in, which is
             100 for a vector. `None` turns the prior off.
         adapt_steps: Freeze D after so many steps. `None` never does.
@@ -61,6 +61,7 @@ class AdamSGHMC(Sampler):
     """
 
     is_elementwise, _has_chains = True, False
+    _counted_weights: float | None = None  # those for which a default temperature was chosen
     optional_settings = ("temperature", "prior", "adapt_steps")
     _may_be_zero = ("lr",)  # where a warm-up starts
 
@@ -94,7 +95,8 @@ class AdamSGHMC(Sampler):
         weights = _sharding.weights_in_all(self.all_params())
         for group in (self.defaults, *self.param_groups):
             if group["temperature"] is None:
-                group["temperature"] = group["num_data"] / (_COLDNESS * group["num_data"] + weights)
+                group["temperature"] = _default_temperature(group, weights)
+                self._counted_weights = weights
 
     def check_group(self, group: dict[str, Any]) -> None:
         if group["temperature"] is None:  # as it is for all, until the weights are counted
@@ -106,7 +108,19 @@ class AdamSGHMC(Sampler):
         self._has_chains = (
             is_batch and count_chains(value, [p for b in blocks for p in b.params]) is not None
         )
+        if self._has_chains and self._counted_weights:
+            self._count_one_chain(self._counted_weights, len(value))
         super().move_blocks(blocks, value)
+
+    def _count_one_chain(self, weights: float, chains: int) -> None:
+        """Correct each default temperature, which was chosen before the chains were declared."""
+        for group in (self.defaults, *self.param_groups):
+            # A scheduler derives the temperature from its initial value.
+            start = group.get("initial_temperature", group["temperature"])
+            if not isinstance(start, Tensor) and start == _default_temperature(group, weights):
+                corrected = _default_temperature(group, weights / chains)
+                for key in group.keys() & {"temperature", "initial_temperature"}:
+                    group[key] = group[key] / start * corrected
 
     def move_block(self, block: Block) -> None:
         # Parameters that have had no gradient in some steps have corrections of their own.
@@ -117,6 +131,10 @@ class AdamSGHMC(Sampler):
             if count == 1 and "mask" not in block.group and not _fast.tracing():
                 _warn_of_padding(part)
             _move(part, count, self._has_chains)
+
+
+def _default_temperature(group: dict[str, Any], weights: float) -> float:
+    return group["num_data"] / (_COLDNESS * group["num_data"] + weights)
 
 
 def _warn_of_padding(block: Block) -> None:

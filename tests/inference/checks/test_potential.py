@@ -58,6 +58,16 @@ def test_one_entry_that_leaves_autograd_in_one_of_two_terms_is_named(size):
         infer(potential, {"x": torch.zeros(size)}, batched=True)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cut_term_is_named_though_it_is_flat_where_some_chains_are(seed):
+    def potential(x):
+        cut = torch.from_numpy((x[:, 3].detach().numpy() - 2) ** 2)
+        return ((x - 1).square().sum(1) + (0.3, 1.0)[seed % 2] * cut) / 2
+
+    with pytest.raises(ValueError, match=r"gradient in x\[3\] gives"):
+        infer(potential, {"x": torch.zeros(50)}, batched=True, ess=50, seed=seed // 2)
+
+
 @pytest.mark.parametrize(
     ("law", "start"),
     [(Beta(8.0, 14.0), 0.5), (Gamma(5.0, 2.0), 1.0), (Dirichlet(torch.tensor([4.0, 5, 9])), None)],

@@ -1,11 +1,14 @@
 """A fused program gives what torch gives."""
 
 import math
+from unittest import mock
 
+import hypothesis.strategies
 import pytest
 import torch
+from torch.nn.functional import layer_norm
 
-from scripts import models, regressions
+from scripts import models, random_graphs, regressions
 from torchlmc.inference.compiling import Recording
 from torchlmc.inference.models import Density
 
@@ -72,6 +75,29 @@ def test_a_models_gradient_is_unchanged(name):
     density = Density(*parts, False)
     here, there = density.space.start + 0.1 * torch.randn(2, 8, len(density.space.start))
     program, expected = fused(density.uncounted, here), density(there)
-    density.potential = None  # so that it cannot fall back on that
+    density._call = None  # so that it cannot fall back on that
     for own, other in zip(program(there), expected, strict=True):
         assert (own - other).norm() < 100 * density.eps * other.norm()
+
+
+@pytest.mark.parametrize("rows", [128, 129, 300])
+@pytest.mark.parametrize("name", ["softmax", "log_softmax", "layer_norm"])
+def test_an_operation_that_assumes_its_layout_gets_it(name, rows):
+    design, weights = torch.randn(2, rows, 3).double()
+
+    def potential(w):
+        scores = design @ w
+        own = layer_norm(scores, (3,)) if name == "layer_norm" else getattr(scores, name)(-1)
+        return (own * weights).sum()
+
+    density = Density(potential, {"w": torch.eye(3).double()}, None, False)
+    here, there = torch.randn(2, 8, 9).double()
+    torch.testing.assert_close(tuple(fused(density.uncounted, here)(there)), density(there))
+
+
+@pytest.mark.filterwarnings("ignore:.*batching rule")
+@hypothesis.settings(max_examples=30)
+@hypothesis.given(seed=hypothesis.strategies.integers(0, 10**6))
+def test_a_random_graph_gives_autograds_value_and_gradient(seed):
+    with mock.patch("torch.get_num_threads", return_value=2):  # so that large loops are shared
+        assert random_graphs.error_of(seed) <= 1

@@ -41,7 +41,7 @@ def test_a_replay_gives_the_potentials_own_bits_elsewhere():
     for density in densities():
         here, *others = density.space.start + 0.2 * torch.randn(3, 5, len(density.space.start))
         replayed = Recording(density.uncounted, here, density.potential).replayed()
-        expected, density.potential = [density(x) for x in others], None  # it is not called again
+        expected, density._call = [density(x) for x in others], None  # it is not called again
         for x, own in zip(others, expected, strict=True):
             assert all(map(torch.equal, replayed(x), own))
 
@@ -102,7 +102,7 @@ def test_only_a_large_model_pays_for_compiling_in_a_short_run(model, is_due):
     gradient, x = Gradient(density, None), density.space.start.repeat(8, 1)
     gradient.prepare(x)
     gradient.expect(500, x)
-    assert gradient.is_compiled == is_due
+    assert gradient.path == ("compiled" if is_due else "replayed")
 
 
 def test_the_gradient_of_an_index_is_rewritten_to_the_same_sums():

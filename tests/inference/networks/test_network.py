@@ -10,7 +10,7 @@ from torch import nn
 import torchlmc as lmc
 from tests.accelerator import accelerator
 from tests.helpers import rms
-from torchlmc.inference.networks import NetworkRun
+from torchlmc.inference.networks import NetworkRun, most_draws
 
 X = torch.cat((torch.linspace(-2, -0.8, 20), torch.linspace(0.8, 2, 20)))[:, None]
 Y = (2 * X).sin() + 0.2 * torch.randn(40, 1, generator=torch.Generator().manual_seed(0))
@@ -134,3 +134,38 @@ def test_a_predictions_quantiles_follow_the_importance_weights():
     prediction = collector.predict(torch.ones(1))
     assert float(prediction.quantile(0.25)) == pytest.approx(0.5, abs=0.01)
     assert pickle.loads(pickle.dumps(prediction)) == prediction
+
+
+@pytest.mark.parametrize("other", [nn.SiLU(), nn.Hardtanh(0, 1)], ids=["silu", "clipped"])
+def test_another_networks_checkpoint_is_refused(other, tmp_path):
+    def run(activation):
+        net = nn.Sequential(nn.Linear(1, 16), activation, nn.Linear(16, 2))
+        data = nn.CrossEntropyLoss(), X / 1e4, (X[:, 0] > 0).long()
+        options = {"chains": 2, "steps": 100, "checkpoint": tmp_path / "run.pt", "progress": False}
+        return lmc.sample_network(net, *data, **options)
+
+    first = run(nn.ReLU())
+    torch.testing.assert_close(run(nn.ReLU()).samples, first.samples, atol=0, rtol=0)
+    with pytest.raises(lmc.CheckpointError, match="a different network"):
+        run(other)
+
+
+@pytest.mark.parametrize(("width", "chains"), [(1, 10**8), (3000, 8)])
+def test_draws_that_would_not_fit_are_refused_before_the_first_step(width, chains, monkeypatch):
+    monkeypatch.setattr("torchlmc._memory.available", lambda _: 2e7 if width > 1 else 1e12)
+    monkeypatch.setattr(NetworkRun, "__init__", None)
+    net = nn.Sequential(nn.Linear(1, width), nn.Linear(width, 1))
+    with pytest.raises(MemoryError, match=f"{chains:,} chains.*fewer chains"):
+        lmc.sample_network(net, loss, X, Y, chains=chains)
+
+
+@pytest.mark.parametrize("steps", [100, 310])
+def test_the_draws_are_held_once_and_are_as_many_as_were_foreseen(steps):
+    samples = lmc.sample_network(
+        nn.Linear(1, 1), loss, X, Y, chains=2, steps=steps, progress=False
+    ).samples
+    assert most_draws(steps) / 2 < len(samples) / 2 <= most_draws(steps)
+    storages = {
+        s["weight"].untyped_storage().data_ptr(): s["weight"].untyped_storage() for s in samples
+    }
+    assert sum(storage.nbytes() for storage in storages.values()) == len(samples) * 2 * 4

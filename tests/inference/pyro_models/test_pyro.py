@@ -6,6 +6,7 @@ import pickle
 
 import pytest
 import torch
+from scipy import stats
 
 import torchlmc as lmc
 from tests.inference.pyro_models.fitting import assert_mean, fit, grid_mean, laws, pyro
@@ -247,3 +248,74 @@ def test_a_scale_on_a_summed_site_warns():
 
     with pytest.warns(UserWarning, match="'kind'.* no count of repeated rows"):
         lmc.from_pyro(model)
+
+
+def affine(loc, scale):
+    return torch.distributions.AffineTransform(loc, scale)
+
+
+@pytest.mark.parametrize(
+    ("base", "transforms", "low", "high"),
+    [
+        (laws.HalfNormal(2.5), [affine(0.0, -1.0)], -3, 0),
+        (laws.Normal(0.0, 1.0), [torch.distributions.ExpTransform(), affine(0.4, 1.0)], 0.4, 3),
+        (laws.Beta(2.0, 1.0), [affine(torch.tensor(-1.0), torch.tensor(1.3))], -1, 0.3),
+    ],
+    ids=["mirrored", "shifted", "stretched"],
+)
+def test_a_prior_that_is_bounded_through_transforms_keeps_its_bounds(base, transforms, low, high):
+    prior = laws.TransformedDistribution(base, transforms)
+
+    def model():
+        with pyro.plate("pair", 2):
+            pyro.sample("y", laws.Normal(pyro.sample("slope", prior), 0.3), obs=torch.tensor(0.2))
+
+    run, grid = fit(model), torch.linspace(low, high, 4001)[1:-1]
+    assert not run.divergences.any()
+    assert_mean(run["slope"], grid_mean(grid, prior.log_prob(grid) - (grid - 0.2) ** 2 / 0.18))
+
+
+def test_a_transforms_bound_may_follow_another_site():
+    def model():
+        start = pyro.sample("start", laws.Normal(0.0, 1.0))
+        later = laws.TransformedDistribution(laws.Exponential(2.0), affine(start, 1.0))
+        pyro.sample("end", later)
+
+    run = fit(model)
+    assert (run["end"].draws >= run["start"].draws).all()
+    assert_mean(run["end"], 0.5)
+
+
+@pytest.mark.parametrize("concentration", [0.1, 0.02])
+def test_sparse_priors_have_their_conjugate_posteriors(concentration):
+    counts = torch.tensor([12.0, 0, 5, 0, 0])
+
+    def model():
+        shares = pyro.sample("shares", laws.Dirichlet(torch.full([5], concentration)))
+        pyro.sample("counts", laws.Multinomial(17, shares), obs=counts)
+        chance = pyro.sample("chance", laws.Beta(2.0, concentration).expand([1]).to_event(1))
+        pyro.sample("wins", laws.Binomial(3, chance[0]), obs=torch.tensor(3.0))
+        rate = pyro.sample("rate", laws.Gamma(concentration, 1.0))
+        pyro.sample("events", laws.Poisson(rate), obs=torch.tensor(0.0))
+
+    run = lmc.infer(**lmc.from_pyro(model), ess=400, progress=False)
+    total = 17 + 5 * concentration
+    assert_mean(run["shares"], (counts + concentration) / total)
+    # Means hardly feel the mass at the bounds, so compare the share of the draws that lie there.
+    for draws, chance in (
+        (run["shares"].draws[..., 4], stats.beta(concentration, total - concentration).cdf(1e-6)),
+        (1 - run["chance"].draws[..., 0], stats.beta(concentration, 5).cdf(1e-6)),
+        (run["rate"].draws, stats.gamma(concentration, scale=0.5).cdf(1e-6)),
+    ):
+        by_chain = (draws < 1e-6).double().mean(1)
+        assert abs(by_chain.mean() - chance) < 4 * by_chain.std() / len(by_chain) ** 0.5
+
+
+def test_a_param_is_held_and_the_run_says_so():
+    def model():
+        pyro.sample("x", laws.Normal(pyro.param("centre", torch.tensor(3.0)), 1.0))
+
+    with pyro.get_param_store().scope(), pytest.warns(UserWarning, match=r"\['centre'\] are held"):
+        run = fit(model)
+    assert "['centre'] are held" in run.summary()
+    assert_mean(run["x"], 3.0)

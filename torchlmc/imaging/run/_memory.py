@@ -18,6 +18,7 @@ _SHARED_ARRAYS = 17  # for the data and the results
 _TEMPORARY_ARRAYS = 12  # for each chain's plain torch forms, FFTs and costlier models
 # For each chain's learned prior, by the number of axes. Numba's kernels keep theirs in the cache.
 _PLAIN_PRIOR_ARRAYS, _TRITON_PRIOR_ARRAYS = {2: 50, 3: 160}, {2: 17, 3: 12}
+_COPIES_OF_KEPT = 5  # as they are recorded, chosen, and put in the data's units
 _PSF_ARRAYS = 6  # the size of a long PSF, as given, used and split
 _SLACK = 2  # the allocator holds on to about as much again as the arrays need
 _WHOLE_SLACK = 1.1  # a stack in one piece leaves no gaps in the heap
@@ -42,6 +43,15 @@ def require_memory(
     _memory.require(
         size, f"an image of shape {tuple(observation.y.shape)}", remedy, observation.y.device
     )
+
+
+def require_memory_to_keep(problem: Problem, keep: int, memory: float) -> None:
+    """Refuse more draws of a tile than would fit. A run keeps up to twice as many as it returns."""
+    values = math.prod(problem.scene.shape)
+    if None not in (problem.term.forward.halo(), problem.prior.halo):
+        values = min(values, int(memory / _bytes_per_value(problem, 1)))
+    size = _COPIES_OF_KEPT * keep * values * problem.term.read.source.dtype.itemsize
+    _memory.require(size, f"keep={keep}", "keep fewer draws, or lower memory for smaller tiles")
 
 
 def tiles_within(

@@ -36,8 +36,10 @@ class Gathering(TorchFunctionMode):
 
 
 def bounds_on(limit: Any, device: torch.device) -> Any:
-    """A constraint, with its tensors there."""
-    if not isinstance(limit, Constraint):
+    """A constraint, with its tensors there, and those of any transforms in it."""
+    if isinstance(limit, list):
+        return [bounds_on(part, device) for part in limit]
+    if not isinstance(limit, Constraint | torch.distributions.Transform):
         return limit.to(device) if isinstance(limit, Tensor) else limit
     moved = copy.copy(limit)
     vars(moved).update({name: bounds_on(part, device) for name, part in vars(limit).items()})

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ...samplers import is_domain_error
 from .._each_draw import seeded
-from ..models import Angle, bijection_onto
-from . import _sites, _start
+from ..models import FREE, Angle, bijection_onto
+from . import _sites, _sparse, _start
 from ._devices import Gathering, bounds_on
 from ._discrete import plan_discrete
-from ._model import FREE, Model
+from ._model import Model
 from ._sites import Refusal, Site
 from ._varying import own_bounds, varying
 
@@ -91,7 +91,9 @@ class _Survey:
         self._limits: dict[str, Any] = {}
         self._free: dict[str, Tensor] = {}
         self._has_discrete = False
-        self._sites = _where_fit(lambda: _sites.trace(model, self._choose))
+        self._sites, self._params = _where_fit(
+            lambda: _sites.trace_with_params(model, self._choose)
+        )
         self._varying = varying(model, self._sites, self._free, self._init)
         for name in self._varying & self._limits.keys():
             del self._init[name], self._limits[name]
@@ -103,7 +105,7 @@ class _Survey:
             site["is_marked"], self._has_discrete = "enumerate" in site["infer"], True
             return law.sample()
         try:
-            bijection = bijection_onto(law.support)
+            bijection = bijection_onto(support := _sites.support_of(law))
         except NotImplementedError:
             raise Refusal(
                 f"the site {name!r} lies in {law.support}, onto which torch has no smooth map; "
@@ -116,10 +118,12 @@ class _Survey:
         value = bijection(free)
         # Its support follows an earlier site, or may follow a discrete one.
         has_tensors = any(isinstance(bound, Tensor) for bound in own_bounds(law))
-        if value.requires_grad or (self._has_discrete and has_tensors):
+        if is_sparse := _sparse.is_sparse(site):
+            self._model.sparse = [*self._model.sparse, name]
+        if is_sparse or value.requires_grad or (self._has_discrete and has_tensors):
             self._init[FREE.format(name)] = free
         else:
-            self._init[name], self._limits[name] = value, law.support
+            self._init[name], self._limits[name] = value, support
         return value.detach().requires_grad_()
 
     def keywords(self) -> dict[str, Any]:
@@ -145,6 +149,13 @@ class _Survey:
         self._drop_unused_entries()
         self._limits |= {name: angle for name in self._limits if (angle := self._angle(name))}
         _warn_of_scaled_sums(sites, model.discrete)
+        if self._params:
+            model.notes = [
+                f"The pyro.param sites {self._params} are held at their present values, so the "
+                "posterior leaves out their uncertainty; to sample one, give it a prior by "
+                "pyro.sample."
+            ]
+            warnings.warn(model.notes[0], stacklevel=3)
         return {"potential": model, "init": self._init, "constraints": self._limits}
 
     def _unmasked(self, name: str, terms: Tensor) -> Tensor | None:

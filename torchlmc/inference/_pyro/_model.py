@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..models import bijection_onto
-from . import _sites
+from ..models import FREE, bijection_onto
+from . import _sites, _sparse
 from ._devices import Gathering
 from ._elimination import Elimination, Factor, Variable, held_out
 from ._sites import Site
-
-FREE = "{}_unconstrained"  # stands for a site that no one constraint describes
 
 
 class Discrete(NamedTuple):
@@ -51,6 +49,8 @@ class Model:
         seen: For each observed site, the flat indices that no mask hides; `None` for all.
         pointwise: The same for each factor of many terms, which may be part of the likelihood.
         omitted: The factors of one term.
+        sparse: The sites whose densities are computed from their unconstrained values.
+        notes: What a run should say of how the model was read.
         gathers: Whether its data are on a GPU.
     """
 
@@ -63,6 +63,8 @@ class Model:
     seen: Mapping[str, Tensor | None] = types.MappingProxyType({})
     pointwise: Mapping[str, Tensor | None] = types.MappingProxyType({})
     omitted: Sequence[str] = ()
+    sparse: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     def __init__(self, model: Callable[[], Any]) -> None:
         self._model = model
@@ -87,7 +89,10 @@ class Model:
 
     def _constrained(self, site: Site, free: Tensor) -> Tensor:
         law, is_live = site["fn"], None
-        bijection = bijection_onto(law.support)
+        if site["name"] in self.sparse:
+            value, site["own_log_prob"], site["log_jacobian"] = _sparse.placed(law, free)
+            return value
+        bijection = bijection_onto(_sites.support_of(law))
         if (live := self.live.get(site["name"])) is not None:
             batch = torch.Size(law.batch_shape[max(len(law.batch_shape) - self.plates, 0) :])
             order = live.new_full((batch.numel(),), len(live))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models import bijection_onto
+from ..models import Image, bijection_onto
 
 Site = dict[str, Any]  # Pyro's message
 MISSING = "_unobserved"  # ends the name of the latent site that `obs_mask` adds
@@ -58,6 +58,17 @@ def trace(
     }
 
 
+def trace_with_params(
+    model: Callable[[], Any], choose: Callable[[Site], Tensor | None]
+) -> tuple[dict[str, Site], list[str]]:
+    """As `trace`, with the names of the model's `pyro.param` sites."""
+    from pyro import poutine
+
+    with poutine.trace(param_only=True) as tracer:
+        sites = trace(model, choose)
+    return sites, list(tracer.trace.param_nodes)
+
+
 _ENUMERATION = ("enumerate", "num_samples", "expand", "_dim_to_id")
 
 
@@ -76,6 +87,32 @@ def bare(law: Any) -> Any:
     while type(law).__name__ in ("Independent", "MaskedDistribution", "ExpandedDistribution"):
         law = law.base_dist
     return law
+
+
+def support_of(law: Any) -> Any:
+    """A distribution's support. A transformed one declares only its last transform's range."""
+    inner, transformed = bare(law), torch.distributions.TransformedDistribution
+    if getattr(type(inner), "support", None) is not transformed.support:
+        return law.support
+    base, transforms = support_of(inner.base_dist), inner.transforms
+    reached = [base, *(transform.codomain for transform in transforms)]
+    is_narrower = any(
+        _ends(a) != _ends(b.domain) for a, b in zip(reached, transforms, strict=False)
+    )
+    if is_narrower and not base.is_discrete and all(own.bijective for own in transforms):
+        return Image(base, transforms, law.support)
+    return law.support
+
+
+def _ends(limit: Any) -> Any:
+    """What tells two constraints apart, where it does not matter whether they hold their bounds."""
+    while hasattr(limit, "base_constraint"):
+        limit = limit.base_constraint
+    ends = [getattr(limit, name, None) for name in ("lower_bound", "upper_bound")]
+    if all(end is None for end in ends):
+        return type(limit)
+    # A tensor may follow other sites, so it is never taken for a number.
+    return [id(end) if isinstance(end, Tensor) else end for end in ends]
 
 
 def is_derived(site: Site) -> bool:
@@ -98,7 +135,7 @@ def some_value(law: Any) -> Tensor:
     shape = law.batch_shape + law.event_shape
     if law.support.is_discrete:
         return torch.zeros(shape) + getattr(law.support, "lower_bound", 0)
-    bijection = bijection_onto(law.support)
+    bijection = bijection_onto(support_of(law))
     return bijection(torch.zeros(bijection.inverse_shape(shape)))
 
 
@@ -110,4 +147,5 @@ def log_density(site: Site) -> Tensor:
     if is_data(site) and isinstance(mask, Tensor) and torch.as_tensor(value).is_floating_point():
         is_gap = value.isnan() & ~mask.reshape(mask.shape + (1,) * len(law.event_shape))
         value = torch.where(is_gap, some_value(law).to(value), value)
-    return scale_and_mask(law.log_prob(value), site["scale"], mask)
+    terms = site["own_log_prob"] if "own_log_prob" in site else law.log_prob(value)
+    return scale_and_mask(terms, site["scale"], mask)

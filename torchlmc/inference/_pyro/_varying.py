@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._each_draw import seeded
-from ..models import bijection_onto
+from ..models import Image, bijection_onto
 from . import _sites, _start
 from ._sites import Site
 
@@ -20,6 +20,10 @@ _REACHES = (1.0, 0.1, 5.0)  # of the way to a draw from the prior: a vague one o
 
 def own_bounds(law: Any) -> list[Any]:
     """The bounds that a distribution's parameters set, as tensors or plain numbers."""
+    if isinstance(_sites.support_of(law), Image):
+        inner = _sites.bare(law)
+        held = [part for transform in inner.transforms for part in vars(transform).values()]
+        return own_bounds(inner.base_dist) + [x for x in held if isinstance(x, Tensor | float)]
     if not isinstance(getattr(type(_sites.bare(law)), "support", None), property):
         return []
     support = law.support
@@ -50,7 +54,7 @@ def varying(
     def elsewhere(site: Site) -> Tensor:
         if (start := free.get(site["name"])) is None:
             return site["fn"].sample()
-        bijection = bijection_onto(site["fn"].support)
+        bijection = bijection_onto(_sites.support_of(site["fn"]))
         away = (_start.anywhere(site["fn"], bijection) - start).nan_to_num(0.0, 0.0, 0.0)
         return bijection(start + reach * away)
 

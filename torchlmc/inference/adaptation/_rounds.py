@@ -91,13 +91,9 @@ class SelfTuning(Chain):
     """
 
     def __init__(
-        self, density: Density, chains: int, seed: int, compile: bool | None, check: Any
+        self, density: Density, chains: int, seed: int, gradient: Gradient, check: Any
     ) -> None:
-        start, self.density, self.gradient = (
-            density.space.start,
-            density,
-            Gradient(density, compile),
-        )
+        start, self.density, self.gradient = density.space.start, density, gradient
         self._z = start.new_zeros(chains, len(start), dtype=state_dtype(density)).requires_grad_()
         self.progress, self._check, self.budget = _Progress(), check, math.inf
         self._rows = _Rows(self.gradient, density.space, self._z, self.progress)
@@ -117,6 +113,10 @@ class SelfTuning(Chain):
     def here(self) -> Tensor:
         """Each chain's unconstrained parameters."""
         return self.positions(self._z.detach())
+
+    def audit(self) -> None:
+        """Raise `Miscompiled` unless U is right where each chain is."""
+        self.gradient.audit(self.here())
 
     def spreads(self) -> Tensor:
         """About how far each of those can move while the others stay."""
@@ -207,7 +207,7 @@ class SelfTuning(Chain):
         self.sampler.advance(self.closure)
         self._rows.holes.end_path()
         if progress.stage != SETTLING and not self._has_lost_paths:
-            self._has_lost_paths = bool(state["diverging"].any())
+            self._has_lost_paths = self.gradient.audits_walls = bool(state["diverging"].any())
         accept_prob = state["probability"]
         latest = (
             self._z.detach().clone(),
@@ -419,7 +419,7 @@ class SelfTuning(Chain):
     def state_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in _SAVED} | dataclasses.asdict(self.progress)
         own |= {"whitening": list(self._rows.whitening), "is_wide": self.density.is_wide}
-        own["is_compiled"] = self.gradient.is_due
+        own |= {"is_compiled": self.gradient.is_due, "fault": self.gradient.fault}
         own["has_torch_noise"] = isinstance(self.sampler.noise, TorchNoise)
         return super().state_dict() | {"recent": list(self._recent), "tuning": own}
 
@@ -435,6 +435,7 @@ class SelfTuning(Chain):
         self._rows.whitening = Whitening(*(part.to(device) for part in own["whitening"]))
         self._recent = [(*(t.to(device) for t in row[:-1]), row[-1]) for row in state["recent"]]
         self.gradient.is_due |= own.get("is_compiled", False)
+        self.gradient.fault = own.get("fault", "")
         if own["is_wide"]:
             self.density.widen(self.here())
         self.gradient.prepare(self.here())

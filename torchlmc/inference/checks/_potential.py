@@ -1,6 +1,7 @@
 """Slips in a potential: randomness, a broken gradient, the wrong sign."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 
@@ -14,6 +15,7 @@ from ._differences import Differences, slip
 from ._probing import Probed, RandomPotential, Slip
 
 _NUDGES = (0.01, 0.03, 0.1, 1.0)  # off the start, which often lies on a kink
+_SEARCHERS, _VOTERS = 2, 7  # the chains that look for a faulty entry, and that judge one
 _ENDLESS_FALL = 1e4
 
 
@@ -40,20 +42,24 @@ def check_entries(density: Probed, x: Tensor, spreads: Tensor) -> None:
     """Look at the chains, once they have found the target and the spread of each entry.
 
     There the terms of a gradient balance, so one that is missing shows, however steep the others
-    were at the start. Two chains must agree, since one may lie beside a kink.
+    were at the start. Most of a few chains must agree: one may lie beside a kink, and another where
+    the missing term happens to be flat.
     """
     with _refusing():
-        grads = density(x[:2])[1]
         scales = spreads * (0.5 + _uniforms(x[:1])[0])
-        first, *others = (
-            Differences(density, x[n], g, scales, len(x)) for n, g in enumerate(grads)
-        )
-        places = first.worst_entries(0.1)
-        for name, at in density.space.slices().items():
-            places |= {name: at} if at.stop - at.start == 1 else {}
-        for name, (slope, secant) in first.faults(places).items():
-            if all(other.faults({name: places[name]}) for other in others):
-                raise slip(density.space.label(places[name].start), slope, secant)
+        scalars = {n: at for n, at in density.space.slices().items() if at.stop - at.start == 1}
+        voters = range(min(len(x), _VOTERS))
+
+        @functools.cache
+        def at_chain(n: int) -> Differences:
+            return Differences(density, x[n], density(x[n, None])[1][0], scales, len(x))
+
+        for searcher in map(at_chain, voters[:_SEARCHERS]):
+            places = searcher.worst_entries(0.1) | scalars
+            for name, (slope, secant) in searcher.faults(places).items():
+                votes = sum(bool(at_chain(n).faults({name: places[name]})) for n in voters)
+                if 2 * votes > len(voters):
+                    raise slip(density.space.label(places[name].start), slope, secant)
 
 
 def _uniforms(like: Tensor) -> Tensor:

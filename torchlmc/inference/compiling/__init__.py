@@ -1,3 +1,3 @@
 """Recording torch operations, and compiling them into one program."""
 
-from ._compile import Recording, compile_chain, explain
+from ._compile import Recording, compile_chain, explain, reason_of

@@ -70,8 +70,8 @@ def _as_recorded(function: Callable[..., Any], trace: Trace) -> Callable[..., An
     return _precision.full()(function) if is_lacking else function
 
 
-def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | None:
-    """Compile a chain that has taken a step, or warn why not. The chain is left as it was."""
+def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | str:
+    """Compile a chain that has taken a step, or warn and return why not. It is left as it was."""
     sampler = chain.sampler
     try:
         if has_hooks or sampler._optimizer_step_pre_hooks or sampler._optimizer_step_post_hooks:
@@ -86,7 +86,7 @@ def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | None:
         return CompiledChain(chain, trace)
     except Exception as error:
         explain(error)
-        return None
+        return reason_of(error)
 
 
 class Recording:
@@ -143,10 +143,16 @@ def _steady(record: Callable[[], Trace], source: Any) -> Trace:
     return second
 
 
+def reason_of(error: Exception) -> str:
+    """Why a function could not be compiled, in words that can follow "because"."""
+    text = " ".join(str(error).split())[:300]
+    is_worded = text and isinstance(error, RuntimeError)
+    return text if is_worded else f"compiling it raised {type(error).__name__}: {text}"
+
+
 def explain(error: Exception) -> None:
     """Warn why `compile=True` has no effect."""
-    reason = " ".join(str(error).split())[:300] or type(error).__name__
-    warnings.warn(f"compile=True runs eagerly, because {reason}", stacklevel=8)
+    warnings.warn(f"compile=True runs eagerly, because {reason_of(error)}", stacklevel=8)
 
 
 def _agree(first: Trace, second: Trace) -> bool:

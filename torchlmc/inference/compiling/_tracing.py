@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ... import _precision
 from ...noise import NoiseStream
+from ._escapes import EscapeWatch
 
 aten = torch.ops.aten
 _TENSOR_SETTINGS = ("lr", "temperature", "smoothing", "friction", "dual_lr")
@@ -111,9 +112,9 @@ def record_step(chain: Chain) -> Trace:
     """Take a step while recording it. The sampler's own noise stream does not move."""
     write_state(chain, [t.detach().clone() for t in read_state(chain)])  # so that none is shared
     before, recorder = read_state(chain), _Recorder()
-    inputs = [recorder.define(tensor) for tensor in before]
+    inputs = [recorder.define(tensor, varies=True) for tensor in before]
     noise = _RecordedNoise(recorder, chain.sampler.noise)
-    with _prepared(chain, noise), recorder:
+    with _prepared(chain, noise), EscapeWatch(recorder.varies), recorder:
         chain.step()
         after, recorded = (
             list(map(recorder.find, f)) for f in (read_state(chain), chain.records())
@@ -137,8 +138,8 @@ def record_call(function: Callable[..., Sequence[Tensor]], arguments: Sequence[T
     """
     recorder = _Recorder()
     recorder.guards = [torch.ones((), dtype=torch.bool, device=arguments[0].device)]
-    inputs = [recorder.define(tensor) for tensor in arguments]
-    with recorder:
+    inputs = [recorder.define(tensor, varies=True) for tensor in arguments]
+    with EscapeWatch(recorder.varies), recorder:
         results = [*function(*arguments), torch.stack(recorder.guards).all()]
         recorded = list(map(recorder.find, results))
     inputs += [value for value, _ in recorder.constants]
@@ -186,14 +187,22 @@ class _Recorder(TorchDispatchMode):
         self.layouts: list[Layout] = []
         self._values: dict[int, Value] = {}
         self._tensors: list[Tensor] = []  # kept alive, so that no id is used twice
+        self._varying: set[int] = set()  # the storages whose values follow the state or the noise
 
     def facts(self) -> tuple[list[Layout], bool]:
         return self.layouts, self._is_precise
 
-    def define(self, tensor: Tensor) -> Value:
+    def varies(self, tensor: Tensor) -> bool:
+        while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+            tensor = torch._C._functorch.get_unwrapped(tensor)
+        return Layout.of(tensor).storage in self._varying
+
+    def define(self, tensor: Tensor, varies: bool = False) -> Value:
         self._values[id(tensor)] = Value(len(self._tensors))
         self._tensors.append(tensor)
         self.layouts.append(Layout.of(tensor))
+        if varies:
+            self._varying.add(self.layouts[-1].storage)
         return self._values[id(tensor)]
 
     def find(self, tensor: Tensor) -> Value:
@@ -229,7 +238,9 @@ class _Recorder(TorchDispatchMode):
         found = pytree.tree_map_only(Tensor, self.find, (args, kwargs))
         results = function(*args, **kwargs)
         self._is_precise |= _precision.is_full()
-        defined = pytree.tree_map_only(Tensor, self.define, results)
+        reads = (leaf for leaf in pytree.tree_leaves(found) if isinstance(leaf, Value))
+        varies = any(self.layouts[value.index].storage in self._varying for value in reads)
+        defined = pytree.tree_map_only(Tensor, lambda each: self.define(each, varies), results)
         self.operations.append(Operation(function, found[0], found[1], defined))
         return results
 
@@ -251,7 +262,7 @@ class _RecordedNoise(NoiseStream):
     def normal(self, like: Tensor, shard: int = 0) -> Tensor:
         with torch.utils._python_dispatch._disable_current_modes():
             draw = super().normal(like, shard)
-        self.drawn.append((self.recorder.define(draw), draw))
+        self.drawn.append((self.recorder.define(draw, varies=True), draw))
         return draw
 
     def normals(self, likes: Sequence[Tensor], shards: Sequence[int]) -> list[Tensor]:

@@ -6,7 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import IndependentTransform, Transform, biject_to, constraints
+from torch.distributions import (
+    ComposeTransform,
+    IndependentTransform,
+    Transform,
+    biject_to,
+    constraints,
+)
 
 _SHELL = 0.2  # the sd of the log radius: thinner needs short steps, and thicker makes a funnel
 
@@ -85,6 +91,30 @@ class Angle(_Direction):
         return draws - 2 * math.pi * ((draws - mean) / (2 * math.pi)).round()
 
 
+class Image(constraints.Constraint):
+    """The values that some transforms take a constraint to.
+
+    Attributes:
+        support: The wider constraint that their distribution declares.
+    """
+
+    def __init__(self, base: Any, transforms: Sequence[Transform], support: Any) -> None:
+        self.base, self.transforms, self.support = base, list(transforms), support
+        self.event_dim = support.event_dim
+
+    def check(self, value: Tensor) -> Tensor:
+        free = bijection_onto(self).inv(value)
+        return constraints.independent(constraints.real, self.event_dim).check(free)
+
+    def __repr__(self) -> str:
+        return f"the image of {self.base} under {[type(own).__name__ for own in self.transforms]}"
+
+
+def _onto_an_image(support: Image) -> Transform:
+    bijection = ComposeTransform([bijection_onto(support.base), *support.transforms])
+    return IndependentTransform(bijection, support.event_dim - bijection.codomain.event_dim)
+
+
 def _onto_a_mixture(support: Any) -> Transform:
     """Onto the least interval that holds all the components."""
     inner = support.base_constraint
@@ -106,6 +136,7 @@ _BEYOND_TORCH = {
     "_LowerCholesky": lambda _: _Cholesky(False),
     "_PositiveDefinite": lambda _: _Cholesky(True),
     "_Sphere": lambda _: _Direction(),
+    "Image": _onto_an_image,
     "_IndependentConstraint": _onto_independent,
     "MixtureSameFamilyConstraint": _onto_a_mixture,
 }

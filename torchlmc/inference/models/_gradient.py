@@ -1,57 +1,124 @@
 """The quickest way to a density's gradient that gives the same answer: eager, replayed or fused."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from ..compiling import Recording, explain
+from ...samplers import Evaluator
+from ..compiling import Recording, explain, reason_of
+from ._agreement import disagreement
 from ._density import Density
 
+COMPILED, REPLAYED, EAGER, LOOPED = "compiled", "replayed", "eager", "looped"
 _MOST_RECORDED = 2**26  # values saved for the backward pass; recording holds several times as many
+_AUDIT_EVERY = 1000  # calls; an eager one costs 10 to 25 fused ones
+
+
+class Miscompiled(Exception):
+    """The quick form of a potential is not the potential, so its chains are in doubt."""
 
 
 class Gradient:
-    """U and its gradient at the rows of all chains.
+    """U and its gradient at the rows of all chains. A quick form is audited as the run goes.
 
     Args:
         compile: `False` calls the potential itself. `None` replays a recording of it, compiles that
             once it will pay, and passes over a failure in silence. `True` compiles or warns.
+        fault: How an earlier attempt at this run was miscompiled, if it was. It then stays eager.
 
     Attributes:
+        path: The form that is in use.
+        reason: Why that is not `COMPILED`.
         is_due: Whether compiling has been called for, whatever came of it.
+        audits_walls: Whether places at which U is not finite are audited too. No chain stays at
+            one, so a wall that the potential does not have would else go unseen.
     """
 
-    def __init__(self, density: Density, compile: bool | None) -> None:
-        self._density, self._compile = density, not density.loop_reason and compile
+    def __init__(self, density: Density, compile: bool | None, fault: str = "") -> None:
+        self._density, self._compile, self.fault = density, compile, fault
         self._function: Callable[[Tensor], Sequence[Tensor]] = density.uncounted
-        self.is_due, self.is_compiled = bool(compile), False
+        self.is_due, self.audits_walls = bool(compile), False
+        self.path, self.reason = EAGER, ""
         self._recording: Recording | None = None
+        self._calls, self._walls, self._next_wall = 0, 0, 1
 
     def __call__(self, x: Tensor) -> Sequence[Tensor]:
-        return self._function(x)
+        found, self._calls = self._function(x), self._calls + 1
+        if self._recording and (
+            self._calls % _AUDIT_EVERY == 0 or self._is_at_a_new_wall(found[0])
+        ):
+            self._audit(x, found)
+        return found
+
+    def _is_at_a_new_wall(self, values: Tensor) -> bool:
+        """The first, fourth, sixteenth and so on, so that a real wall costs little."""
+        self._walls += self.audits_walls and not math.isfinite(values.sum())
+        if is_new := self._walls == self._next_wall:
+            self._next_wall *= 4
+        return is_new
+
+    @torch.no_grad()
+    def audit(self, x: Tensor) -> None:
+        """Raise `Miscompiled` unless the form in use agrees with the potential at every row."""
+        if self._recording:
+            self._audit(x, self._function(x))
+
+    def _audit(self, x: Tensor, found: Sequence[Tensor]) -> None:
+        if difference := self._difference(x, found):
+            raise Miscompiled(
+                f"the {self.path} potential stopped agreeing with the eager one: {difference}"
+            )
+
+    def _difference(self, x: Tensor, found: Sequence[Tensor]) -> str:
+        def eager(rows: Tensor) -> Sequence[Tensor]:
+            """A nudge may cross a bound at which the potential raises."""
+            return Evaluator(self._density.uncounted, x)(rows)[1:]
+
+        try:
+            return disagreement(self._density, x, found, eager)
+        except Exception as error:
+            return f"the eager one raises {error!r:.200}"
 
     @torch.no_grad()
     def prepare(self, x: Tensor) -> None:
         """Record at these rows. Call it again if the density changes its dtype."""
         density = self._density
-        self._function, self._recording, self.is_compiled = density.uncounted, None, False
-        if self._compile is False:
-            return
-        if not self._compile and (
-            len(x) * density.work > _MOST_RECORDED or not density.stays_in_torch(x)
-        ):
+        self._function, self._recording = density.uncounted, None
+        self.path, self.reason = LOOPED if density.loop_reason else EAGER, self._obstacle(x)
+        if self.reason:
             return
         try:
             density.calls += 2
-            self._recording = Recording(density.uncounted, x, density.potential)
-            self._function = self._recording.replayed()
+            recording = Recording(density.uncounted, x, density.potential)
+            self._function, self._recording = recording.replayed(), recording
         except Exception as error:
             self._report(error)
+            return
+        self.path = REPLAYED
+        self.reason = (
+            "compiling would not pay in so short a run"
+            if x.is_cpu
+            else "on a GPU it is compiled only under compile=True"
+        )
         if self.is_due:
             self._fuse(x)
+
+    def _obstacle(self, x: Tensor) -> str:
+        """What rules a recording out, if anything does."""
+        density = self._density
+        if density.loop_reason:
+            return f"torch.vmap said: {density.loop_reason}"
+        if self.fault:
+            return self.fault
+        if self._compile is not None:
+            return "" if self._compile else "compile=False"
+        if len(x) * density.work > _MOST_RECORDED:
+            return "a recording would take much memory; compile=True makes one all the same"
+        return "" if density.stays_in_torch(x) else "it reads values into Python or NumPy"
 
     @torch.no_grad()
     def expect(self, calls: float, x: Tensor) -> None:
@@ -66,8 +133,7 @@ class Gradient:
             self._fuse(x)
 
     def _fuse(self, x: Tensor) -> None:
-        if self._recording is None:
-            return
+        assert self._recording is not None
         try:
             with (
                 contextlib.nullcontext()
@@ -76,15 +142,13 @@ class Gradient:
             ):
                 fused = self._recording.compiled()
             self._density.calls += 2
-            (value, grad), (near_value, near_grad) = self._function(x), fused(x)
-            is_near = (near_value - value).abs() <= 0.01 + 30 * self._density.eps * value.abs()
-            is_near &= (near_grad - grad).norm(dim=1) <= 0.01 * (1 + grad.norm(dim=1))
-            if is_near.float().mean() < 0.75:  # a chain far out may have lost all its digits
-                raise RuntimeError("the compiled potential does not agree with the eager one")
-            self._function, self.is_compiled = fused, True
+            if difference := self._difference(x, fused(x)):
+                raise RuntimeError(f"its program does not agree with the eager one: {difference}")
+            self._function, self.path, self.reason = fused, COMPILED, ""
         except Exception as error:
             self._report(error)
 
     def _report(self, error: Exception) -> None:
+        self.reason = reason_of(error)
         if self._compile:
             explain(error)

@@ -13,6 +13,8 @@ from torch.distributions import Transform, constraints
 from ... import _checks, _precision
 from ._bijections import bijection_onto
 
+FREE = "{}_unconstrained"  # stands for a site that no one constraint describes
+
 
 class Space:
     """The values of `init`, flattened and joined in order, each through its constraint's bijection.

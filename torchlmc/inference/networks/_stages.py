@@ -25,6 +25,7 @@ class NetworkRun:
     """Call `advance` until `step` is `total`. All of it is in the state dict.
 
     Attributes:
+        data: The inputs and the targets.
         scores: The held-out NLL of the trained ensemble at its best, and then of each trial.
         draws: The weights that were kept, each as (chains, weights).
     """
@@ -38,7 +39,7 @@ class NetworkRun:
         steps: int,
         seed: int,
     ) -> None:
-        self.ensemble, self._all, self._seed, self.total = ensemble, (inputs, targets), seed, steps
+        self.ensemble, self.data, self._seed, self.total = ensemble, (inputs, targets), seed, steps
         order = torch.randperm(
             len(inputs), generator=torch.Generator().manual_seed(seed), device="cpu"
         )
@@ -50,7 +51,7 @@ class NetworkRun:
         self._optimizer = torch.optim.AdamW([self.x], _RATE)
         self._sampler = MCLMC([self.x], _FIRST_STEP, length=_LENGTH, seed=seeds[0])
         self._sampler.driven = True
-        self._training, self._trial = max(int(_TRAINING * steps), 1), max(int(_TRIAL * steps), 2)
+        self._training, self._trial = _lengths(steps)
         self.step, self._chosen_at, self._best = 0, 0, self.x.detach().clone()
         self.scores: list[float] = [math.inf]
         self.draws: list[Tensor] = []
@@ -116,11 +117,8 @@ class NetworkRun:
 
     def _draw(self) -> None:
         first = self._chosen_at + int(_SETTLING * self.total)
-        self._move(self._all, adapts=self.step <= first)
-        if (
-            self.step > first
-            and (self.total - self.step) % max((self.total - first) // _DRAWS, 1) == 0
-        ):
+        self._move(self.data, adapts=self.step <= first)
+        if self.step > first and (self.total - self.step) % _stride(self.total - first) == 0:
             self.draws.append(self.x.detach().to("cpu", copy=True))
 
     def state_dict(self) -> dict[str, Any]:
@@ -142,6 +140,23 @@ class NetworkRun:
         self.step, self._chosen_at, self.scores = state["step"], state["chosen_at"], state["scores"]
         self._best, self.draws = state["best"].to(self.x), state["draws"]
         self._looks = [look.to(self.x.device) for look in state["looks"]]
+
+
+def _lengths(steps: int) -> tuple[int, int]:
+    """The steps of the training, and of each trial."""
+    return max(int(_TRAINING * steps), 1), max(int(_TRIAL * steps), 2)
+
+
+def _stride(steps: int) -> int:
+    return max(steps // _DRAWS, 1)
+
+
+def most_draws(steps: int) -> int:
+    """The draws that each chain keeps in a run of this length, however many trials it makes."""
+    training, trial = _lengths(steps)
+    after_training = steps - training - int(_SETTLING * steps)
+    lengths = (after_training - trials * trial for trials in range(1, len(_TARGETS) + 1))
+    return max(math.ceil(length / _stride(length)) for length in lengths)
 
 
 def _is_good(trials: list[float]) -> bool:

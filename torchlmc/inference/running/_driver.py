@@ -94,6 +94,7 @@ class Driver:
         self._diverged_at = torch.zeros(len(states[0]), dtype=torch.long, device="cpu")
         self._baseline = dict(self.chain.sampler.chain_state)
         self._compiled: Any = None
+        self._notes: list[str] = []
         self._statistics: Recorder | None = None
         self._is_remote, self._unread_steps = not states[0].is_cpu, 0
         self._unread: list[Tensor] = []
@@ -208,7 +209,11 @@ class Driver:
         tuning = self.tuners if self.done < self.warmup else ()
         if self.compile and self.done and not tuning:  # the first step creates the state
             has_hooks = self.scheduler is not None or self.callback is not None
-            self.compile, self._compiled = False, compile_chain(self.chain, has_hooks)
+            self.compile, outcome = False, compile_chain(self.chain, has_hooks)
+            if isinstance(outcome, str):
+                self._notes = [f"The steps ran eagerly, because {outcome}."]
+            else:
+                self._compiled = outcome
         if self._compiled is not None and remaining >= self._compiled.steps:
             return self._compiled.advance(max(min(length, remaining) // self._compiled.steps, 1))
         length = min(length, remaining)
@@ -265,6 +270,7 @@ class Driver:
     def results(self) -> Run:
         """The run so far."""
         run = Run(self.params, {name: rec.marginal() for name, rec in self.recorders.items()})
+        run.path, run.notes = "eager" if self._compiled is None else "compiled", self._notes
         carry = self.chain.sampler.chain_state
 
         def tally(key: str) -> Tensor:

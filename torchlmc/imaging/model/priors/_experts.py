@@ -1,5 +1,6 @@
 """A field of experts on planes: its energy, and its gradient by the kernel or by plain torch."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -72,14 +73,20 @@ class Experts(NamedTuple):
         rows, columns = (
             axis_padding(size, _REACH, _REACH, "symmetric", out.device) for size in out.shape[1:]
         )
-        count = max(_PIXELS_AT_ONCE // planes[0].numel(), 1)
+        count, one = max(_PIXELS_AT_ONCE // planes[0].numel(), 1), _one(out.dtype, out.device)
         for target, part in zip(out.split(count), planes.split(count), strict=True):
             responses = self._responses(part)
-            inverses = (self.pooling @ responses.square().flatten(2)).add_(1).reciprocal_()
-            slopes = responses.mul_((back @ inverses).view_as(responses))
+            pooling, spreading = (m.expand(len(part), -1, -1) for m in (self.pooling, back))
+            inverses = one.baddbmm(pooling, responses.square().flatten(2)).reciprocal_()
+            slopes = responses.mul_(spreading.bmm(inverses).view_as(responses))
             padded = functional.conv_transpose2d(slopes, self.filters[:, None])[:, 0]
             target.add_(columns.fold(rows.fold(padded, 1), 2))
         return out
+
+
+@functools.cache
+def _one(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.ones((), dtype=dtype, device=device)
 
 
 def _trial(x: Tensor) -> list[Tensor]:

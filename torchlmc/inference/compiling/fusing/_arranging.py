@@ -20,7 +20,9 @@ def arrange(steps: Sequence[Step], first: View, last: Sequence[View]) -> list[St
     _store_dear_formulas([step for step in steps if isinstance(step, Loop)])
     steps = [step for step in steps if isinstance(step, Call) or step.target.buffer.is_stored]
     uses = [[first], *map(views_in, steps), list(last)]
-    _turn_long_axes_inward([view for views in uses for view in views])
+    rigid = [step for step in steps if isinstance(step, Call) and not step.follows_strides]
+    as_recorded = {view.buffer for call in rigid for view in views_in(call)}
+    _turn_long_axes_inward([v for views in uses for v in views if v.buffer not in as_recorded])
     _allocate([list(dict.fromkeys(view.buffer for view in views)) for views in uses])
     return steps
 

@@ -8,6 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from .._tracing import aten
+
+_FOLLOW_STRIDES = (aten.mm, aten.bmm, aten.addmm, aten.mv, aten.copy_)
+
 
 @dataclasses.dataclass(eq=False)
 class Buffer:
@@ -101,6 +105,15 @@ class Call(NamedTuple):
     args: Any
     kwargs: Any
     results: list[View | None]
+
+    @property
+    def follows_strides(self) -> bool:
+        """Whether it is right on any layout. Many others assume the one that torch gives them.
+
+        Softmax takes its `out` for contiguous, and a layer norm's gradient its saved means.
+        """
+        is_listed = self.function.overloadpacket in _FOLLOW_STRIDES
+        return is_listed or torch.Tag.pointwise in self.function.tags
 
 
 Step = Loop | Call

@@ -136,6 +136,7 @@ class Lowering:
         if name in _rules.TESTS and dtype == torch.bool:
             blanks = pytree.tree_map_only(Value, self._blank, op.args)
             rule, dtype = _rules.TESTS[name], torch.result_type(blanks[0], blanks[-1])
+            dtype = dtype if dtype in TYPES else torch.float64  # as for a boolean and an integer
         elif name in _rules.ARITHMETIC and dtype != torch.bool:
             rule = _rules.ARITHMETIC[name]
             if name == "pow" and not _rules.is_plain_power(op.args):

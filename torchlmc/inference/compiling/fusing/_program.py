@@ -53,7 +53,8 @@ def _bound(call: Call) -> Callable[[], Any]:
     """The call on its tensors, writing its results in their places."""
     args, kwargs, targets = pytree.tree_map_only(View, View.tensor, call[1:], is_view)
     function = functools.partial(call.function, *args, **kwargs)
-    if len(targets) == 1 and (writing := _with_out(call.function)):
+    can_write = len(targets) == 1 and (call.follows_strides or targets[0].is_contiguous())
+    if can_write and (writing := _with_out(call.function)):
         return functools.partial(writing, *args, **kwargs, out=targets[0])
 
     def copying() -> None:

@@ -146,7 +146,7 @@ def test_another_networks_checkpoint_is_refused(other, tmp_path):
 
     first = run(nn.ReLU())
     torch.testing.assert_close(run(nn.ReLU()).samples, first.samples, atol=0, rtol=0)
-    with pytest.raises(lmc.CheckpointError, match="a different network"):
+    with pytest.raises(lmc.CheckpointError, match=r"different (network|settings)"):
         run(other)
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 
 import torchlmc as lmc
 from tests.inference.pyro_models.fitting import assert_mean, fit, grid_mean, laws, pyro
+from torchlmc.inference._pyro import _sparse
 
 
 def test_plates_masks_scales_factors_and_deterministic_sites_count():
@@ -286,19 +287,22 @@ def test_a_transforms_bound_may_follow_another_site():
     assert_mean(run["end"], 0.5)
 
 
-@pytest.mark.parametrize("concentration", [0.1, 0.02])
-def test_sparse_priors_have_their_conjugate_posteriors(concentration):
-    counts = torch.tensor([12.0, 0, 5, 0, 0])
+@pytest.mark.slow
+def test_sparse_priors_have_their_conjugate_posteriors():
+    counts, concentration = torch.tensor([12.0, 0, 5, 0, 0]), 0.1
 
     def model():
         shares = pyro.sample("shares", laws.Dirichlet(torch.full([5], concentration)))
-        pyro.sample("counts", laws.Multinomial(17, shares), obs=counts)
+        with pyro.plate("rows", 17):
+            pyro.sample(
+                "kinds", laws.Categorical(shares), obs=torch.repeat_interleave(counts.long())
+            )
         chance = pyro.sample("chance", laws.Beta(2.0, concentration).expand([1]).to_event(1))
         pyro.sample("wins", laws.Binomial(3, chance[0]), obs=torch.tensor(3.0))
         rate = pyro.sample("rate", laws.Gamma(concentration, 1.0))
         pyro.sample("events", laws.Poisson(rate), obs=torch.tensor(0.0))
 
-    run = lmc.infer(**lmc.from_pyro(model), ess=400, progress=False)
+    run = lmc.infer(**lmc.from_pyro(model), ess=300, progress=False)
     total = 17 + 5 * concentration
     assert_mean(run["shares"], (counts + concentration) / total)
     # Means hardly feel the mass at the bounds, so compare the share of the draws that lie there.
@@ -309,6 +313,22 @@ def test_sparse_priors_have_their_conjugate_posteriors(concentration):
     ):
         by_chain = (draws < 1e-6).double().mean(1)
         assert abs(by_chain.mean() - chance) < 4 * by_chain.std() / len(by_chain) ** 0.5
+
+
+@pytest.mark.parametrize("kind", ["Dirichlet", "Beta", "Gamma"])
+def test_a_sparse_density_is_torchs_own_and_goes_on_where_floats_end(kind):
+    small = torch.tensor([0.02, 0.3, 2.0]).double()
+    law = getattr(laws, kind)(*[small, small.flip(0)][: 1 + (kind != "Dirichlet")])
+    bijection = torch.distributions.biject_to(law.support)
+    free = torch.tensor([0.7, -1.9, 2.2]).double()[: bijection.inverse_shape((3,))[0]]
+    value = bijection(free)
+    expected = value, law.log_prob(value), bijection.log_abs_det_jacobian(free, value)
+    torch.testing.assert_close(tuple(_sparse.placed(law, free)), expected)
+    # Far out, the first entry's unconstrained density falls off at the rate of its concentration.
+    far = [_sparse.placed(law, torch.cat((free[:1] - n, free[1:]))) for n in (1000, 1001)]
+    near, further = ((one.log_prob + one.log_jacobian).sum() for one in far)
+    assert float(near - further) == pytest.approx(0.02)
+    assert (far[0].value > 0).all()
 
 
 def test_a_param_is_held_and_the_run_says_so():

@@ -1,6 +1,7 @@
 """`from_pyro`: a Pyro model as the keywords of `infer`."""
 
 import functools
+import importlib
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -39,6 +40,7 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> dict[s
         from it where the density is finite.
 
     Raises:
+        ImportError: Pyro is not installed, or does not import under this torch.
         ValueError: A discrete site cannot be summed out, a plate subsamples, no latent site is
             continuous, an observed site's data have the wrong shape or type, or no draw from the
             prior makes the data possible.
@@ -55,6 +57,7 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> dict[s
         >>> print(f"{run['rate'].mean:.0f}")  # (2 + 14) / (1 + 3)
         4
     """
+    _require_pyro()
     bound, reason = functools.partial(model, *args, **kwargs), ""
     with torch.enable_grad(), seeded(0):
         for attempt in range(_ATTEMPTS):
@@ -68,6 +71,20 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> dict[s
         f"the model's density is not finite at the centre of its prior, nor at {_ATTEMPTS - 1} "
         f"draws from it: {reason}. Check the data against their support, or narrow the priors"
     )
+
+
+def _require_pyro() -> None:
+    remedy = "pip install 'torchlmc[pyro]'"
+    try:
+        importlib.import_module("pyro")
+    except Exception as error:  # a name that torch has dropped gives an AttributeError
+        if isinstance(error, ModuleNotFoundError) and error.name == "pyro":
+            raise ImportError(f"from_pyro needs Pyro, which is not installed: {remedy}") from None
+        raise ImportError(
+            f"from_pyro needs Pyro, which is installed but does not import under torch "
+            f"{torch.__version__} ({type(error).__name__}: {error}). For versions that work "
+            f"together: {remedy}"
+        ) from error
 
 
 def _moved(keywords: dict[str, Any], device: torch.device) -> dict[str, Any]:

@@ -41,7 +41,7 @@ for model in (poisson, negative_binomial):
     run = torchlmc.infer(**torchlmc.from_pyro(model, dose, counts), progress=False)
     fits[model.__name__] = run.to_arviz()
 
-print(arviz.compare(fits).iloc[:, :7].round(1).to_string())
+print(arviz.compare(fits)[["rank", "elpd_diff", "dse", "weight"]].round(1).to_string())
 
 # %%
 # The negative binomial wins by several standard errors of the difference (``dse``). The replicates

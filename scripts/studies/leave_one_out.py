@@ -1,6 +1,6 @@
-"""ArviZ's leave-one-out score from `from_pyro`, beside that from NumPyro. It needs `bench`.
+"""ArviZ's leave-one-out score from `from_pyro`, beside that from NumPyro.
 
-Each model is written once, for either library.
+It needs `arviz`, `bench` and `pyro`. Each model is written once, for either library.
 """
 
 import arviz
@@ -10,6 +10,8 @@ import torch
 
 import torchlmc
 from scripts import common
+
+ARVIZ_0 = arviz.__version__.startswith("0.")
 
 
 def schools(ppl, effects, errors):
@@ -38,6 +40,13 @@ def with_data():
     }
 
 
+def scores(data):
+    """The elpd, the effective number of parameters, and the elpd's standard error."""
+    loo = arviz.loo(data)
+    # ArviZ 1.0 renamed the first two.
+    return (loo.elpd_loo, loo.p_loo, loo.se) if ARVIZ_0 else (loo.elpd, loo.p, loo.se)
+
+
 def compare(model, data):
     import jax
     import numpyro
@@ -49,13 +58,15 @@ def compare(model, data):
     peer.run(jax.random.key(0))
     draws = peer.get_samples(group_by_chain=True)
     terms = numpyro.infer.log_likelihood(model, draws, numpyro, *data, batch_ndims=2)
-    ours, theirs = map(arviz.loo, (run.to_arviz(), arviz.from_dict(draws, log_likelihood=terms)))
+    groups = jax.tree.map(np.asarray, {"posterior": draws, "log_likelihood": terms})
+    our_elpd, our_size, _ = scores(run.to_arviz())
+    elpd, size, error = scores(arviz.from_dict(**groups) if ARVIZ_0 else arviz.from_dict(groups))
     return {
         "Model": model.__name__,
-        "elpd: ours": f"{ours.elpd_loo:.2f}",
-        "NumPyro's": f"{theirs.elpd_loo:.2f}",
-        "Its standard error": f"{theirs.se:.2f}",
-        "Effective parameters": f"{ours.p_loo:.2f}, {theirs.p_loo:.2f}",
+        "elpd: ours": f"{our_elpd:.2f}",
+        "NumPyro's": f"{elpd:.2f}",
+        "Its standard error": f"{error:.2f}",
+        "Effective parameters": f"{our_size:.2f}, {size:.2f}",
     }
 
 

@@ -298,11 +298,12 @@ class Run:
         predictive: _arviz.Terms | Literal[False] | None = None,
         observed: Any = None,
     ) -> Any:
-        """The run as ArviZ's data, for its `loo`, `compare`, `plot_ppc` and `bfmi`.
+        """The run as ArviZ's data, for its `loo`, `compare`, `bfmi` and predictive plots.
 
-        It needs that extra. A model of `from_pyro` supplies all three arguments, unless the run has
-        been through a pickle. ArviZ knows no weights, so weighted draws are resampled, and go
-        without their `stats`.
+        It needs that extra, and gives an `InferenceData` under ArviZ 0.x and a `DataTree` under
+        1.x. A model of `from_pyro` supplies all three arguments, unless the run has been through a
+        pickle. ArviZ knows no weights, so weighted draws are resampled, and go without their
+        `stats`.
 
         Args:
             log_likelihood: Called with one draw of the run as keywords, it returns the log density

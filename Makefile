@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+IN_PARALLEL := -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/python $(IN_PARALLEL)
 FLOORS := build/floors
+NEWEST := build/newest
+# Each is started, since a version manager leaves commands on the PATH that do not run.
+NEWEST_PYTHON ?= $(shell for minor in $$(seq 20 -1 12); do \
+	python3.$$minor -c '' 2>/dev/null && echo python3.$$minor && break; done)
 # The tests that lean most on other libraries.
 AT_FLOORS := tests/imaging/io tests/imaging/report tests/cli/test_restore.py \
 	tests/inference/pyro_models tests/inference/compiling/test_fusing.py \
 	tests/inference/compiling/test_replay.py tests/samplers/test_training.py tests/test_stored.py
 
-.PHONY: demo test test-slow test-floors test-gpu lint docs benchmark
+.PHONY: demo test test-slow test-floors test-newest test-gpu lint docs benchmark
 
 demo: $(VENV)/with-core
 	$(BIN)/torchlmc demo --restore --force
@@ -18,6 +23,11 @@ test: $(VENV)/with-test
 
 test-slow: $(VENV)/with-test
 	$(PYTEST) -m slow
+
+# It upgrades on every run, since libraries are released while setup.cfg stands still.
+test-newest: | $(NEWEST)/bin/python
+	$(NEWEST)/bin/python -m pip install --upgrade --upgrade-strategy eager --editable ".[newest]"
+	$(NEWEST)/bin/python $(IN_PARALLEL) -m "not slow"
 
 test-floors: $(FLOORS)/installed
 	$(FLOORS)/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 -m "not slow" $(AT_FLOORS)
@@ -40,6 +50,10 @@ benchmark: $(VENV)/with-bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(NEWEST)/bin/python:
+	$(or $(NEWEST_PYTHON),$(error no Python 3.12 or later is on the PATH; set NEWEST_PYTHON to one)) \
+		-m venv $(NEWEST)
 
 # Each lower bound of setup.cfg becomes a pin.
 $(FLOORS)/installed: setup.cfg

@@ -44,6 +44,8 @@ def test_a_public_name_is_documented_and_its_example_runs(name, tmp_path, monkey
     for member, method in vars(value).items() if inspect.isclass(value) else ():
         if inspect.isfunction(method) and not member.startswith("_"):
             assert inspect.getdoc(getattr(value, member)), member
+    if ">>> import pyro" in value.__doc__:
+        pytest.importorskip("pyro")
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(value.__doc__, {"__name__": ""}, name, None, 0)
     failures = doctest.DocTestRunner(verbose=False).run(example).failed

@@ -32,6 +32,11 @@ def divergences(run: Run, remedies: Remedies) -> Iterator[str]:
         )
 
 
+def diverges_in_one_region(run: Run) -> bool:
+    """Whether too many paths diverge, and start from a region that can be named."""
+    return divergent_share(run) > MOST_DIVERGENT and bool(_whereabouts(run))
+
+
 def _whereabouts(run: Run) -> str:
     """The entry that sets the starts of the divergent paths furthest apart from the other draws."""
     if "diverging" not in run.stats:

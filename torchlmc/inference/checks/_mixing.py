@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import diagnostics
 from .._run import Run
-from ._divergences import divergences
+from ._divergences import divergences, diverges_in_one_region
 from ._funnel import funnel
 from ._remedies import Remedies
 from ._screening import slowest
@@ -135,7 +135,8 @@ def are_far_apart(draws: Tensor) -> bool:
 def _modes(
     run: Run, entry: Worst, remedies: Remedies, energies: Callable[[], Tensor | None]
 ) -> str | None:
-    if not lies_in_modes(entry):
+    # Chains that stick in the neck of a funnel lie apart too, with no second mode.
+    if not lies_in_modes(entry) or diverges_in_one_region(run):
         return None
     if (energy := energies()) is not None and energy.shape == entry.draws.shape[:1]:
         widths = torch.cat([run[name].stored.std(1) for name in run], 1)

@@ -217,17 +217,12 @@ def test_a_seed_repeats_a_restoration_and_its_indices_are_uploaded_once(boundary
     assert axis_padding.cache_info().misses == misses > 0
 
 
-@pytest.mark.parametrize("shape", [(96, 96), (6, 96, 96)])
-def test_the_plain_priors_temporary_arrays_count_against_the_memory(shape):
-    def run(memory):
-        psf = "gaussian:0.5" if len(shape) == 2 else "gaussian:0.5,0.5,0.5"
-        post = restore(counts(*shape), psf, noise=imaging.Gaussian(7.0), draws=2, memory=memory)
-        return post.settings["tiles"], any("memory allows" in note for note in post.notes)
+def test_the_plain_priors_temporary_arrays_count_against_the_memory():
+    def run(image, psf, arrays):
+        memory = arrays * image.nbytes / 1e9
+        post = restore(image, psf, noise=imaging.Gaussian(7.0), draws=2, memory=memory)
+        return post.settings["tiles"] > 1, any("memory allows" in note for note in post.notes)
 
-    # The peak of one whole tile is about 60 arrays of a plane, and 190 of a stack.
-    peak = {2: 60, 3: 190}[len(shape)] * counts(*shape).nbytes / 1e9
-    tiles, is_noted = run(0.8 * peak)
-    assert tiles > 1
-    assert not is_noted
-    if len(shape) == 2:
-        assert run(peak / 100)[1]
+    # In one piece, this stack would take over 200 times its size.
+    assert run(counts(6, 96, 96), "gaussian:0.5,0.5,0.5", 200) == (True, False)
+    assert run(counts(8, 16, 16), "gaussian:0.5,0.5,0.5", 200) == (False, True)

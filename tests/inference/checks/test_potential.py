@@ -11,6 +11,7 @@ from torch.distributions import Beta, Dirichlet, Gamma, Normal, Poisson, Uniform
 
 import torchlmc as lmc
 from tests.helpers import sample
+from torchlmc.inference.models import Holes, Space
 
 DATA = torch.linspace(0, 3, 20) ** 2
 
@@ -293,3 +294,15 @@ def test_a_stochastic_gradient_and_a_concave_part_in_a_box_are_no_slips():
         assert not any(
             "potential" in w or "sign" in w for w in sample(sampler, potential, 5).warnings
         )
+
+
+def test_a_gradient_that_overflows_both_ways_is_no_hole():
+    holes = Holes(Space({"x": torch.zeros(2)}, None))
+    values, grad = torch.zeros(8), torch.tensor([torch.inf, -torch.inf]).expand(8, 2)
+    holes.begin_path(values)
+    holes.see(torch.zeros(8, 2), values, grad)
+    holes.end_path()
+    holes.begin_path(values)
+    holes.see(torch.zeros(8, 2), values, grad * torch.tensor([1.0, 0.0]))
+    with pytest.raises(ValueError, match="gradient in x is NaN"):
+        holes.end_path()

@@ -1,7 +1,5 @@
 """Places of some mass at which U is finite and its gradient is not. No path can cross them."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -32,7 +30,7 @@ class Holes:
     def see(self, x: Tensor, value: Tensor, grad: Tensor) -> None:
         """Take a point of each chain's path."""
         if self._ceiling is not None:
-            self._found.append((~grad.sum(1).isfinite() & (value < self._ceiling), x, grad))
+            self._found.append((grad.isnan().any(1) & (value < self._ceiling), x, grad))
 
     def end_path(self) -> None:
         """Raise a `ValueError` once they are too many to be chance."""
@@ -43,7 +41,7 @@ class Holes:
         if self._hits >= max(_ENOUGH, _LEAST_SHARE * self._paths):
             step, chain = is_hit.nonzero()[0].tolist()
             _, x, grad = found[step]
-            name = self._space.name_at(int(grad[chain].abs().nan_to_num(math.inf).argmax()))
+            name = self._space.name_at(int(grad[chain].isnan().nonzero()[0]))
             value = self._space.constrain(x[chain, None])[0][name]
             where = f", as at {name} = {float(value):.3g}" if value.numel() == 1 else ""
             raise ValueError(NAN_GRADIENT.format(name, where))

@@ -111,6 +111,12 @@ def _uploaded(data: bytes, dtype: np.dtype, device: torch.device, _stream: Any) 
 
 
 @helper
+def only_if(condition: tl.tensor, mask: tl.tensor) -> tl.tensor:
+    """A mask, where one scalar condition holds. Triton 3.9's interpreter refuses their `&`."""
+    return tl.where(condition, mask, False)
+
+
+@helper
 def tile(ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tuple:
     """The row and the column of each lane of a flat tile.
 

@@ -12,7 +12,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ._launch import Kernel, helper, uploaded
+from ._launch import Kernel, helper, only_if, uploaded
 
 Column = Sequence[Tensor | None]
 Reserve = Callable[[], tuple[int, int, int]]  # It sets draws aside, as `NoiseStream.reserve` does.
@@ -110,7 +110,7 @@ def own_block(entries: tl.tensor, rows: tl.tensor, BLOCK: tl.constexpr) -> tl.tu
 def _pointers(place: tl.tuple, COLUMN: tl.constexpr, DTYPE: tl.constexpr) -> tl.tuple:
     row, at, inside = place
     address = tl.load(row + ADDRESSES + COLUMN)
-    return address.to(tl.pointer_type(DTYPE)) + at, inside & (address != 0)
+    return address.to(tl.pointer_type(DTYPE)) + at, only_if(address != 0, inside)
 
 
 @helper

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ._launch import Floats, bound, helper, kernel, shifted, source, tile
+from ._launch import Floats, bound, helper, kernel, only_if, shifted, source, tile
 
 ZERO, CIRCULAR, REFLECT = map(tl.constexpr, range(3))
 _MODES = {"zero": ZERO.value, "circular": CIRCULAR.value, "reflect": REFLECT.value}
@@ -74,7 +74,7 @@ def _correlate(
             total += tl.load(across + b) * shifted(sums, b)
     at = out_row * out_width + j
     inside = (out_row < out_rows) & (j < out_width) & (columns < kept)
-    added = tl.load(offset + at % tl.maximum(offset_size, 1), inside & (offset_size > 0), 0.0)
+    added = tl.load(offset + at % tl.maximum(offset_size, 1), only_if(offset_size > 0, inside), 0.0)
     tl.store(out + at, scale * total + offset_scale * added, inside)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import triton.language as tl
 from torch import Tensor
 
-from ._launch import Floats, bound, kernel, uploaded
+from ._launch import Floats, bound, kernel, only_if, uploaded
 
 
 @kernel(BLOCK=512)
@@ -31,7 +31,11 @@ def _accumulate(
             tl.load(gains + 2 * level, is_tracked),
             tl.load(gains + 2 * level + 1, is_tracked),
         )
-        mean, squares, estimate = first_mean, first_squares, tl.load(own, inside & is_tracked)
+        mean, squares, estimate = (
+            first_mean,
+            first_squares,
+            tl.load(own, only_if(is_tracked, inside)),
+        )
         for t in range(bound(length)):
             zero = tl.zeros((BLOCK,), tl.float32)
             total, total_square, net = zero, zero, zero
@@ -44,7 +48,7 @@ def _accumulate(
             mean += total * weight
             squares += total_square - total * total * weight
             estimate += tl.sqrt(tl.abs(squares) * weight) * (net * weight)
-        tl.store(own, estimate, inside & is_tracked)
+        tl.store(own, estimate, only_if(is_tracked, inside))
     tl.store(rows + stride, mean, inside)
     tl.store(rows + 2 * stride, squares, inside)
 

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ._launch import Floats, bound, helper, kernel, shifted, source, tile, voxel
+from ._launch import Floats, bound, helper, kernel, only_if, shifted, source, tile, voxel
 
 # Each step costs a tile its outermost pixels, and each launch costs a pass over memory.
 _STEPS_AT_ONCE = 10
@@ -55,14 +55,14 @@ def _iterate(
     i = strip % tiles_down * kept_rows + rows
     j = tl.program_id(0) % tiles_across * kept_columns + columns
     inside = (i >= 0) & (i < height) & (j >= 0) & (j < width)
-    has_below, has_right = inside & (i < height - 1) & (dims == 2), inside & (j < width - 1)
+    has_below, has_right = only_if(dims == 2, inside & (i < height - 1)), inside & (j < width - 1)
     image, pixel = strip // tiles_down, i * width + j
     down, across = image * dims * size, (image * dims + dims - 1) * size
     data = tl.load(x + image * size + pixel, inside, 0.0)
-    p = tl.load(dual + down + pixel, has_below & (is_warm != 0), 0.0)
-    q = tl.load(dual + across + pixel, has_right & (is_warm != 0), 0.0)
-    r = tl.load(ahead + down + pixel, has_below & (is_warm != 0), 0.0)
-    s = tl.load(ahead + across + pixel, has_right & (is_warm != 0), 0.0)
+    p = tl.load(dual + down + pixel, only_if(is_warm != 0, has_below), 0.0)
+    q = tl.load(dual + across + pixel, only_if(is_warm != 0, has_right), 0.0)
+    r = tl.load(ahead + down + pixel, only_if(is_warm != 0, has_below), 0.0)
+    s = tl.load(ahead + across + pixel, only_if(is_warm != 0, has_right), 0.0)
     for _ in range(bound(steps)):
         z = _primal(data, r, s, COLUMNS)
         a = r + rate * tl.where(has_below, shifted(z, COLUMNS) - z, 0.0)
@@ -81,10 +81,10 @@ def _iterate(
     if is_last != 0:
         tl.store(out + image * size + pixel, _primal(data, p, q, COLUMNS), kept)
     else:
-        tl.store(new_ahead + down + pixel, r, kept & (dims == 2))
+        tl.store(new_ahead + down + pixel, r, only_if(dims == 2, kept))
         tl.store(new_ahead + across + pixel, s, kept)
     if keeps_dual != 0:
-        tl.store(new_dual + down + pixel, p, kept & (dims == 2))
+        tl.store(new_dual + down + pixel, p, only_if(dims == 2, kept))
         tl.store(new_dual + across + pixel, q, kept)
 
 

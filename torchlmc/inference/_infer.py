@@ -203,7 +203,7 @@ def _event_dim(limit: Any) -> int:
 
 
 def _as_saved(limits: Mapping[str, Any], file: Checkpoint) -> dict[str, Any]:
-    """A checkpoint from before a site had an `Angle` or an `Image` goes on in its coordinates."""
+    """The constraints to resume with: a site saved under its plain support keeps that support."""
     saved = file.saved_settings().get("constraints", {}) if file.path.exists() else {}
     return {
         name: c.support if hasattr(c, "support") and saved.get(name) == repr(c.support) else c

@@ -161,7 +161,7 @@ def _fingerprint(run: NetworkRun) -> Tensor:
 
 
 def _is_the_same_network(run: NetworkRun, extras: dict[str, Any]) -> bool:
-    """A checkpoint of the first release has no fingerprint."""
+    """Whether the losses match the saved ones. An older checkpoint has none, and passes."""
     then = extras.get("losses")
     return then is None or bool((_fingerprint(run) - then).norm() <= _SAME_LOSSES * then.norm())
 

@@ -18,7 +18,8 @@ class AxisPadding:
     def __init__(self, size: int, before: int, after: int, mode: Any, device: torch.device) -> None:
         sources = np.pad(np.arange(size), (before, after), mode)
         self.sources, self._inner = torch.from_numpy(sources).to(device), (before, size)
-        # CUDA adds terms that meet in one place in any order, so each round has one for a place.
+        # CUDA adds terms that meet in one pixel in any order, which changes the rounding. So the
+        # rim is added back in rounds, each with at most one term for a pixel.
         self._rounds, rim = [], np.r_[:before, before + size : len(sources)]
         while len(rim):
             targets, firsts = np.unique(sources[rim], return_index=True)

@@ -61,7 +61,10 @@ def tiles_within(
     may_be_whole: bool = True,
     counts_prior: bool = True,
 ) -> list[Tile]:
-    """The tiles of a problem that may take so many bytes. Old checkpoints need the last two."""
+    """The tiles of a problem that may take so many bytes.
+
+    `may_be_whole` and `counts_prior` are turned off to find the tiles of an older checkpoint.
+    """
     pixels, forward = problem.term.read, problem.term.forward
     if Trait.HAZE in forward.traits:
         memory = max(memory - _PSF_ARRAYS * forward.psf().nbytes, memory / 2)  # type: ignore[union-attr]

@@ -5,13 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 from . import geometry, inference, linops, noise, prox, samplers, schedulers, targets
 from ._errors import CheckpointError, ConvergenceWarning, DivergenceError
-from .inference import Run, WeightCollector, from_pyro, infer, sample, sample_network, smc
+from .inference import (
+    Run,
+    WeightCollector,
+    empirical_bayes,
+    from_pyro,
+    infer,
+    sample,
+    sample_network,
+    smc,
+)
 from .samplers import (
     BMUMLA,
     DMALA,
     FBULA,
     HMC,
     IHPULA,
+    IMLA,
     KLMC,
     MALA,
     MCLMC,
@@ -34,10 +44,13 @@ from .samplers import (
     ULA,
     ULPDA,
     AdamSGHMC,
+    BouncyParticle,
     ContourSGLD,
     ProxMALA,
     ProxULA,
     Sampler,
+    SplitGibbs,
+    ZigZag,
 )
 
 if TYPE_CHECKING:
@@ -51,6 +64,7 @@ __all__ = [
     "FBULA",
     "HMC",
     "IHPULA",
+    "IMLA",
     "KLMC",
     "MALA",
     "MCLMC",
@@ -73,6 +87,7 @@ __all__ = [
     "ULA",
     "ULPDA",
     "AdamSGHMC",
+    "BouncyParticle",
     "CheckpointError",
     "ContourSGLD",
     "ConvergenceWarning",
@@ -81,7 +96,10 @@ __all__ = [
     "ProxULA",
     "Run",
     "Sampler",
+    "SplitGibbs",
     "WeightCollector",
+    "ZigZag",
+    "empirical_bayes",
     "from_pyro",
     "geometry",
     "imaging",

@@ -52,17 +52,23 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     return value
 
 
-def real_tensor(name: str, value: Any) -> Tensor:
-    """Return a floating tensor. Python numbers keep their double precision."""
+def real_or_complex_tensor(name: str, value: Any) -> Tensor:
+    """Return a floating or complex tensor. Python numbers keep their double precision."""
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must be a tensor or an array of numbers, not {value!r:.80}")
         # torch takes neither foreign byte orders nor negative strides nor read-only memory.
         value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
-    if value.is_complex():
+    is_inexact = value.is_floating_point() or value.is_complex()
+    return value if is_inexact else value.to(torch.get_default_dtype())
+
+
+def real_tensor(name: str, value: Any) -> Tensor:
+    """Return a floating tensor."""
+    if (value := real_or_complex_tensor(name, value)).is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}")
-    return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+    return value
 
 
 def finite(name: str, value: Tensor, remedy: str = "replace such values") -> Tensor:

@@ -1,7 +1,9 @@
 """A module whose constants follow the dtype and device of its input."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from . import _checks, _fast
@@ -11,27 +13,54 @@ class ConstantsModule(nn.Module):
     """Holds each constant as a float, a buffer or a parameter, whichever it was given as."""
 
     def hold_constant(self, name: str, value: Any) -> None:
-        """Keep a number or a tensor as the attribute `name`."""
-        if isinstance(value, int | float | nn.Parameter) or value is None:
+        """Keep a number or a tensor as the attribute `name`.
+
+        A `Parameter`, or a tensor that needs a gradient, is kept itself: each call reads its
+        present value, and passes a gradient to it. Any other tensor is copied.
+        """
+        if isinstance(value, int | float | complex | nn.Parameter) or value is None:
             setattr(self, name, value)
         else:
-            self.register_buffer(name, _checks.real_tensor(name, value).clone())
+            tensor = _checks.real_or_complex_tensor(name, value)
+            self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # torch's `to` would swap a buffer for a copy, which no longer follows the user's tensor.
+        followed = {k: t for k, t in self._buffers.items() if t is not None and t.requires_grad}
+        super()._apply(fn, recurse)
+        self._buffers.update(followed)
+        return self
 
     def constant_like(self, name: str, x: Tensor, flip: tuple[int, ...] = ()) -> Any:
-        """That attribute, on the device and in the dtype of x, with the axes of `flip` reversed."""
+        """That attribute, on the device and in the precision of x, with `flip`'s axes reversed."""
         value = getattr(self, name)
         if not isinstance(value, Tensor):
             return value
-        is_cheap = value.is_cpu and x.is_cpu
-        if is_cheap or value.requires_grad or _fast.tracing() or value.is_inference():
-            return (value.flip(flip) if flip else value).to(x.device, x.dtype)
+        dtype = x.dtype
+        if value.is_complex() != x.is_complex():
+            dtype = dtype.to_complex() if value.is_complex() else dtype.to_real()
+
+        def converted(value: Tensor) -> Tensor:
+            return (value.flip(flip) if flip else value).to(x.device, dtype)
+
+        if value.is_cpu and x.is_cpu:
+            return converted(value)
         # A copy to a device waits for it, and one on it is a launch, so make that copy once.
-        copies = self.__dict__.setdefault("_copies", {})
-        key = (id(value), value._version, x.device, x.dtype)
-        if (name, flip) not in copies or copies[name, flip][0] != key:
-            copy = (value.flip(flip) if flip else value).to(x.device, x.dtype)
-            copies[name, flip] = key, copy, value
-        return copies[name, flip][1]
+        return self._derived(name, (flip, x.device, dtype), converted)
+
+    def _derived(self, name: str, form: Any, make: Callable[[Tensor], Tensor]) -> Tensor:
+        """`make` of a tensor, which is kept under `form` until that tensor is written to."""
+        value = getattr(self, name)
+        if value.requires_grad or _fast.tracing() or value.is_inference():
+            return make(value)
+        copies, key = vars(self).setdefault("_copies", {}), (id(value), value._version)
+        if (name, form) not in copies or copies[name, form][0] != key:
+            with torch.inference_mode(False):
+                copies[name, form] = key, make(value), value
+        return copies[name, form][1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_copies"}
 
     def extra_repr(self) -> str:
         shown = (
@@ -40,3 +69,9 @@ class ConstantsModule(nn.Module):
             if isinstance(value, int | float | str) and name[0] != "_" and name != "training"
         )
         return ", ".join(shown)
+
+
+def tensors_of(module: nn.Module) -> list[Tensor]:
+    """The parameters and buffers of a module and of all its parts."""
+    held = (t for part in module.modules() for t in (part._parameters | part._buffers).values())
+    return [tensor for tensor in held if tensor is not None]

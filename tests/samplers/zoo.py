@@ -40,6 +40,12 @@ SAMPLERS = {
         lmc.ULPDA, data_prox=prox.ElasticNet(0, 0.1), prox=L1, operator=linops.Gradient(1)
     ),
     "SKROCK": partial(lmc.SKROCK, stages=3),
+    "ZigZag": lmc.ZigZag,
+    "BouncyParticle": lmc.BouncyParticle,
+    "IMLA": partial(lmc.IMLA, prox=L1),
+    "SplitGibbs": partial(
+        lmc.SplitGibbs, data_prox=prox.GaussianData(0.0, 3.0), coupling=0.3, **SMOOTHED
+    ),
     "MALA": lmc.MALA,
     "MYMALA": partial(lmc.MYMALA, **SMOOTHED),
     "ProxMALA": partial(lmc.ProxMALA, prox=L1),
@@ -63,7 +69,7 @@ BARE = [n for n in SAMPLERS if n not in (*METROPOLIS, *SECOND_ORDER, "SKROCK", "
 STOCHASTIC = [
     name for name, kind in SAMPLERS.items() if "num_data" in getattr(kind, "keywords", ())
 ]
-GRADIENT_FREE = ["ProxULA", "ProxMALA", "ULPDA"]
+GRADIENT_FREE = ["ProxULA", "ProxMALA", "ULPDA", "IMLA", "SplitGibbs"]
 
 
 def over(names=SAMPLERS, without=()):

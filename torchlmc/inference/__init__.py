@@ -4,6 +4,8 @@ import sys
 
 from . import diagnostics
 from ._collector import Prediction, WeightCollector
+from ._credible import hpd_threshold
+from ._empirical_bayes import Estimates, empirical_bayes
 from ._infer import infer
 from ._network import sample_network
 from ._pyro import from_pyro
@@ -27,14 +29,17 @@ from .running import (
 )
 
 __all__ = [
+    "Estimates",
     "Marginal",
     "Prediction",
     "Run",
     "Summary",
     "WeightCollector",
+    "empirical_bayes",
     "ess_bulk",
     "ess_tail",
     "from_pyro",
+    "hpd_threshold",
     "infer",
     "mcse",
     "rhat",

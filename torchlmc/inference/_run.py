@@ -189,7 +189,8 @@ class Run:
     Attributes:
         warnings: A sentence for each reason not to trust the run, with its remedy.
         notes: A sentence for each thing that was chosen or mended on the way.
-        stats: What the sampler says of each step, as (chain, draw), by ArviZ's names.
+        stats: What the sampler says of each step, as (chain, draw), by ArviZ's names. `lp` is -U
+            at each draw; of a minibatch sampler, it is minus the loss before the step.
         acceptance_rate: The share of proposals that each chain accepted.
         nonfinite_proposals: How many proposals of each chain were not finite.
         divergences: How many of each chain's paths blew up, under `HMC` or `NUTS`.

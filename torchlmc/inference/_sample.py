@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from ..samplers import MCLMC, Metropolis, Sampler, count_chains
 from . import checks, running
 from ._run import Run
 from .adaptation import MIN_WARMUP, Adaptation, EnergyTuner, check_adaptable
-from .running import Chain, Driver, Recorder, Tuner, bind, first_value, named_params
+from .running import BoundPotential, Chain, Driver, Recorder, Tuner, first_value, named_params
 from .sequential import Replicas
 
 
@@ -40,6 +40,7 @@ def sample(
     checkpoint_every: float = 30.0,
     on_divergence: str = "raise",
     across_ranks: bool = True,
+    track: Mapping[str, Callable[..., Any]] | None = None,
 ) -> Run:
     """Take `warmup + draws * thin` steps, and return the draws with their statistics.
 
@@ -49,7 +50,8 @@ def sample(
     Args:
         sampler: Any torchlmc sampler. Its parameters hold the starting point.
         potential: `potential(*params)` is the smooth part of U, or `None` if there is none. A
-            result of shape (C,) declares C chains along the first axis of every parameter.
+            result of shape (C,) declares C chains along the first axis of every parameter. With
+            `None`, a first axis that the sampler's data term lacks holds the chains.
         draws: How many states of each chain to record.
         warmup: Steps to take first, and discard.
         thin: Steps from one draw to the next.
@@ -65,7 +67,8 @@ def sample(
             from it, and gives the draws of an unbroken run.
         progress: Show a progress bar.
         scheduler: Its `step()` is called after every step.
-        callback: Called after every step with that step's number, from 1.
+        callback: Called after every step with that step's number, from 1. It may change the
+            parameters or the potential, as a Gibbs step does.
         quantiles: The levels to stream for a parameter that is too large to keep draws of.
         max_temperature: The hottest that a replica may get, relative to the target.
         checkpoint_every: The seconds between checkpoints.
@@ -73,9 +76,11 @@ def sample(
             report it in `Run.diverged_at`.
         across_ranks: Under a process group, every rank makes this call with its own seed, and each
             gets the chains of all. `False` keeps the run to this rank.
+        track: Functions to record at each draw, by name. Each takes the potential's arguments and
+            gives a value for each chain, and `run[name]` is then like a parameter's marginal.
 
     Returns:
-        A `Run`.
+        A `Run`. Its `stats["lp"]` is -U at each draw, with the values of the sampler's proxes.
 
     Raises:
         DivergenceError: A chain stopped being finite.
@@ -106,6 +111,8 @@ def sample(
         "on_divergence": _checks.choice("on_divergence", on_divergence, ("raise", "continue")),
         "scheduler": None if scheduler is None else type(scheduler).__name__,
     }
+    track = _checked_track(track, sampler)
+    plan |= {"track": list(track)} if track else {}
     if max_temperature <= 1:
         raise ValueError(f"max_temperature must be above 1, not {max_temperature}")
     if scheduler is not None and (adapt or replicas > 1):
@@ -118,7 +125,7 @@ def sample(
     elif adapt:
         check_adaptable(sampler, warmup)
     potential, callback = map(_precision.as_caller, (potential, callback))
-    options = {"scheduler": scheduler, "callback": callback, "progress": progress}
+    options = {"scheduler": scheduler, "callback": callback, "progress": progress, "track": track}
     with _precision.full() if _compares_values(sampler, plan) else _precision.no_autocast():
         run = _sampled(
             sampler, potential, plan, checkpoint, checkpoint_every, across_ranks, options
@@ -126,6 +133,17 @@ def sample(
     if run.warnings:
         warnings.warn(" ".join(run.warnings), ConvergenceWarning, stacklevel=2)
     return run
+
+
+def _checked_track(track: Any, sampler: Sampler) -> dict[str, Callable[..., Any]]:
+    track = {} if track is None else track
+    if not isinstance(track, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in track.items()
+    ):
+        raise TypeError(f"track must be a dict of functions by name, not {track!r:.80}")
+    if taken := track.keys() & {*named_params(sampler), running.LOG_DENSITY}:
+        raise ValueError(f"the name {taken.pop()!r} in track is taken by a parameter; rename it")
+    return {name: _precision.as_caller(function) for name, function in track.items()}
 
 
 def _compares_values(sampler: Sampler, plan: dict[str, Any]) -> bool:
@@ -142,10 +160,9 @@ def _sampled(
     across_ranks: bool,
     options: dict[str, Any],
 ) -> Run:
-    """The run that `plan` describes. The options are the `Driver`'s."""
+    """The run that `plan` describes. The options are `track`, and the `Driver`'s."""
     checks.check_order(list(named_params(sampler)), potential)
     start = first_value(sampler, potential, must_be_finite=plan["on_divergence"] == "raise")
-    chains = count_chains(start, sampler.live_params())
     slips = checks.warn_of_slips(sampler, potential, start)
     if across_ranks:
         shapes = [tuple(p.shape) for p in sampler.all_params()]
@@ -156,12 +173,19 @@ def _sampled(
         if checkpoint is not None:
             opened = running.opened(checkpoint, checkpoint_every, sampler, potential, start, plan)
             file, saved = cleanup.enter_context(opened)
-        chain, tuners = _build_chain(sampler, potential, chains, plan, cleanup)
+            if potential is None:  # An earlier release took them all for one chain.
+                start = start.new_zeros(file.extras["value"].shape)
+        chains = count_chains(start, sampler.live_params())
+        zeros = (lambda *_: start) if plan["replicas"] == 1 else None
+        chain, tuners = _build_chain(sampler, potential or zeros, chains, plan, cleanup)
+        chain.observer = running.Observer(sampler, options.pop("track"), chains, start)
+        options["callback"] = _refreshing(options["callback"], chain)
         params = named_params(sampler)
         live = [name for name, p in params.items() if any(p is q for q in sampler.live_params())]
+        states = dict(zip(live, chain.states(), strict=True))
         recorders = {
             name: Recorder(state, plan["draws"], plan["keep_draws"], plan["quantiles"])
-            for name, state in zip(live, chain.states(), strict=True)
+            for name, state in (states | chain.observer.values).items()
         }
         driver = Driver(
             chain,
@@ -190,6 +214,20 @@ def _sampled(
     return run
 
 
+def _refreshing(callback: Callable[[int], Any] | None, chain: Chain) -> Callable[[int], Any] | None:
+    """A callback may change the potential, and a Metropolis sampler must not keep its old value."""
+    sampler = chain.sampler
+    if callback is None or not isinstance(sampler, Metropolis):
+        return callback
+
+    def refreshing(step: int) -> None:
+        callback(step)
+        with torch.no_grad():
+            sampler.refresh_cache(chain.closure)
+
+    return refreshing
+
+
 def _complaints(
     run: Run, sampler: Sampler, potential: Any, start: Tensor, adapt: bool
 ) -> list[str]:
@@ -214,7 +252,12 @@ def _complaints(
             return potential(*params).detach() / temperature
 
     is_plain = not any(group.get("prox") for group in sampler.param_groups)
+    tracked = run.with_marginals({}, {name: run[name] for name in run if name not in run.params})
+    run = run.with_marginals(run.params, {name: run[name] for name in run if name in run.params})
     found = checks.complaints(run, remedies, energies if is_plain else lambda: None)
+    if len(tracked) and not found:
+        remedies = remedies._replace(infinite="check the functions in track")
+        found = checks.complaints(tracked, remedies, lambda: None, may_stand_still=True)
     energy = energies() if is_exact else None
     size = 0.0 if energy is None else float(energy.abs().median())
     found += checks.rounding(run, size, torch.finfo(start.dtype).eps)
@@ -235,7 +278,7 @@ def _build_chain(
         sampler.forget_cache()
         cleanup.callback(sampler.forget_cache)
     if plan["replicas"] == 1:
-        chain = Chain(sampler, bind(sampler, potential), chains)
+        chain = Chain(sampler, BoundPotential(sampler, potential), chains)
     else:
         chain = Replicas(sampler, potential, chains, plan["replicas"], plan["max_temperature"])
         cleanup.callback(chain.hand_back)

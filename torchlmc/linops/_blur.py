@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _fast, _separable
-from ._base import LinearOperator
+from ._base import LinearOperator, by_parts, with_adjoint
 from ._correlate import Padding, correlate, there_and_back
 
 BOUNDARIES = ("zero", "circular", "reflect", "valid")
@@ -30,6 +30,7 @@ class Blur(LinearOperator):
         tensor([[1., 2., 3., 0.]])
     """
 
+    _is_opaque = False
     kernel: Tensor
 
     def __init__(self, kernel: Any, boundary: str = "zero") -> None:
@@ -47,8 +48,11 @@ class Blur(LinearOperator):
         return self._differentiable(y, adjoint=True)
 
     def _differentiable(self, x: Tensor, adjoint: bool) -> Tensor:
-        if x.requires_grad and not self.kernel.requires_grad and not _fast.tracing():
-            return _WithAdjoint.apply(x, self, adjoint)
+        if self.kernel.requires_grad:
+            return self._convolve(x, adjoint)
+        return with_adjoint(self._convolve, x, adjoint)
+
+    def _convolve(self, x: Tensor, adjoint: bool) -> Tensor:
         return self.affine(x, 1.0, adjoint=adjoint)
 
     def affine(
@@ -61,6 +65,9 @@ class Blur(LinearOperator):
         adjoint: bool = False,
         out: Tensor | None = None,
     ) -> Tensor:
+        if x.is_complex() or (offset is not None and offset.is_complex()):
+            result = by_parts(lambda parts: self.affine(parts, scale, adjoint=adjoint), x + 0j)
+            return result if offset is None else result.add(offset, alpha=offset_scale)
         self.check_input(x, may_be_small=adjoint and self.boundary == "valid")
         if not adjoint or self.boundary != "reflect":
             return self._correlate(x, adjoint, scale, offset, offset_scale, out)
@@ -105,6 +112,8 @@ class Blur(LinearOperator):
         terms: Sequence[tuple[float, Tensor]] = (),
         out: Tensor | None = None,
     ) -> Tensor:
+        if x.is_complex():
+            return super().gram(x, scale, data, terms)
         self.check_input(x)
         fused = None
         if self.boundary != "reflect" and not isinstance(scale, Tensor):
@@ -166,20 +175,6 @@ def _fold(padded: Tensor, axis: int, before: int, after: int) -> Tensor:
     return body
 
 
-class _WithAdjoint(torch.autograd.Function):
-    """Lets autograd pass through a kernel: the derivative of a linear map is its adjoint."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, blur: Blur, adjoint: bool) -> Tensor:
-        ctx.blur, ctx.adjoint = blur, adjoint
-        # Detached, because autograd forbids editing a Function's output that is a view.
-        return blur.affine(x, 1.0, adjoint=adjoint).detach()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.blur._differentiable(grad, not ctx.adjoint), None, None
-
-
 def box_kernel(size: int) -> Tensor:
     """The uniform `size` by `size` kernel that sums to 1, in float64.
 
@@ -198,11 +193,11 @@ def box_kernel(size: int) -> Tensor:
     return torch.full((size, size), 1 / size**2, dtype=torch.float64)
 
 
-def gaussian_kernel(std: float) -> Tensor:
+def gaussian_kernel(std: float | Tensor) -> Tensor:
     """A Gaussian of `std` pixels, cut at four times that, that sums to 1, in float64.
 
     Args:
-        std: Its standard deviation, in pixels.
+        std: Its standard deviation, in pixels. The kernel is differentiable in a tensor.
 
     Returns:
         A matrix.
@@ -212,8 +207,10 @@ def gaussian_kernel(std: float) -> Tensor:
         >>> linops.gaussian_kernel(1.5).shape
         torch.Size([13, 13])
     """
-    reach = math.ceil(4 * _checks.positive("std", std))
-    profile = (torch.arange(-reach, reach + 1, dtype=torch.float64) / std).square().div(-2).exp()
+    width = torch.as_tensor(_checks.positive("std", std), dtype=torch.float64)
+    reach = math.ceil(4 * width.item())
+    offsets = torch.arange(-reach, reach + 1, dtype=width.dtype, device=width.device)
+    profile = (offsets / width.reshape(())).square().div(-2).exp()
     return torch.outer(profile, profile) / profile.sum() ** 2
 
 

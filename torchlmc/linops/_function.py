@@ -1,22 +1,22 @@
 """Any linear function of torch as an operator, with its adjoint from autograd."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _checks, _precision
-from ._base import LinearOperator
+from .. import _checks, _complex, _precision
+from ._base import LinearOperator, batch_shape
 
 
 class Function(LinearOperator):
     """A x = f(x).
 
     Args:
-        f: A linear function of one scene, written with torch. Its result may be complex.
+        f: A linear function of one scene, written with torch. Its result may be complex. It
+            may change between calls, and gradients reach the tensors that it reads.
         shape: The scene's.
-        dtype: The scene's, if it is complex.
+        dtype: The scene's, if it is complex or if f takes only one precision.
 
     Example:
         >>> import torch
@@ -31,30 +31,40 @@ class Function(LinearOperator):
     ) -> None:
         super().__init__()
         self.f, self.shape, self.dtype = f, tuple(_checks.count("shape", n) for n in shape), dtype
-        self._graphs: dict[Any, tuple[Tensor, Tensor]] = {}
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.shape
+
+    def _scene_dtype(self, like: Tensor) -> torch.dtype:
+        is_complex = self.dtype is not None and self.dtype.is_complex
+        return like.dtype.to_complex() if is_complex else like.dtype.to_real()
 
     @_precision.no_autocast()
     def forward(self, x: Tensor) -> Tensor:
-        images = torch.stack([self.f(scene) for scene in x.reshape(-1, *self.shape)])
-        return images.view(*x.shape[: x.ndim - len(self.shape)], *images.shape[1:])
+        batch = batch_shape("Function", x, self.shape)
+        scenes = x.reshape(-1, *self.shape)
+        scenes = scenes if x.is_complex() else scenes.to(self._scene_dtype(x))
+        images = torch.stack([self.f(scene) for scene in scenes])
+        return images.view((*batch, *images.shape[1:]))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.fixed_adjoint(y)(y)
 
     @_precision.no_autocast()
-    def adjoint(self, y: Tensor) -> Tensor:
-        real = y.dtype.to_real()
-        dtype = real.to_complex() if self.dtype is not None and self.dtype.is_complex else real
-        if (key := (y.device, dtype)) not in self._graphs:  # a linear function has one Jacobian
-            with torch.enable_grad():
-                scene = torch.zeros(self.shape, dtype=dtype, device=y.device, requires_grad=True)
-                image = self.f(scene)
-            if not (isinstance(image, Tensor) and image.requires_grad):
-                raise TypeError(
-                    "f has no gradient, and so no adjoint; compute it from x with torch"
-                )
-            self._graphs[key] = scene, image
-        scene, image = self._graphs[key]
-        parts = y.reshape(-1, *image.shape).to(image.dtype)
-        scenes = [torch.autograd.grad(image, scene, part, retain_graph=True)[0] for part in parts]
-        return torch.stack(scenes).view(*y.shape[: y.ndim - image.ndim], *self.shape)
+    def fixed_adjoint(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """The adjoint of f as it is now, for data like these. Each call of it saves one of f."""
+        with torch.inference_mode(False), torch.enable_grad():
+            scene = torch.zeros(self.shape, dtype=self._scene_dtype(like), device=like.device)
+            image = self.f(scene.requires_grad_())
+        if not (isinstance(image, Tensor) and image.requires_grad):
+            raise TypeError("f has no gradient, and so no adjoint; compute it from x with torch")
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_graphs": {}}
+        @_precision.no_autocast()
+        def adjoint(y: Tensor) -> Tensor:
+            parts = _complex.restricted(y, image).reshape(-1, *image.shape).to(image.dtype)
+            options = {"retain_graph": True, "create_graph": torch.is_grad_enabled()}
+            scenes = [torch.autograd.grad(image, scene, part, **options)[0] for part in parts]  # type: ignore[arg-type]
+            return torch.stack(scenes).view((*y.shape[: y.ndim - image.ndim], *self.shape))
+
+        return adjoint

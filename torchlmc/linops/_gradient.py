@@ -26,6 +26,8 @@ class Gradient(LinearOperator):
         tensor([[3., 5., 0.]])
     """
 
+    _is_opaque = False
+
     def __init__(self, dims: int = 2) -> None:
         super().__init__()
         self.dims = _checks.count("dims", dims)
@@ -78,3 +80,6 @@ class Gradient(LinearOperator):
 
     def norm_bound(self, x: Tensor) -> float:
         return self.norm()
+
+    def rank(self, x: Tensor) -> int:
+        return (x.numel() - x.shape[: -self.dims].numel()) * (1 + x.is_complex())

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _precision
-from ._base import LinearOperator
+from ._base import LinearOperator, batch_shape, with_adjoint
 
 
 class Matrix(LinearOperator):
@@ -17,7 +17,7 @@ class Matrix(LinearOperator):
 
     Args:
         matrix: (data, pixels), as an array, a tensor, or a sparse one of torch or SciPy. If it is
-            complex, so is the scene.
+            complex, so is the scene. A dense one is not copied.
         shape: The scene's.
 
     Example:
@@ -27,6 +27,7 @@ class Matrix(LinearOperator):
         tensor([2., 2., 2.])
     """
 
+    _is_opaque = False
     matrix: Tensor
 
     def __init__(self, matrix: Any, shape: Sequence[int]) -> None:
@@ -46,31 +47,51 @@ class Matrix(LinearOperator):
                 f"the matrix has the shape {tuple(matrix.shape)}, and a scene of {self.shape} "
                 f"needs {math.prod(self.shape)} columns; transpose it, or correct the shape"
             )
-        self.register_buffer(
-            "matrix",
-            matrix if matrix.layout == torch.strided else matrix.to_sparse_coo().coalesce(),
-        )
+        if matrix.requires_grad or isinstance(matrix, torch.nn.Parameter):
+            self.hold_constant("matrix", matrix)
+        else:
+            is_dense = matrix.layout == torch.strided
+            self.register_buffer(
+                "matrix", matrix if is_dense else matrix.to_sparse_coo().coalesce()
+            )
         self.dtype = matrix.dtype if matrix.is_complex() else None
-        self._copies: dict[Any, Tensor] = {}
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.shape
 
     def _times(self, rows: Tensor, adjoint: bool) -> Tensor:
-        dtype = rows.dtype.to_complex() if self.dtype else rows.dtype
-        if (key := (adjoint, rows.device, dtype)) not in self._copies:
-            matrix = self.matrix.to(rows.device, dtype)
+        rows = rows.to(rows.dtype.to_complex()) if self.dtype else rows
+
+        def prepared(matrix: Tensor) -> Tensor:
+            matrix = matrix.to(rows.device, rows.dtype)
+            matrix = matrix if matrix.layout == torch.strided else matrix.to_sparse_coo()
             matrix = matrix.t().conj().resolve_conj() if adjoint else matrix
+            if not matrix.is_sparse or matrix.requires_grad:
+                return matrix
             with warnings.catch_warnings(action="ignore"):  # that the layout is new
-                self._copies[key] = matrix.to_sparse_csr() if matrix.is_sparse else matrix
-        matrix, rows = self._copies[key], rows.to(dtype)
+                return matrix.to_sparse_csr()
+
+        matrix = self._derived("matrix", (adjoint, rows.device, rows.dtype), prepared)
+        if matrix.is_sparse:  # Only this product keeps the matrix's gradient sparse.
+            return _precision.convolved(torch.sparse.mm, matrix, rows.T).T
         if len(rows) == 1:
             return _precision.convolved(torch.mv, matrix, rows[0])[None]
         return _precision.convolved(torch.matmul, matrix, rows.T).T
 
+    def _differentiable(self, rows: Tensor, adjoint: bool) -> Tensor:
+        if self.matrix.requires_grad or not self.matrix.is_sparse:
+            return self._times(rows, adjoint)
+        # Autograd would transpose a sparse matrix anew in every backward pass.
+        return with_adjoint(self._times, rows, adjoint)
+
     def forward(self, x: Tensor) -> Tensor:
-        batch = x.shape[: x.ndim - len(self.shape)]
-        return self._times(x.reshape(-1, self.matrix.shape[1]), False).reshape(*batch, -1)
+        batch = batch_shape("Matrix", x, self.shape)
+        return self._differentiable(x.reshape(-1, self.matrix.shape[1]), False).reshape(*batch, -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._times(y.reshape(-1, y.shape[-1]), True).reshape(*y.shape[:-1], *self.shape)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_copies": {}}
+        rows = self.matrix.shape[0]
+        first = next((n for n in reversed(range(y.ndim)) if y.shape[n:].numel() == rows), None)
+        if first is None:
+            raise ValueError(f"the matrix has {rows} rows, and the data {tuple(y.shape)} values")
+        return self._differentiable(y.reshape(-1, rows), True).reshape(y.shape[:first] + self.shape)

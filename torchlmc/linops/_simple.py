@@ -1,19 +1,24 @@
-"""Operators of a few lines: identity, inpainting and downsampling."""
+"""Operators of a few lines: identity, inpainting, downsampling and complex scenes."""
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import _checks
 from ._base import LinearOperator
 
 
-class _KnownNorm(LinearOperator):
+class KnownNorm(LinearOperator):
+    """An operator whose norm has a bound in closed form."""
+
+    _is_opaque = False
+
     def norm_bound(self, x: Tensor) -> float:
         return self._any_shape_norm()
 
 
-class Identity(_KnownNorm):
+class Identity(KnownNorm):
     """A x = x, for denoising.
 
     Example:
@@ -23,17 +28,40 @@ class Identity(_KnownNorm):
         tensor([1., 1.])
     """
 
+    is_orthogonal = True
+
     def forward(self, x: Tensor) -> Tensor:
         return x
 
     def adjoint(self, y: Tensor) -> Tensor:
         return y
 
-    def _any_shape_norm(self) -> float:
-        return 1.0
+
+class AsComplex(KnownNorm):
+    """From (..., 2) real and imaginary parts to complex values, since samplers move real ones.
+
+    Example:
+        >>> import torch
+        >>> from torchlmc import linops
+        >>> (linops.Fourier() @ linops.AsComplex())(torch.ones(2, 2, 2))[0, 0]
+        tensor(2.+2.j)
+    """
+
+    is_orthogonal = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-1:] != (2,) or x.is_complex():
+            raise ValueError(
+                "AsComplex needs real values with a last axis of 2, as torch.view_as_real gives, "
+                f"not {x.dtype} of shape {tuple(x.shape)}"
+            )
+        return torch.view_as_complex(x.contiguous())
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return torch.view_as_real(y.to(y.dtype.to_complex()).resolve_conj())
 
 
-class Mask(_KnownNorm):
+class Mask(KnownNorm):
     """Multiplication by `keep`, for inpainting.
 
     Args:
@@ -46,6 +74,8 @@ class Mask(_KnownNorm):
         tensor([[5., 0.]])
     """
 
+    keep: Tensor
+
     def __init__(self, keep: Any) -> None:
         super().__init__()
         self.hold_constant("keep", _checks.finite("keep", _checks.real_tensor("keep", keep)))
@@ -57,10 +87,13 @@ class Mask(_KnownNorm):
         return self.forward(y)
 
     def _any_shape_norm(self) -> float:
-        return float(self.get_buffer("keep").abs().max())
+        return float(self.keep.detach().abs().max())
+
+    def rank(self, x: Tensor) -> int:
+        return int(self.keep.expand(x.shape).count_nonzero()) * (1 + x.is_complex())
 
 
-class Downsample(_KnownNorm):
+class Downsample(KnownNorm):
     """The mean of each `factor` by `factor` block of an image, for super-resolution.
 
     Args:

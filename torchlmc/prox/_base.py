@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
+from .. import _checks, _complex
 from .._constants import ConstantsModule
 
 Step = float | Tensor
@@ -25,15 +25,41 @@ def checked(step: Step) -> Step:
     return step if isinstance(step, Tensor) else _checks.positive("step", step, or_zero=True)
 
 
+def one_number(name: str, value: Any) -> Any:
+    """A positive number as a float, or as it is if it is a tensor that must be followed."""
+    if isinstance(value := _checks.positive(name, value), Tensor) and value.numel() != 1:
+        raise ValueError(f"{name} must be one number, but has shape {tuple(value.shape)}")
+    is_followed = isinstance(value, nn.Parameter) or getattr(value, "requires_grad", False)
+    return value if is_followed else float(value)
+
+
+def aligned(step: Step, x: Tensor, other: Tensor) -> Step:
+    """A step for each chain of x, in a form that broadcasts against `other`, such as A x."""
+    if not isinstance(step, Tensor) or not step.ndim:
+        return step
+    if step.ndim != x.ndim or step.numel() != len(step):
+        raise ValueError(
+            f"this prox couples entries, so its step must be a number or one for each chain, not "
+            f"of shape {tuple(step.shape)} beside x of shape {tuple(x.shape)}"
+        )
+    return step.reshape(-1, *[1] * (other.ndim - 1))
+
+
 class Prox(ConstantsModule):
-    """A convex function g with its proximal operator.
+    """A function g, usually convex, with its proximal operator.
 
     A subclass writes `forward` and `value`. `step` is a number, or a tensor that broadcasts
     against x, such as one step per chain. A result depends on the arguments alone.
 
+    A weight that is a `Parameter`, or a tensor that needs a gradient, is followed: each call reads
+    its present value, and passes a gradient to it. Any other tensor is copied.
+
     Attributes:
         elementwise: Whether g is the same function of every entry, summed. Only then can it act
             on the shards of a parameter.
+        is_convex: If not, its prox is unique only at short steps, and it has no `conjugate`.
+        is_finite: Whether g is finite everywhere, which a constraint is not.
+        scene_shape: The shape of one chain's x, if the term's data fix it.
 
     Example:
         >>> import torch
@@ -48,6 +74,9 @@ class Prox(ConstantsModule):
     """
 
     elementwise = False
+    is_convex = True
+    is_finite = True
+    scene_shape: tuple[int, ...] | None = None
 
     def forward(self, x: Tensor, step: Step) -> Tensor:
         """The y that minimises g(y) + |y - x|^2 / (2 step)."""
@@ -59,6 +88,11 @@ class Prox(ConstantsModule):
 
     def conjugate(self, u: Tensor, step: Step) -> Tensor:
         """The prox of step times the convex conjugate of g, by Moreau's identity."""
+        if not self.is_convex:
+            raise ValueError(
+                f"{type(self).__name__} is not convex, so a primal-dual method cannot take it; "
+                "use MYULA, on the values themselves or on an orthogonal transform of them"
+            )
         return u - step * self(u / step, 1 / step)
 
     def envelope(self, x: Tensor, step: Step, batch_dims: int = 0) -> Tensor:
@@ -69,6 +103,13 @@ class Prox(ConstantsModule):
             nearest = self(x, step).detach()
         distance = _SquaredDistance.apply(x, nearest, self, step)
         return self.value(nearest, batch_dims) + total(distance / (2 * step), batch_dims)
+
+    def log_normaliser(self, x: Tensor) -> Tensor | None:
+        """The log of the integral of exp(-g) over all of x, up to a constant; `None` if unknown.
+
+        A homogeneous term knows it as a function of its weight, which `empirical_bayes` needs.
+        """
+        return None
 
     def subgradient(self, x: Tensor) -> Tensor:
         """An element of the subdifferential of g at x, by differentiating `value`."""
@@ -90,7 +131,7 @@ class _SquaredDistance(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, nearest: Tensor, prox: Prox, step: Step) -> Tensor:
-        return (x - nearest).square()
+        return _complex.squared_moduli(x - nearest)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, _deterministic
-from ._base import Prox, Step, total
+from .. import _checks, _complex, _deterministic
+from .._constants import tensors_of
+from ._base import Prox, Step, one_number, total
 from ._norms import lengths, project_lengths
 
 
 def _indicator(inside: Tensor, x: Tensor, batch_dims: int) -> Tensor:
-    return total(torch.zeros_like(inside, dtype=x.dtype).masked_fill(~inside, math.inf), batch_dims)
+    zeros = torch.zeros_like(inside, dtype=x.dtype.to_real())
+    return total(zeros.masked_fill(~inside, math.inf), batch_dims)
 
 
 def _rounding(x: Tensor) -> float:
@@ -20,7 +22,17 @@ def _rounding(x: Tensor) -> float:
     return 8 * math.sqrt(x.shape[-1]) * torch.finfo(x.dtype).eps
 
 
-class Box(Prox):
+class _Constraint(Prox):
+    is_finite = False
+
+    def envelope(self, x: Tensor, step: Step, batch_dims: int = 0) -> Tensor:
+        if not any(held.requires_grad for held in tensors_of(self)):
+            return super().envelope(x, step, batch_dims)
+        # The value is 0 wherever the walls lie, so their gradient has to pass through the prox.
+        return total(_complex.squared_moduli(x - self(x, step)) / (2 * step), batch_dims)
+
+
+class Box(_Constraint):
     """The constraint lower <= x <= upper.
 
     Args:
@@ -49,6 +61,16 @@ class Box(Prox):
         inside = (x >= self.constant_like("lower", x)) & (x <= self.constant_like("upper", x))
         return _indicator(inside, x, batch_dims)
 
+    def reflect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """x mirrored in the walls until it lies inside, and where that has reversed an entry."""
+        lower, upper = (self.constant_like(name, x) for name in ("lower", "upper"))
+        # Between two walls, reflections repeat with a period of twice the width.
+        period = 2 * (upper - lower)
+        is_far = (x < lower - period / 2) | (x > upper + period / 2)
+        x = (lower + (x - lower).remainder(period)).where(is_far & (period > 0), x)
+        nearest = self(x)
+        return self(2 * nearest - x), nearest != x
+
 
 class NonNegative(Box):
     """The constraint x >= 0.
@@ -64,7 +86,7 @@ class NonNegative(Box):
         super().__init__(lower=0.0)
 
 
-class Ball(Prox):
+class Ball(_Constraint):
     """The constraint that the Euclidean length of the last `dims` axes is at most `radius`.
 
     Args:
@@ -78,21 +100,22 @@ class Ball(Prox):
         tensor([0.6000, 0.8000])
     """
 
-    def __init__(self, radius: float = 1.0, dims: int = 1) -> None:
+    def __init__(self, radius: float | Tensor = 1.0, dims: int = 1) -> None:
         super().__init__()
-        self.radius = float(_checks.positive("radius", radius))
+        self.hold_constant("radius", one_number("radius", radius))
         self.dims = _checks.count("dims", dims)
 
     def forward(self, x: Tensor, step: Step = 1.0) -> Tensor:
-        return project_lengths(x.flatten(-self.dims), self.radius, -1).reshape(x.shape)
+        radius = self.constant_like("radius", x)
+        return project_lengths(x.flatten(-self.dims), radius, -1).reshape(x.shape)
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         x = x.flatten(-self.dims)
-        inside = lengths(x, -1).squeeze(-1) <= self.radius * (1 + _rounding(x))
+        inside = lengths(x, -1).squeeze(-1) <= self.constant_like("radius", x) * (1 + _rounding(x))
         return _indicator(inside, x, batch_dims)
 
 
-class Simplex(Prox):
+class Simplex(_Constraint):
     """The constraint that the last axis is non-negative and sums to `total`.
 
     The set has no volume, so a Metropolis sampler would reject every proposal: use `PGLD`.
@@ -107,17 +130,19 @@ class Simplex(Prox):
         tensor([0.7500, 0.2500, 0.0000])
     """
 
-    def __init__(self, total: float = 1.0) -> None:
+    def __init__(self, total: float | Tensor = 1.0) -> None:
         super().__init__()
-        self.total = float(_checks.positive("total", total))
+        self.hold_constant("total", one_number("total", total))
 
     def forward(self, x: Tensor, step: Step = 1.0) -> Tensor:
+        wanted = self.constant_like("total", x)
         x = x - x.amax(-1, keepdim=True)  # the same projection, without cancellation
-        sums = _deterministic.cumsum(x.sort(-1, descending=True).values, -1) - self.total
+        sums = _deterministic.cumsum(x.sort(-1, descending=True).values, -1) - wanted
         kept = torch.arange(1, x.shape[-1] + 1, device=x.device)
         projected = (x - (sums / kept).amax(-1, keepdim=True)).clamp_min(0)
-        return projected * (self.total / projected.sum(-1, keepdim=True))
+        return projected * (wanted / projected.sum(-1, keepdim=True))
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        sums_up = (x.sum(-1) - self.total).abs() <= self.total * _rounding(x)
+        wanted = self.constant_like("total", x)
+        sums_up = (x.sum(-1) - wanted).abs() <= wanted * _rounding(x)
         return _indicator((x >= 0).all(-1) & sums_up, x, batch_dims)

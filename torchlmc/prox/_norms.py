@@ -6,17 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks, _fast, _precision
+from .. import _checks, _complex, _fast, _precision
 from ._base import Prox, Step, checked, total
 
 
+def clip_moduli(x: Tensor, limit: Step) -> Tensor:
+    """Shorten each real or complex value to at most `limit`."""
+    if not x.is_complex():
+        return x.clamp(-limit, limit)  # type: ignore[arg-type]  # both of one kind
+    limit = limit.unsqueeze(-1) if isinstance(limit, Tensor) else limit
+    return project_lengths(x.unsqueeze(-1), limit, -1).squeeze(-1)
+
+
 def _soft_threshold(x: Tensor, threshold: Step) -> Tensor:
-    return x - x.clamp(-threshold, threshold)  # type: ignore[arg-type]  # both of one kind
+    return x - clip_moduli(x, threshold)
 
 
 def lengths(x: Tensor, dim: int) -> Tensor:
     """Euclidean lengths along `dim`, kept as an axis, with a derivative of 0 at 0."""
-    squares = x.square().sum(dim, keepdim=True)
+    squares = _complex.squared_moduli(x)
+    squares = squares if x.shape[dim] == 1 else squares.sum(dim, keepdim=True)
     if not squares.requires_grad:
         return squares.sqrt_()
     zero = squares == 0
@@ -43,22 +52,37 @@ class Weighted(Prox):
 
     def __init__(self, weight: float | Tensor = 1.0) -> None:
         super().__init__()
+        _checks.real_tensor("weight", weight)
         self.hold_constant("weight", _checks.positive("weight", weight, or_zero=True))
 
     def _threshold(self, x: Tensor, step: Step) -> Step:
         return checked(step) * self.constant_like("weight", x)
 
 
-class OneWeight(Weighted):
-    """A term that couples entries, so that its weight cannot vary between them."""
+class Norm(Weighted):
+    """A weight times a function that is homogeneous of degree 1."""
 
-    def __init__(self, weight: float | Tensor = 1.0) -> None:
-        if isinstance(weight, Tensor) and weight.ndim:
-            raise ValueError(f"weight must be one number, but has shape {tuple(weight.shape)}")
-        super().__init__(weight)
+    def log_normaliser(self, x: Tensor) -> Tensor | None:
+        weight = self.constant_like("weight", x)
+        if not isinstance(weight, Tensor):
+            return x.real.new_zeros(())
+        # The density has a factor of the weight for each real direction in which g grows.
+        return -(1 + x.is_complex()) * self._growing_share(x) * weight.log().expand(x.shape).sum()
+
+    def _growing_share(self, x: Tensor) -> float:
+        return 1.0
+
+    def _require_one_weight(self, *axes: int) -> None:
+        """Entries that g couples along these axes must share a weight."""
+        shape = getattr(self.weight, "shape", ())
+        if any(-len(shape) <= axis < 0 and shape[axis] != 1 for axis in axes):
+            raise ValueError(
+                f"weight must be one number along the axes {list(axes)}, but has shape "
+                f"{tuple(shape)}; a weight for each chain needs as many axes as x"
+            )
 
 
-class L1(Weighted):
+class L1(Norm):
     """g(x) = sum of weight |x - center|: a Laplace prior.
 
     Args:
@@ -75,11 +99,13 @@ class L1(Weighted):
 
     def __init__(self, weight: float | Tensor = 1.0, center: Any = 0.0) -> None:
         super().__init__(weight)
-        _checks.finite("center", _checks.real_tensor("center", center))
+        _checks.finite("center", _checks.real_or_complex_tensor("center", center))
         self.hold_constant("center", center)
 
     def forward(self, x: Tensor, step: Step) -> Tensor:
         center = self.constant_like("center", x)
+        if not isinstance(center, Tensor) and center == 0:
+            return _soft_threshold(x, self._threshold(x, step))
         return center + _soft_threshold(x - center, self._threshold(x, step))
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
@@ -90,7 +116,7 @@ class L1(Weighted):
 
     def conjugate(self, u: Tensor, step: Step) -> Tensor:
         weight = self.constant_like("weight", u)
-        return (u - checked(step) * self.constant_like("center", u)).clamp(-weight, weight)
+        return clip_moduli(u - checked(step) * self.constant_like("center", u), weight)
 
 
 class ElasticNet(Weighted):
@@ -120,19 +146,33 @@ class ElasticNet(Weighted):
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         terms = (
             self.constant_like("weight", x) * x.abs()
-            + self.constant_like("ridge", x) * x.square() / 2
+            + self.constant_like("ridge", x) * _complex.squared_moduli(x) / 2
         )
         return total(terms, batch_dims)
 
+    def log_normaliser(self, x: Tensor) -> Tensor | None:
+        weight, ridge = (
+            torch.as_tensor(self.constant_like(name, x), device=x.device)
+            for name in ("weight", "ridge")
+        )
+        if not weight.requires_grad and not weight.any():
+            return -(1 + x.is_complex()) / 2 * ridge.log().expand(x.shape).sum()
+        if x.is_complex():
+            return None
+        if not ridge.requires_grad and not ridge.any():
+            return -weight.log().expand(x.shape).sum()
+        logs = torch.special.erfcx(weight / (2 * ridge).sqrt()).log() - ridge.log() / 2
+        return logs.expand(x.shape).sum()
 
-class L21(OneWeight):
+
+class L21(Norm):
     """g(x) = weight times the sum of the Euclidean lengths along `dim`: the group lasso.
 
     The default axis is the one that `linops.Gradient` adds to an image, which makes g(Dx) the
     isotropic total variation.
 
     Args:
-        weight: The weight of the term.
+        weight: A number, or a tensor that broadcasts against x and is 1 long along `dim`.
         dim: The axis of a group.
 
     Example:
@@ -145,13 +185,14 @@ class L21(OneWeight):
     def __init__(self, weight: float | Tensor = 1.0, dim: int = -3) -> None:
         super().__init__(weight)
         self.dim = dim
+        self._require_one_weight(dim)
 
     def forward(self, x: Tensor, step: Step) -> Tensor:
         return x - project_lengths(x, self._threshold(x, step), self._axis(x))
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        norms = lengths(x, self._axis(x)).squeeze(self.dim)
-        return self.constant_like("weight", x) * total(norms, batch_dims)
+        terms = self.constant_like("weight", x) * lengths(x, self._axis(x))
+        return total(terms.squeeze(self.dim), batch_dims)
 
     def conjugate(self, u: Tensor, step: Step) -> Tensor:
         return project_lengths(u, self.constant_like("weight", u), self._axis(u))
@@ -162,10 +203,12 @@ class L21(OneWeight):
                 f"L21 groups along dim={self.dim}, but x has shape {tuple(x.shape)}; "
                 "pass the axis of the groups, such as dim=-1"
             )
+        if self.dim >= 0:
+            self._require_one_weight(self.dim - x.ndim)
         return self.dim
 
 
-class Nuclear(OneWeight):
+class Nuclear(Norm):
     """g(x) = weight times the sum of the singular values of the last two axes.
 
     Args:
@@ -178,6 +221,10 @@ class Nuclear(OneWeight):
         tensor([2., 0.])
     """
 
+    def __init__(self, weight: float | Tensor = 1.0) -> None:
+        super().__init__(weight)
+        self._require_one_weight(-2, -1)
+
     def forward(self, x: Tensor, step: Step) -> Tensor:
         # The SVD raises on NaN; passing it on lets a driver name the step that diverged.
         finite = x.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
@@ -186,4 +233,5 @@ class Nuclear(OneWeight):
         return _precision.product(left * shrunk, right).where(finite, torch.nan)
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        return self.constant_like("weight", x) * total(torch.linalg.svdvals(x).sum(-1), batch_dims)
+        terms = self.constant_like("weight", x) * torch.linalg.svdvals(x).unsqueeze(-2)
+        return total(terms.sum((-2, -1)), batch_dims)

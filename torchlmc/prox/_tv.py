@@ -1,7 +1,5 @@
 """Total variation."""
 
-import functools
-import math
 import warnings
 from typing import Any
 
@@ -12,20 +10,22 @@ from torch import Tensor
 from .. import _checks, _fast
 from ..linops import Gradient
 from ._base import Step, total
-from ._norms import OneWeight, lengths, project_lengths
+from ._iterative import Iterative, momenta
+from ._norms import Norm, clip_moduli, lengths, project_lengths
 
 _LONGEST_ROUND = 2**15
 
 
-class TV(OneWeight):
+class TV(Norm, Iterative):
     """g(x) = weight times the total variation of the last `dims` axes.
 
     The prox has no closed form. It is found by fast gradient projection on the dual (Beck and
     Teboulle, 2009), from a cold start.
 
     Args:
-        weight: The weight of the term.
-        iterations: How many dual steps to take; 10 if no tolerance is given either.
+        weight: A number, or a tensor that is 1 long along the last `dims` axes.
+        iterations: How many dual steps to take. With no tolerance either it takes 10, which is
+            enough while weight times step is small beside the differences in x, and warns if not.
         tolerance: Instead of a count, go on until the duality gap proves that the rms error of
             each image is at most this, in the units of x. This reads values back from the device.
         isotropic: Sum the Euclidean lengths of the gradient, not the sizes of its components.
@@ -50,16 +50,23 @@ class TV(OneWeight):
         super().__init__(weight)
         if iterations is not None and tolerance is not None:
             raise ValueError(f"give iterations={iterations} or tolerance={tolerance}, not both")
-        self.iterations = 10 if iterations is None else _checks.count("iterations", iterations)
+        self._set_iterations(iterations, default=10)
         self.tolerance = None if tolerance is None else _checks.positive("tolerance", tolerance)
         self.isotropic = bool(isotropic)
         self.dims = _checks.choice("dims", dims, (1, 2))
         self._gradient = Gradient(dims)
+        self._require_one_weight(*range(-dims, 0))
 
     def forward(self, x: Tensor, step: Step) -> Tensor:
         if self.tolerance is not None:
             return self.solve(x, step)[0]
-        return self._iterate(x, self._threshold(x, step), None, self.iterations, False)[0]
+        return super().forward(x, step)
+
+    def _approximate(self, x: Tensor, step: Step, iterations: int) -> Tensor:
+        return self._iterate(x, self._threshold(x, step), None, iterations, False)[0]
+
+    def _growing_share(self, x: Tensor) -> float:
+        return self._gradient.rank(x.real) / x.numel()
 
     def solve(self, x: Tensor, step: Step, dual: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The prox and its dual variable. Passing that back as `dual` is a warm start."""
@@ -88,8 +95,9 @@ class TV(OneWeight):
         return y, dual
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        variation = self._sizes(self._gradient(x)).flatten(-self.dims).sum(-1)
-        return self.constant_like("weight", x) * total(variation, batch_dims)
+        sizes = self._sizes(self._gradient.affine(x, 1.0))
+        terms = self.constant_like("weight", x) * sizes.sum(tuple(range(-self.dims, 0)), True)
+        return total(terms.flatten(-self.dims)[..., 0], batch_dims)
 
     def _sizes(self, differences: Tensor) -> Tensor:
         axis = -self.dims - 1
@@ -98,11 +106,13 @@ class TV(OneWeight):
     def _error_bound(self, y: Tensor, dual: Tensor, radius: Step) -> Tensor:
         """sqrt(2 gap / pixels) for each image: the problem is 1-strongly convex."""
         differences = self._gradient(y)
-        gap = radius * self._sizes(differences) - (dual * differences).sum(-self.dims - 1)
+        gap = radius * self._sizes(differences) - (dual.conj() * differences).real.sum(
+            -self.dims - 1
+        )
         return (2 * gap.mean(tuple(range(-self.dims, 0)), keepdim=True)).clamp_min(0).sqrt()
 
     def _iterate(
-        self, x: Tensor, radius: Step, dual: Tensor | None, iterations: int, want_dual: bool
+        self, x: Tensor, radius: Any, dual: Tensor | None, iterations: int, want_dual: bool
     ) -> tuple[Tensor, Any]:
         if x.ndim < self.dims:
             raise ValueError(f"x of shape {tuple(x.shape)} is not an image; pass dims=1 to TV")
@@ -113,16 +123,23 @@ class TV(OneWeight):
                 return self._iterate_by_numba(x, settings, dual, iterations, want_dual)
             if _PROX.takes(x, dual):
                 return _PROX(x, dual, self.dims, settings, iterations, self.isotropic, want_dual)
+        is_scalable = isinstance(radius, Tensor) and radius.shape[-self.dims :].numel() == 1
+        if is_scalable and not want_dual and (_fast.usable(x, radius) or _PROX.takes(x, radius)):
+            # The kernels take one number, but TV is homogeneous, so x can be scaled instead.
+            is_zero = radius <= _fast.SMALLEST_RADIUS
+            scaled = x / torch.where(is_zero, 1, radius)
+            result = radius * self._iterate(scaled, 1.0, None, iterations, False)[0]
+            return x.where(is_zero, result), None
         gradient, axis = self._gradient, -self.dims - 1
         if isinstance(radius, Tensor) and radius.ndim > self.dims:
             radius = radius.unsqueeze(axis)
         ahead = dual = torch.zeros_like(gradient(x)) if dual is None else dual
-        for momentum in _momenta(iterations):
+        for momentum in momenta(iterations):
             moved = ahead + rate * gradient(x - gradient.adjoint(ahead))
             if self.isotropic:
                 moved = project_lengths(moved, radius, axis)
             else:
-                moved = moved.clamp(-radius, radius)
+                moved = clip_moduli(moved, radius)
             ahead, dual = moved + momentum * (moved - dual), moved
         return x - gradient.adjoint(dual), dual
 
@@ -144,7 +161,7 @@ class TV(OneWeight):
         if want_dual:
             end = x.new_empty(count, 2, *size)
         out, dtype = x.new_empty(x.shape), images.dtype
-        numbers = np.array(settings, dtype), np.array(_momenta(iterations), dtype)
+        numbers = np.array(settings, dtype), np.array(momenta(iterations), dtype)
         # Each band repeats `iterations` rows of its neighbour, so thin bands gain nothing.
         work = x.numel() * iterations if count > 1 or size[0] > 2 * iterations else 0
         target = out.view(images.shape)
@@ -153,16 +170,6 @@ class TV(OneWeight):
             return out, None
         batch, event = x.shape[: -self.dims], x.shape[-self.dims :]
         return out, end[:, -self.dims :].reshape(*batch, self.dims, *event)
-
-
-@functools.lru_cache(maxsize=32)
-def _momenta(iterations: int) -> tuple[float, ...]:
-    """Nesterov's extrapolation weights."""
-    t, weights = 1.0, []
-    for _ in range(iterations):
-        t, previous = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
-        weights.append((previous - 1) / t)
-    return tuple(weights)
 
 
 def add_huber_gradient(

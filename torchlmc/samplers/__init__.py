@@ -11,6 +11,7 @@ from ._fbula import FBULA
 from ._flat import Flat
 from ._hmc import HMC
 from ._ihpula import IHPULA
+from ._imla import IMLA
 from ._klmc import KLMC
 from ._mala import MALA, MYMALA, ProxMALA
 from ._mclmc import MCLMC
@@ -20,6 +21,7 @@ from ._mmala import MMALA
 from ._myula import MYULA, ProxULA
 from ._nuts import NUTS
 from ._pcnl import PCNL
+from ._pdmp import BouncyParticle, ZigZag
 from ._pgld import PGLD
 from ._ppula import PPULA
 from ._proposals import Evaluator as Evaluator
@@ -31,6 +33,7 @@ from ._sghmc import SGHMC
 from ._sgld import SGLD, SPGLD, SSGLD
 from ._sgnht import SGNHT
 from ._skrock import SKROCK
+from ._split_gibbs import SplitGibbs
 from ._ula import ULA
 from ._ulpda import ULPDA
 
@@ -40,6 +43,7 @@ __all__ = [
     "FBULA",
     "HMC",
     "IHPULA",
+    "IMLA",
     "KLMC",
     "MALA",
     "MCLMC",
@@ -63,6 +67,7 @@ __all__ = [
     "ULPDA",
     "AdamSGHMC",
     "Block",
+    "BouncyParticle",
     "ContourSGLD",
     "Flat",
     "Metropolis",
@@ -70,5 +75,7 @@ __all__ = [
     "ProxMALA",
     "ProxULA",
     "Sampler",
+    "SplitGibbs",
+    "ZigZag",
     "bregman_prox",
 ]

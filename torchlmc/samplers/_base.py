@@ -1,9 +1,10 @@
 """The base class of all samplers."""
 
+import functools
 import inspect
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -14,7 +15,9 @@ from torch.optim.optimizer import ParamsT
 from .. import _fast
 from ..geometry import Preconditioner
 from ..noise import NoiseStream
-from . import _closure, _masks, _saving, _settings, _sharding
+from ..prox import Prox
+from . import _closure, _masks, _saving, _settings, _sharding, _terms
+from ._aligning import AligningBlock
 from ._block import ANCHOR, Block
 from ._clipping import ClippingWatch
 from ._closure import Closure
@@ -95,10 +98,14 @@ class Sampler(Optimizer):
         vars(self).setdefault("_clipping", ClippingWatch())
         # A flattened state dict is read back by the keys of the live groups.
         self.param_groups[0][_saving.KEY] = _saving.FORMAT_VERSION
-        is_built_in = self.algorithm_name() != Sampler.__name__
-        if "weight_decay" in self.defaults and "prior" not in self.defaults and is_built_in:
+        if "weight_decay" in self.defaults and "prior" not in self.defaults and self._is_built_in:
             for settings in (self.defaults, *self.param_groups):
                 settings.setdefault(ANCHOR, False)
+
+    @functools.cached_property
+    def _is_built_in(self) -> bool:
+        """Whether its algorithm is one of ours, although a user may have subclassed that."""
+        return self.algorithm_name() not in ("Sampler", "Metropolis")
 
     def require_prox(self) -> None:
         """Raise unless some group has a prox."""
@@ -112,8 +119,8 @@ class Sampler(Optimizer):
         # torch's wrapper only keeps the compiler out, and takes seconds to import it first.
         inspect.unwrap(Optimizer.add_param_group)(self, param_group)
         try:
-            name, optional = type(self).__name__, self.optional_settings
-            _settings.check_group(name, param_group, self.defaults, optional, self._may_be_zero)
+            rules = self.optional_settings, self._may_be_zero, self._is_built_in
+            _settings.check_group(type(self).__name__, param_group, self.defaults, *rules)
             self.check_group(param_group)
         except (TypeError, ValueError):
             self.param_groups.pop()
@@ -128,6 +135,7 @@ class Sampler(Optimizer):
                 f"{name} with these settings needs whole parameters, not shards; "
                 "use DDP, or a sampler such as SGLD that moves each entry alone"
             )
+        _terms.warn_if_frozen(group)
         if masks := _masks.of(group):
             _masks.check(name, group, masks, self.is_elementwise)
         if self._is_under_zero and (self.needs_closure or not self.is_elementwise):
@@ -252,6 +260,8 @@ class Sampler(Optimizer):
     def take_step(self, closure: Any) -> Any:
         """The whole of a step, under `no_grad`. Override it to call the closure more than once."""
         value = None if closure is None else self.call_closure(closure)
+        if closure is None:
+            _terms.add_gradients(self)
         blocks = self.make_blocks(value)
         if blocks:
             self.move_blocks(blocks, value)
@@ -281,13 +291,37 @@ class Sampler(Optimizer):
             return 0.0
         return group["prox"].envelope(x, per_chain(group["smoothing"], x), batch_dims)
 
+    def terms(self, group: dict[str, Any]) -> list[Prox]:
+        """The parts of U that a group adds to the closure's value, for each of its parameters."""
+        return [] if group.get("prox") is None else [group["prox"]]
+
+    def value_of_terms(self, values: Sequence[Tensor], batch_dims: int) -> Any:
+        """What U has beside the closure's value, unsmoothed, if `all_params` had these values."""
+        live = set(self.live_params())
+        owners = [(group, p) for group in self.param_groups for p in group["params"]]
+        return sum(
+            term.value(x, batch_dims)
+            for (group, p), x in zip(owners, values, strict=True)
+            for term in (self.terms(group) if p in live else ())
+        )
+
+    def sampled_in_terms(self) -> list[Tensor]:
+        """Its parameters that a prox or an operator holds, such as a weight that is sampled too."""
+        return _terms.sampled(self)
+
     def call_closure(self, closure: Closure) -> Any:
         """Return the closure's value, and leave its gradients on the parameters."""
         if self.needs_graph:
-            return _closure.with_graph(closure, self.all_params(), type(self).__name__)
-        uses_earlier = not (self.needs_closure or self._compares_values or self.driven)
-        accumulate = uses_earlier and self._caller.is_accumulating
-        return self._caller.with_gradients(closure, self.all_params(), accumulate, uses_earlier)
+            value = _closure.with_graph(closure, self.all_params(), type(self).__name__)
+        else:
+            uses_earlier = not (self.needs_closure or self._compares_values or self.driven)
+            accumulate = uses_earlier and self._caller.is_accumulating
+            value = self._caller.with_gradients(
+                closure, self.all_params(), accumulate, uses_earlier
+            )
+        if not self._compares_values:  # A Metropolis test counts the terms' values by itself.
+            _terms.add_gradients(self)
+        return value
 
     def make_blocks(self, value: Any = None, everything: bool = False) -> list[Block]:
         """The parameters that move: as with SGD, those that have a gradient."""
@@ -302,8 +336,9 @@ class Sampler(Optimizer):
         if constant or everything or not self.needs_gradient:
             live = set(self.live_params())
             moving = [[p for p in group["params"] if p in live] for group in groups]
+        kind = Block if self._is_built_in else AligningBlock
         return [
-            Block(group, params, self.state, self.noise)
+            kind(group, params, self.state, self.noise)
             for group, params in zip(groups, moving, strict=True)
             if params
         ]

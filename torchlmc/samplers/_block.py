@@ -22,6 +22,9 @@ _CACHED_VALUES = 2**15
 class Block:
     """The moving parameters of one group, for `Sampler.move_block`. `block[key]` is a setting.
 
+    If `lr`, `temperature` or `smoothing` has a value for each chain, arithmetic with a parameter's
+    tensors takes it along their first axis.
+
     Args:
         group, params: A parameter group, and those of its parameters that move.
         state, noise: The sampler's, which makes its own blocks.
@@ -172,6 +175,11 @@ class Block:
             _multi.copy(remainders, copies)
             _multi.add(remainders, _multi.widened(originals), -1.0)
         torch.autograd.graph.increment_version(self.params)
+
+    def reflect(self) -> None:
+        """Mirror `xs` into the group's `reflect`, if it has one."""
+        if (walls := self.group.get("reflect")) is not None:
+            _multi.copy(self.xs, [walls.reflect(x)[0] for x in self.xs])
 
     def normal(self, index: int) -> Tensor:
         """Standard normals for `xs[index]`."""

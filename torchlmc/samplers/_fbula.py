@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..prox import Prox
+from . import _settings
 from ._base import Sampler
 from ._block import Block
 from ._closure import differentiate
@@ -52,6 +53,10 @@ class FBULA(Sampler):
     ) -> None:
         super().__init__(params, lr, temperature, seed, prox=prox, smoothing=smoothing)
         self.require_prox()
+
+    def check_group(self, group: dict[str, Any]) -> None:
+        super().check_group(group)
+        _settings.warn_of_overshoot(type(self).__name__, group)
 
     def move_blocks(self, blocks: list[Block], value: Any) -> None:
         anchors = [_forward_backward(block) for block in blocks]

@@ -169,9 +169,11 @@ class Metropolis(Sampler):
 
     def attempt(self, flat: Flat, current: Point, evaluate: Evaluate) -> tuple[Point, Tensor]:
         """A proposal, and which chains accept it."""
+        # A prox may hold a parameter, so each energy is taken while they all have its values.
+        before = self._energy(flat, current)
         proposal, correction = self.propose(flat, current, evaluate)
         energy = self._energy(flat, proposal)
-        gain = self._energy(flat, current) - energy + correction
+        gain = before - energy + correction
         finite = (energy + correction).isfinite() & (proposal.x * 0).sum(
             1
         ).isfinite()  # quicker than all
@@ -243,6 +245,12 @@ class Metropolis(Sampler):
         """Keep the cache valid after the parameters' chains were permuted in the same way."""
         self.chain_state.update({key: permute(self.chain_state[key]) for key in _CACHE})
         self.vouch_for_cache()
+
+    def refresh_cache(self, closure: Any) -> None:
+        """Evaluate the closure anew now, since it may have changed."""
+        self.forget_cache()
+        if (start := self._start(closure)) is not None:
+            self._remember(*start)
 
     def forget_cache(self) -> None:
         """Evaluate the closure anew on the next step."""

@@ -15,14 +15,15 @@ def per_chain(value: Setting, x: Tensor) -> Setting:
     """A setting in a form that broadcasts against x, whose first axis holds the chains."""
     if not isinstance(value, Tensor):
         return value
+    dtype = x.dtype.to_real() if x.is_complex() else x.dtype
     if value.numel() == 1:
-        return value.reshape(()).to(x.dtype)
+        return value.reshape(()).to(dtype)
     if value.shape != x.shape[:1]:
         raise ValueError(
             f"a setting of shape {tuple(value.shape)} needs one value per chain, "
             f"but a parameter has shape {tuple(x.shape)}"
         )
-    return value.to(x.device, x.dtype).view(-1, *[1] * (x.ndim - 1))
+    return value.to(x.device, dtype).view(-1, *[1] * (x.ndim - 1))
 
 
 def times(xs: Sequence[Tensor], factor: Setting) -> list[Tensor]:

@@ -1,8 +1,11 @@
 """Langevin steps on the Moreau envelope of a nonsmooth term."""
 
+from typing import Any
+
 from torch.optim.optimizer import ParamsT
 
-from ..prox import Prox
+from ..prox import Box, Prox
+from . import _settings
 from ._base import Sampler
 from ._block import Block
 from ._multi import Setting
@@ -20,6 +23,8 @@ class MYULA(Sampler):
         params, lr, temperature, seed: As for `Sampler`.
         prox: g, applied to each parameter. A group can set its own, or `None`.
         smoothing: The paper's lambda. Smaller is closer to g, and needs a smaller lr.
+        reflect: A `prox.Box` or `prox.NonNegative`. The chain is reflected at its walls, so every
+            draw lies inside, and so does every point at which the closure is called.
 
     Example:
         >>> import torch, torchlmc
@@ -34,6 +39,7 @@ class MYULA(Sampler):
 
     can_temper = True
     is_elementwise = True
+    optional_settings = ("prox", "reflect")
 
     def __init__(
         self,
@@ -44,14 +50,22 @@ class MYULA(Sampler):
         seed: int | None = None,
         prox: Prox | None = None,
         smoothing: Setting,
+        reflect: Box | None = None,
     ) -> None:
-        super().__init__(params, lr, temperature, seed, prox=prox, smoothing=smoothing)
-        self.require_prox()
+        settings = {"prox": prox, "smoothing": smoothing, "reflect": reflect}
+        super().__init__(params, lr, temperature, seed, **settings)
+        if all(group["reflect"] is None for group in self.param_groups):
+            self.require_prox()
+
+    def check_group(self, group: dict[str, Any]) -> None:
+        super().check_group(group)
+        _settings.warn_of_overshoot(type(self).__name__, group)
 
     def move_block(self, block: Block) -> None:
         lr, smoothing = block["lr"], block["smoothing"]
         anchors = block.proxes(block.xs, smoothing)
         block.langevin(lr, block.grads, 2 * lr * block["temperature"], lr / smoothing, anchors)
+        block.reflect()
 
 
 class ProxULA(Sampler):

@@ -1,6 +1,8 @@
 """Preconditioned Crank-Nicolson Langevin."""
 
+import functools
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -63,6 +65,15 @@ class PCNL(Metropolis):
             return flat.times(self.covariance, v, root=True)
         return self.covariance.sqrt(v)
 
+    def value_of_terms(self, values: Sequence[Tensor], batch_dims: int) -> Any:
+        if not isinstance(self.covariance, Preconditioner):
+            raise NotImplementedError("the prior's value needs the covariance as a tensor")
+        live, size = set(self.live_params()), self.covariance.size
+        moving = [x for p, x in zip(self.all_params(), values, strict=True) if p in live]
+        rows = torch.cat([x.reshape(x.shape[:batch_dims].numel(), -1) for x in moving], 1)
+        terms = rows * self.covariance.solve(rows.view(-1, size)).view_as(rows)
+        return terms.sum(1).view(moving[0].shape[:batch_dims]) / 2
+
     def holds_prior(self, flat: Flat, point: Point) -> bool:
         if not point.grad.any():  # it is flat, but may have walls
             return False
@@ -105,6 +116,15 @@ class _Root(Preconditioner):
 
     def sqrt(self, v: Tensor) -> Tensor:
         return _precision.product(v, self.constant_like("root", v))
+
+    def solve(self, v: Tensor) -> Tensor:
+        """Within the matrix's range, which no draw leaves."""
+        inverse = self._whitener.to(v)
+        return _precision.product(_precision.product(v, inverse), inverse)
+
+    @functools.cached_property
+    def _whitener(self) -> Tensor:
+        return torch.linalg.pinv(self.get_buffer("root"), hermitian=True)
 
 
 def _as_covariance(value: Any) -> Any:

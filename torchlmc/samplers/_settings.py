@@ -11,14 +11,19 @@ from torch import Tensor
 
 from .. import _checks
 from ..geometry import MirrorMap
-from ..linops import LinearOperator
-from ..prox import Prox
+from ..linops import as_operator
+from ..prox import MCTV, METV, Box, Prox
 
 _or_zero = partial(_checks.positive, or_zero=True)
 
 
 def _instance(kind: type, path: str) -> Callable[[str, Any], Any]:
     def check(name: str, value: Any) -> Any:
+        if isinstance(value, MCTV | METV):
+            raise TypeError(
+                f"{type(value).__name__} has two parts: pass its .convex as {name}, and add its "
+                ".concave(x) to the potential"
+            )
         if not isinstance(value, kind):
             raise TypeError(f"{name} must be a torchlmc.{path}, not {value!r:.80}")
         return value
@@ -64,7 +69,10 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "side": partial(_checks.choice, options=("left", "right")),
     "prox": _instance(Prox, "prox.Prox"),
     "data_prox": _instance(Prox, "prox.Prox"),
-    "operator": _instance(LinearOperator, "linops.LinearOperator"),
+    "operator": as_operator,
+    "reflect": _instance(Box, "prox.Box or prox.NonNegative"),
+    "refresh": _checks.positive,
+    "coupling": _checks.positive,
     "mirror": _instance(MirrorMap, "geometry.MirrorMap"),
     "envelope_mirror": _instance(MirrorMap, "geometry.MirrorMap"),
 }
@@ -79,7 +87,9 @@ _ONLY_WARNED: tuple[str, ...] = (
     "rate",
     "zeta",
 )
-_ONLY_WARNED += ("betas", "adapt_steps", "prior", "length")
+_ONLY_WARNED += ("betas", "adapt_steps", "prior", "length", "reflect", "refresh", "coupling")
+# The base classes read these. Any other name in a user's own sampler may mean something else.
+_OF_BASE_CLASSES = ("lr", "temperature", "prox")
 # Left over from another optimizer, or another word for a setting. Frameworks add labels of their
 # own to a group, so an unknown key alone is no fault.
 _OF_OPTIMIZERS = ("amsgrad", "centered", "rho", "lr_decay", "decoupled_weight_decay")
@@ -92,11 +102,13 @@ def check_group(
     defaults: dict[str, Any],
     optional: tuple[str, ...],
     may_be_zero: tuple[str, ...],
+    is_built_in: bool,
 ) -> None:
     """Check a group's parameters and settings, and turn NumPy numbers into Python's."""
     for key, value in group.items():
         if key in defaults:
-            if key in _CHECKS and not (value is None and key in optional):
+            is_known = key in (_CHECKS if is_built_in else _OF_BASE_CLASSES)
+            if is_known and not (value is None and key in optional):
                 group[key] = (_or_zero if key in may_be_zero else _CHECKS[key])(key, value)
         elif (key in _CHECKS and key not in _ONLY_WARNED) or key in _NEVER_PER_GROUP:
             raise ValueError(_ignored(sampler, key, defaults))
@@ -109,8 +121,25 @@ def check_group(
         if not p.is_floating_point() or p.layout is not torch.strided:
             raise TypeError(
                 f"{sampler} samples dense, real, floating-point parameters, not {p.dtype} with "
-                f"layout {p.layout}; for a complex one, sample its torch.view_as_real"
+                f"layout {p.layout}; for a complex one, sample its torch.view_as_real, which "
+                "linops.AsComplex turns back"
             )
+
+
+def warn_of_overshoot(sampler: str, group: dict[str, Any], limit: float = 2.0) -> None:
+    """The envelope has a curvature of 1 / smoothing, so a step beyond `limit` over that rings.
+
+    The prox bounds the ringing, so the chain does not diverge, and nothing else would show it.
+    """
+    if group["prox"] is None:
+        return
+    ratio = torch.as_tensor(group["lr"] / group["smoothing"])
+    if not ratio.is_meta and (ratio := ratio.max()) > limit:
+        warnings.warn(
+            f"lr is {ratio:.3g} times smoothing, and {sampler} is stable only below {limit:.3g} "
+            "times, so its draws may have the wrong spread; lower lr, or raise smoothing",
+            stacklevel=7,
+        )
 
 
 def _ignored(sampler: str, key: str, defaults: dict[str, Any]) -> str:

@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..prox import Prox
+from ..prox import Box, Prox
+from . import _settings
 from ._base import Sampler
 from ._block import Block
 from ._multi import Setting, per_chain
@@ -31,6 +32,7 @@ class SKROCK(Sampler):
         params, lr, temperature, seed: As for `Sampler`.
         stages: At least 2.
         prox, smoothing: As for `MYULA`, if U has a nonsmooth term.
+        reflect: As for `MYULA`. Within a step, U is continued past the walls as its mirror image.
 
     Example:
         >>> import torch, torchlmc
@@ -45,7 +47,7 @@ class SKROCK(Sampler):
     can_temper = True
     needs_closure = True
     is_elementwise = True
-    optional_settings = ("prox", "smoothing")
+    optional_settings = ("prox", "smoothing", "reflect")
 
     @staticmethod
     def stability_limit(stages: int) -> float:
@@ -62,10 +64,10 @@ class SKROCK(Sampler):
         stages: int,
         prox: Prox | None = None,
         smoothing: Setting | None = None,
+        reflect: Box | None = None,
     ) -> None:
-        super().__init__(
-            params, lr, temperature, seed, stages=stages, prox=prox, smoothing=smoothing
-        )
+        settings = {"stages": stages, "prox": prox, "smoothing": smoothing, "reflect": reflect}
+        super().__init__(params, lr, temperature, seed, **settings)
         if smoothing is not None:
             self.require_prox()
 
@@ -73,6 +75,8 @@ class SKROCK(Sampler):
         super().check_group(group)
         if group["prox"] is not None and group["smoothing"] is None:
             raise ValueError("SKROCK needs a positive smoothing beside its prox, not None")
+        limit = self.stability_limit(group["stages"])
+        _settings.warn_of_overshoot(type(self).__name__, group, limit)
 
     def take_step(self, closure: Any) -> Any:
         value = None if self.driven else self.call_closure(closure)
@@ -95,12 +99,20 @@ class SKROCK(Sampler):
                 earlier[k] = x.clone()
                 x.copy_(stage)
         for block in blocks:
+            block.reflect()
             block.commit()
         return value
 
     def _drifts(self, blocks: list[Block], closure: Any) -> list[Tensor]:
         """lr times the gradient of the smoothed U, at the blocks' positions."""
+        # Reflecting a stage for good would break the recurrence, so each is put back afterwards.
+        mirrored = {}
         for block in blocks:
+            if (walls := block.group.get("reflect")) is not None:
+                for x in block.xs:
+                    inside, is_reversed = walls.reflect(x)
+                    mirrored[x] = x.clone(), is_reversed
+                    x.copy_(inside)
             block.commit()
         self.call_closure(closure)
         drifts = []
@@ -111,7 +123,11 @@ class SKROCK(Sampler):
                 if block["prox"] is not None:
                     smoothing = per_chain(block["smoothing"], x)
                     slope = slope + (x - block["prox"](x, smoothing)) / smoothing
+                if x in mirrored:
+                    slope = (-slope).where(mirrored[x][1], slope)
                 drifts.append(per_chain(block["lr"], x) * slope)
+        for x, (stage, _) in mirrored.items():
+            x.copy_(stage)
         return drifts
 
 

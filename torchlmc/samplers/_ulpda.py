@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..linops import LinearOperator
-from ..prox import Prox
+from .. import _complex
+from ..prox import Composed, Prox
 from ._base import Sampler
 from ._block import Block
 from ._multi import Setting, per_chain
@@ -29,7 +29,7 @@ class ULPDA(Sampler):
         params, lr, temperature, seed: As for `Sampler`.
         data_prox: The data term f, as a `prox.Prox`.
         prox: The nonsmooth term g, as a `prox.Prox`.
-        operator: D, as a `linops.LinearOperator`.
+        operator: D, as a `linops.LinearOperator` or deepinv's physics.
         dual_lr: `None` is the largest stable value, 1 / (lr |D|^2). A larger one warns.
         relaxation: Between 0 and 1.
 
@@ -57,7 +57,7 @@ class ULPDA(Sampler):
         seed: int | None = None,
         data_prox: Prox,
         prox: Prox,
-        operator: LinearOperator,
+        operator: Any,
         dual_lr: Setting | None = None,
         relaxation: float = 1.0,
     ) -> None:
@@ -68,8 +68,7 @@ class ULPDA(Sampler):
 
     def check_group(self, group: dict[str, Any]) -> None:
         super().check_group(group)
-        norm = max((group["operator"].norm_bound(p.detach()) for p in group["params"]), default=1)
-        group["operator_norm"] = norm
+        norm = _note_norm(group)
         if group["dual_lr"] is not None:
             product = group["lr"] * group["dual_lr"] * norm**2
             product = product.max() if isinstance(product, Tensor) else product
@@ -79,6 +78,9 @@ class ULPDA(Sampler):
                     "of 1; dual_lr=None meets it",
                     stacklevel=6,
                 )
+
+    def terms(self, group: dict[str, Any]) -> list[Prox]:
+        return [group["data_prox"], Composed(group["prox"], group["operator"])]
 
     def move_block(self, block: Block) -> None:
         lr, operator, dual_lr = block["lr"], block["operator"], block["dual_lr"]
@@ -91,10 +93,11 @@ class ULPDA(Sampler):
         if not isinstance(lr, Tensor) and lr == 0:
             return
         if dual_lr is None:
-            dual_lr = 1 / (lr * block["operator_norm"] ** 2)
+            dual_lr = 1 / (lr * _note_norm(block.group) ** 2)
         for x, grad, state in zip(block.xs, block.grads, states, strict=True):
             step = per_chain(lr, x)
             forward = operator.apply_scaled(state["relaxed_dual"], -step, x, adjoint=True)
+            forward = _complex.restricted(forward, x)
             x.copy_(block["data_prox"](forward if grad is None else forward - step * grad, step))
         block.langevin(0.0, None, variance=2 * lr * block["temperature"])
         for x, start, state in zip(block.xs, starts, states, strict=True):
@@ -102,3 +105,10 @@ class ULPDA(Sampler):
             ascended = operator.apply_scaled(start.lerp_(x, 2.0), step, u)
             new = state["dual"] = block["prox"].conjugate(ascended, step)
             state["relaxed_dual"] = new if relaxation == 1 else u.lerp(new, relaxation)
+
+
+def _note_norm(group: dict[str, Any]) -> float:
+    """The operator's, as it is now."""
+    bounds = (group["operator"].current_norm_bound(p.detach()) for p in group["params"])
+    group["operator_norm"] = max(bounds, default=1)
+    return group["operator_norm"]

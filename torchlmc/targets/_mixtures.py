@@ -52,7 +52,8 @@ class _Mixture(Target):
         values = _checks.positive(name, _checks.real_tensor(name, value)).to(self.means)
         if values.shape not in ((), self.means.shape[:1]):
             raise ValueError(f"{name} must be {len(self.means)} numbers, not {tuple(values.shape)}")
-        return values.expand(len(self.means))
+        # A copy, since the normalisers that are computed from it could not follow a change.
+        return values.expand(len(self.means)).clone()
 
     def _offsets(self, x: Tensor) -> Tensor:
         """x minus each mean, as (..., component, dimension)."""
@@ -106,7 +107,7 @@ class GaussianMixture(_Mixture):
         if failed.any() or not torch.allclose(covariances, covariances.mT):
             raise ValueError("covariances must be symmetric and positive definite")
         log_volumes = roots.diagonal(0, 1, 2).log().sum(1) + dimension * math.log(2 * math.pi) / 2
-        self.hold_constant("covariances", covariances)
+        self.hold_constant("covariances", covariances.clone())
         self.hold_constant("whiteners", torch.linalg.inv(roots).contiguous())
         self.hold_constant("log_factors", self.weights.log() - log_volumes)
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...linops import LinearOperator
+from ...linops import LinearOperator, adjoint_error, nonlinearity
 from ...noise import NoiseStream
 
 _MOST_BEND = 0.01  # far above the rounding of half precision
@@ -20,34 +20,24 @@ def _scenes(operator: LinearOperator, data: Tensor, count: int) -> list[Tensor]:
     return [noise.normal(like) for _ in range(count)]
 
 
-def require_linear(operator: LinearOperator, data: Tensor) -> None:
-    """Raise unless A(a - 2 b) is A a - 2 A b, for data like these."""
+def probe(operator: LinearOperator, data: Tensor) -> float:
+    """Raise unless the operator is linear, for data like these, and return its adjoint's error."""
     try:
-        a, b = _scenes(operator, data, 2)
-        whole, parts = operator(a - 2 * b), operator(a) - 2 * operator(b)
+        like = operator.adjoint(torch.zeros_like(data)[None])
+        bend = nonlinearity(operator, like)
     except RuntimeError as error:
         raise ValueError(
             f"the operator failed on a batch of data of shape {tuple(data.shape)}, {data.dtype} "
             f"and on {data.device} ({str(error).splitlines()[0][:120]}); give it that shape, type "
             "and device"
         ) from error
-    if not (bend := float((whole - parts).norm() / parts.norm())) < _MOST_BEND and parts.any():
+    if not bend < _MOST_BEND:
         raise ValueError(
             f"the operator is not linear: it is {bend:.0%} off on a sum of two scenes. Take any "
             "offset, clipping, magnitude or noise out of it; counts through matter need "
             "Transmission"
         )
-
-
-def adjoint_error(operator: LinearOperator, data: Tensor) -> float:
-    """By how much <A x, y> and <x, A' y> differ, as a share, where both are large."""
-    (first,) = _scenes(operator, data, 1)
-    scene = operator.adjoint(image := operator(first))
-    pairs = (
-        ((image * image).sum(), (first * scene).sum()),
-        ((operator(scene) * image).sum(), (scene * scene).sum()),
-    )
-    return max(float((a - b).abs() / a.abs().maximum(b.abs()).clamp_min(1e-30)) for a, b in pairs)
+    return adjoint_error(operator, operator.adjoint, like)
 
 
 def measured_data(operator: LinearOperator, data: Tensor) -> Tensor:

@@ -7,10 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...linops import Function, LinearOperator, Matrix
-from ._probing import adjoint_error, require_linear
-
-_APPROXIMATE = 0.01  # a larger error of a library's adjoint would bias the scene
+from ...linops import Fourier, Function, LinearOperator, Matrix, Physics, is_physics
 
 
 class Scanner(LinearOperator):
@@ -94,60 +91,55 @@ class Scanner(LinearOperator):
 
 def is_scanner(operator: Any) -> bool:
     """Whether it takes all the data as one measurement, and not each plane by itself."""
-    is_physics = hasattr(operator, "A") and hasattr(operator, "A_adjoint")
-    return is_physics or isinstance(operator, Matrix | Function)
+    if not isinstance(operator, LinearOperator):
+        return is_physics(operator)
+    has_scanner = any(isinstance(part, Fourier | Physics) for part in operator.modules())
+    return has_scanner or operator.input_shape is not None
 
 
 def scanner_for(operator: Any, data: Tensor) -> tuple[Scanner, list[str]]:
     """With any note on how it was taken."""
-    if not isinstance(operator, LinearOperator):
-        return _of_physics(operator, data)
-    assert isinstance(operator, Matrix | Function)
-    real, is_complex = (
-        data.dtype.to_real(),
-        operator.dtype is not None and operator.dtype.is_complex,
-    )
-    scene = data.new_zeros(operator.shape, dtype=real.to_complex() if is_complex else real)
+    if not isinstance(operator, LinearOperator) or isinstance(operator, Physics):
+        return _of_physics(operator if isinstance(operator, Physics) else Physics(operator), data)
+    if operator.input_shape is None:
+        scene = _tried(operator.adjoint, data, "the data")
+    else:
+        scene = data.real.new_zeros(operator.input_shape)
     if scene.ndim < 2:
-        raise ValueError(f"a scene has two axes or more, not the shape {operator.shape}")
+        raise ValueError(f"a scene has two axes or more, not the shape {tuple(scene.shape)}")
     image = _tried(operator, scene[None], "a scene")
-    if image.numel() != data.numel() or image.is_complex() != data.is_complex():
+    is_turned = not isinstance(operator, Matrix | Function) and image.shape[1:] != data.shape
+    if image.numel() != data.numel() or image.is_complex() != data.is_complex() or is_turned:
         raise ValueError(
             f"the operator gives {tuple(image.shape[1:])} values of {image.dtype}, and the data "
             f"are {tuple(data.shape)} of {data.dtype}; correct one of them"
         )
+    # The operator is fixed for the run, so a `Function` need not be called for each adjoint.
+    adjoint = operator.fixed_adjoint(image) if type(operator) is Function else operator.adjoint
 
     def back(y: Tensor) -> Tensor:
-        return operator.adjoint(y.reshape(-1, *image.shape[1:]))
+        return adjoint(y.reshape(-1, *image.shape[1:]))
 
     # Up to four on a first axis are colours, and more are the planes of a stack.
     dims = 3 if scene.ndim > 2 and scene.shape[-3] > 4 else 2
-    return Scanner(operator, back, data, scene, dims), []
+    return Scanner(operator, back, data, back(image)[0], dims), []
 
 
-def _of_physics(physics: Any, data: Tensor) -> tuple[Scanner, list[str]]:
+def _of_physics(physics: Physics, data: Tensor) -> tuple[Scanner, list[str]]:
     """deepinv's scenes are (batch, channels, *space), and its data have a batch too."""
     if len(data) != 1:
         raise ValueError(
             f"the data have the shape {tuple(data.shape)}; give a batch of one, as y[:1] or y[None]"
         )
-    scene = _tried(physics.A_adjoint, data, "the data")
-    if (image := _tried(physics.A, scene, "its own adjoint's result")).shape != data.shape:
+    scene = _tried(physics.adjoint, data, "the data")
+    if (image := _tried(physics, scene, "its own adjoint's result")).shape != data.shape:
         raise ValueError(
             f"the operator gives the shape {tuple(image.shape)}, and the data have "
             f"{tuple(data.shape)}"
         )
-
-    def each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        return lambda batch: torch.stack([function(one) for one in batch])
-
-    scanner = Scanner(each(physics.A), each(physics.A_adjoint), data, scene, max(scene.ndim - 2, 2))
-    require_linear(scanner, plane := scanner.plane(data[None])[0])
-    if (error := adjoint_error(scanner, plane)) < _APPROXIMATE:
-        return scanner, []
-    exact = Function(physics.A, scene.shape, scene.dtype)
-    note = f"A_adjoint is {error:.0%} off, so the adjoint was taken from autograd."
-    return Scanner(exact, exact.adjoint, data, scene, scanner.dims), [note]
+    scanner = Scanner(physics, physics.adjoint, data, scene, max(scene.ndim - 2, 2))
+    note = f"A_adjoint is {physics.adjoint_error:.0%} off, so the adjoint was taken from autograd."
+    return scanner, [note] if physics.adjoint_error else []
 
 
 def _tried(function: Callable[[Tensor], Tensor], value: Tensor, name: str) -> Tensor:

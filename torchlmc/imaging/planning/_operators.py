@@ -10,10 +10,9 @@ from ..forward import (
     Forward,
     Operator,
     Scanner,
-    adjoint_error,
     makes_pictures,
     measured_data,
-    require_linear,
+    probe,
 )
 from ..io import Image
 from ..model import Trait, unit_impulse
@@ -30,8 +29,8 @@ class GivenOperator(Psf):
     def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
         forward, operator = super().optics(image, layout, handling, like).forward, self.value
         assert isinstance(forward, Operator)
-        require_linear(operator, data := like.new_zeros(layout.size))
-        if (error := adjoint_error(operator, data)) > _WRONG_ADJOINT:
+        data = like.new_zeros(layout.size)
+        if (error := probe(operator, data)) > _WRONG_ADJOINT:
             raise ValueError(
                 "the operator's adjoint is wrong: <A x, y> and <x, adjoint(y)> differ by "
                 f"{error:.0%}. It must be the transpose, and no inverse; linops.Function makes "

@@ -49,7 +49,8 @@ def warn_of_slips(
     if potential is None or not _applies(sampler):
         return []
     is_exact = isinstance(sampler, Metropolis)
-    is_whole = not any(group.get("prox") or group.get("mirror") for group in sampler.param_groups)
+    others = "prox", "mirror", "reflect"
+    is_whole = not any(group.get(key) for group in sampler.param_groups for key in others)
     is_whole &= not isinstance(sampler, Metropolis) or sampler.has_density
     try:
         with torch.random.fork_rng([start.device] if start.is_cuda else []):

@@ -17,6 +17,7 @@ from ._stranded import negligible
 
 MIN_ESS = 400
 _ENTRIES = 4
+_LEAST_GAP = 3.0  # In widths of a chain. Modes that are nearer have no barrier between them.
 _DRAWS = 8192  # over all chains: far more than MIN_ESS, and quick to rank
 
 
@@ -69,11 +70,13 @@ def complaints(
     energies: Callable[[], Tensor | None],
     worst: list[Worst] | None = None,
     least_ess: float = MIN_ESS,
+    may_stand_still: bool = False,
 ) -> list[str]:
     """The run's convergence warnings, a few sentences each.
 
     Args:
         energies: Gives each chain's last U, if that is known.
+        may_stand_still: Whether a sound chain may give one value, as for a rare event's indicator.
     """
     stored = [run[name].stored for name in run]
     if stored[0].shape[1] < 4:
@@ -82,7 +85,7 @@ def complaints(
     is_stuck = torch.stack([(x.amax(1) == x.amin(1)).all(1) for x in stored]).all(0)
     if not all(end.isfinite().all() for x in stored for end in (x.amax(1), x.amin(1))):
         found.append(f"Some draws are not finite, so no statistic holds: {remedies.infinite}.")
-    elif is_stuck.any():
+    elif is_stuck.any() and not may_stand_still:
         found.append(
             f"{int(is_stuck.sum())} of {len(is_stuck)} chains never moved, so R-hat and ESS mean "
             f"nothing: {remedies.stuck}."
@@ -120,10 +123,13 @@ def _memory(draws: Tensor) -> Tensor:
 
 
 def lies_in_modes(entry: Worst) -> bool:
-    """Whether the chains lie apart, though most have forgotten their own past many times over."""
-    memory = _memory(entry.draws)
-    apart = max(entry.rhat, float(diagnostics.plain_rhat(diagnostics.split(entry.draws[None]))))
-    return entry.rhat > entry.limit and apart > 1.15 and bool(memory.nanmedian() < 0.15)
+    """Whether a gap parts the chains, though most have forgotten their own past many times over.
+
+    One slow direction of a single mode also sets chains apart, but their draws still overlap.
+    """
+    means, width = entry.draws.mean(1).sort().values, entry.draws.std(1).median()
+    has_gap = bool((means.diff() > _LEAST_GAP * width).any())
+    return entry.rhat > entry.limit and has_gap and bool(_memory(entry.draws).nanmedian() < 0.15)
 
 
 def are_far_apart(draws: Tensor) -> bool:

@@ -1,8 +1,9 @@
 """The loop that advances chains, and what it records, saves and pools."""
 
-from ._chain import Chain, Tuner, assign, bind, first_value, named_params
+from ._chain import BoundPotential, Chain, Tuner, assign, first_value, named_params
 from ._checkpoint import Checkpoint, describe
 from ._driver import Driver, extension, progress_bar
+from ._observer import LOG_DENSITY, Observer
 from ._pooling import check_ranks, mean_over_ranks, pool, tensors_from_all
 from ._recorder import Recorder, spread_indices
 from ._resume import opened

@@ -6,9 +6,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ... import _fast
 from ..._errors import DivergenceError
-from ...samplers import Sampler, count_chains
+from ...samplers import Metropolis, Sampler, count_chains
 from .._run import Run
+from ._observer import Observer
 
 
 class Tuner(Protocol):
@@ -29,6 +31,8 @@ class Chain:
 
     The closure follows the rules of `Sampler.step`, and must be the same function on every call.
     """
+
+    observer: Observer | None = None
 
     def __init__(self, sampler: Sampler, closure: Callable[[], Any], chains: int | None) -> None:
         self.sampler, self.closure, self.chains = sampler, closure, chains
@@ -60,12 +64,20 @@ class Chain:
         return dict(sorted(self.statistics().items(), key=lambda pair: pair[0] == "energy"))
 
     def records(self) -> list[Tensor]:
-        """The states, and then the statistics as (chains, statistic) if there are any."""
+        """The states, the observer's values, and any statistics as (chains, statistic)."""
         states, found = self.states(), self.columns()
+        if self.observer is not None:
+            states = states + self.observer(states, self._potential_here)
         if not found:
             return states
         dtype = torch.promote_types(states[0].dtype, torch.float32)
         return [*states, torch.stack([v.to(dtype) for v in found.values()], 1)[: len(states[0])]]
+
+    def _potential_here(self) -> Tensor:
+        assert isinstance(self.closure, BoundPotential)
+        if isinstance(self.sampler, Metropolis):
+            return self.sampler.chain_state["value"]
+        return self.closure.look_ahead()
 
     def describe(self, run: Run, tally: Callable[[str], Tensor]) -> None:
         """Add rates to a run; `tally` gives how far a counter has risen since warm-up."""
@@ -93,12 +105,17 @@ def assign(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
         p.copy_(value)
 
 
-def bind(sampler: Sampler, potential: Callable[..., Tensor] | None) -> Callable[[], Tensor]:
+class BoundPotential:
     """A closure for `potential(*params)` that sets `.grad` on the sampler's parameters alone."""
-    params, live = sampler.all_params(), sampler.live_params()
 
-    def closure() -> Tensor:
-        value = live[0].new_zeros(()) if potential is None else potential(*params)
+    def __init__(self, sampler: Sampler, potential: Callable[..., Tensor] | None) -> None:
+        self._sampler, self._potential = sampler, potential
+        self._params, self._live = sampler.all_params(), sampler.live_params()
+        # A value or an error, and the versions of the parameters that gave it.
+        self._ahead: tuple[Tensor | Exception, list[int]] | None = None
+
+    def __call__(self) -> Tensor:
+        sampler, live, value = self._sampler, self._live, self._kept()
         if sampler.needs_graph:
             return value
         if value.requires_grad:
@@ -110,7 +127,34 @@ def bind(sampler: Sampler, potential: Callable[..., Tensor] | None) -> Callable[
                 p.grad = torch.zeros_like(p)
         return value.detach()
 
-    return closure
+    def _evaluate(self) -> Tensor:
+        if self._potential is None:
+            return self._live[0].new_zeros(())
+        return self._potential(*self._params)
+
+    def _kept(self) -> Tensor:
+        if (ahead := self._ahead) is None:
+            return self._evaluate()
+        self._ahead = None
+        if isinstance(ahead[0], Exception):
+            raise ahead[0]
+        return ahead[0] if ahead[1] == [p._version for p in self._params] else self._evaluate()
+
+    def look_ahead(self) -> Tensor:
+        """The potential now. The next step starts from this call, so it costs that step nothing.
+
+        An error waits for that step too, where the driver can tell whether a divergence caused it.
+        """
+        if _fast.tracing():
+            return self._evaluate()
+        try:
+            with torch.enable_grad():
+                value = self._evaluate()
+        except Exception as error:
+            self._ahead = error, []
+            return self._live[0].new_full(self._live[0].shape[:1] or (1,), torch.nan)
+        self._ahead = value, [p._version for p in self._params]
+        return value.detach()
 
 
 def named_params(sampler: Sampler) -> dict[str, Tensor]:
@@ -123,6 +167,21 @@ def named_params(sampler: Sampler) -> dict[str, Tensor]:
     return dict(zip(names or unnamed, params, strict=True))
 
 
+def _zero_for_each_chain(sampler: Sampler) -> Tensor:
+    """With no potential to declare chains, they are on a first axis that the data do not have."""
+    live = sampler.live_params()
+    pairs = [
+        (p.shape, term.scene_shape)
+        for group in sampler.param_groups
+        for term in sampler.terms(group)
+        for p in group["params"]
+        if term.scene_shape is not None
+    ]
+    has_axis = [len(own) > len(scene) or own[:1] > scene[:1] == (1,) for own, scene in pairs]
+    are_chains = bool(pairs) and all(has_axis) and len({p.shape[:1] for p in live}) == 1
+    return live[0].new_zeros(live[0].shape[:1] if are_chains else ())
+
+
 @torch.enable_grad()
 def first_value(
     sampler: Sampler, potential: Callable[..., Tensor] | None, must_be_finite: bool
@@ -131,7 +190,7 @@ def first_value(
     live = sampler.live_params()
     if not live:
         raise ValueError("no parameter has requires_grad=True, so there is nothing to sample")
-    value = live[0].new_zeros(()) if potential is None else potential(*sampler.all_params())
+    value = _zero_for_each_chain(sampler) if potential is None else potential(*sampler.all_params())
     count_chains(value, live)
     grads: Sequence[Tensor | None] = [None] * len(live)
     if value.requires_grad:
@@ -139,7 +198,7 @@ def first_value(
     groups = {p: group for group in sampler.param_groups for p in group["params"]}
     names = {p: name for name, p in named_params(sampler).items()}
     for p, grad in zip(live, grads, strict=True):
-        if grad is None and not any(groups[p].get(key) for key in ("prox", "mirror")):
+        if grad is None and not any(groups[p].get(key) for key in ("prox", "mirror", "reflect")):
             raise ValueError(
                 f"the potential has no gradient in {names[p]}, which therefore has no law; "
                 "compute U from it with torch operations, or freeze it"

@@ -17,6 +17,7 @@ from .._run import Run
 from ..compiling import compile_chain
 from ._chain import Chain, Tuner
 from ._checkpoint import Checkpoint, deferred_interrupt
+from ._observer import LOG_DENSITY
 from ._recorder import Recorder
 
 _BLOCK_SECONDS = 0.05  # steps are checked and recorded in blocks that take about this long
@@ -49,7 +50,7 @@ class Driver:
 
     Attributes:
         params: The user's parameters by name, frozen ones too.
-        recorders: One for each of the chain's states, by name.
+        recorders: One for each of the chain's states and then for its observer's values, by name.
         compile: Compile the steps that no tuner follows.
         limit: A state this large has diverged. The default leaves room to square it.
         advice: What to tell the user to change after a divergence.
@@ -88,8 +89,10 @@ class Driver:
 
     def __post_init__(self) -> None:
         states = self.chain.states()
+        self._states = len(states)
         self._values = sum(state.numel() for state in states)
-        widest = max(torch.finfo(recorder.stored.dtype).max for recorder in self.recorders.values())
+        recorders = list(self.recorders.values())[: self._states]
+        widest = max(torch.finfo(recorder.stored.dtype).max for recorder in recorders)
         self.limit = min(self.limit, math.sqrt(widest) / 1e3)
         self._diverged_at = torch.zeros(len(states[0]), dtype=torch.long, device="cpu")
         self._baseline = dict(self.chain.sampler.chain_state)
@@ -163,10 +166,10 @@ class Driver:
         recorders = list(self.recorders.values())
         good = len(block[0])
         if self._is_remote and self.check_every == 1:
-            self._unread.append(_extremes(block[: len(recorders)]))
+            self._unread.append(_extremes(block[: self._states]))
             self._unread_steps += good
         elif self.done + good == end or self.done % self.check_every + good >= self.check_every:
-            good = self._count_good_steps(block[: len(recorders)])
+            good = self._count_good_steps(block[: self._states])
         if len(block) > len(recorders) and recorders[0].streaming is None:
             self._statistics = self._statistics or Recorder(block[-1][0], self.draws, keep=True)
             recorders.append(self._statistics)
@@ -208,6 +211,7 @@ class Driver:
         """The states after each of about `length` steps, as (step, chains, *event)."""
         tuning = self.tuners if self.done < self.warmup else ()
         if self.compile and self.done and not tuning:  # the first step creates the state
+            self._expect_record(True)
             has_hooks = self.scheduler is not None or self.callback is not None
             self.compile, outcome = False, compile_chain(self.chain, has_hooks)
             if isinstance(outcome, str):
@@ -223,17 +227,22 @@ class Driver:
                 self.chain.step()
             except Exception:
                 # A potential may raise on NaN; the divergence that led there is the real news.
-                states = history[-1][: len(self.recorders)] if history else []
+                states = history[-1][: self._states] if history else []
                 if self.tolerate_divergence or self._is_sound(states):
                     raise
                 break
             self._follow(step, tuning)
+            self._expect_record(step > self.warmup and not (step - self.warmup) % self.thin)
             if length == 1:
                 return [state[None] for state in self.chain.records()]
             history.append([state.clone() for state in self.chain.records()])
             if self.is_spent():
                 break
         return [torch.stack(states) for states in zip(*history, strict=True)]
+
+    def _expect_record(self, is_due: bool) -> None:
+        if self.chain.observer is not None:
+            self.chain.observer.is_due = is_due
 
     def _follow(self, step: int, tuners: Sequence[Tuner]) -> None:
         for tuner in tuners:
@@ -269,7 +278,10 @@ class Driver:
 
     def results(self) -> Run:
         """The run so far."""
-        run = Run(self.params, {name: rec.marginal() for name, rec in self.recorders.items()})
+        recorders = dict(self.recorders)
+        log_density = recorders.pop(LOG_DENSITY, None)
+        run = Run(self.params, {name: rec.marginal() for name, rec in recorders.items()})
+        count = recorders[next(iter(run))].count
         run.path, run.notes = "eager" if self._compiled is None else "compiled", self._notes
         carry = self.chain.sampler.chain_state
 
@@ -279,10 +291,14 @@ class Driver:
             return carry[key] - start.to(carry[key].device) if fits else carry[key]  # type: ignore[union-attr]
 
         self.chain.describe(run, tally)
-        if self._statistics and self._statistics.count == self.recorders[next(iter(run))].count:
+        if self._statistics and self._statistics.count == count:
             columns = self._statistics.marginal().stored.unbind(2)
             pairs = zip(self.chain.columns().items(), columns, strict=False)
             run.stats = {name: column.to(last.dtype) for (name, last), column in pairs}
+        if self.chain.observer is not None:
+            # A checkpoint from before `lp` was recorded lacks that of its own draws.
+            whole = log_density if log_density and log_density.count == count else None
+            self.chain.observer.describe(run, whole and whole.marginal().stored[:, :, 0])
         if self.tolerate_divergence:
             run.diverged_at = self._diverged_at
         return run
@@ -321,11 +337,10 @@ class Driver:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a checkpoint."""
         self.chain.load_state_dict(state["chain"])
-        parts = zip(
-            (*self.tuners, *self.recorders.values()),
-            state["tuners"] + state["recorders"],
-            strict=True,
-        )
+        recorders = list(self.recorders.values())
+        if len(state["recorders"]) < len(recorders) and LOG_DENSITY in self.recorders:
+            recorders.pop()
+        parts = zip((*self.tuners, *recorders), state["tuners"] + state["recorders"], strict=True)
         for part, saved in parts:
             part.load_state_dict(saved)  # type: ignore[attr-defined]
         if self.scheduler is not None:

@@ -64,7 +64,7 @@ def _settings(sampler: Sampler) -> dict[str, Any]:
     for index, group in enumerate(sampler.param_groups):
         for key in (key for key in sampler.defaults if key != "differentiable"):
             if key != "anchor" or group[key]:  # checkpoints without the setting had no anchor
-                settings[f"{key} of group {index}" if index else key] = describe(group[key])
+                settings[f"{key} of group {index}" if index else key] = describe(group.get(key))
     return settings
 
 

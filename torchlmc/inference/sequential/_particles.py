@@ -11,7 +11,7 @@ from torch import Tensor
 from ...geometry import Dense, Diagonal
 from ...samplers import Flat, Metropolis, Point
 from ..adaptation import MetricEstimate
-from ..running import Chain, bind
+from ..running import BoundPotential, Chain
 from . import _jumps, _modes
 
 Potential = Callable[..., Tensor]
@@ -59,7 +59,7 @@ class Particles(Chain):
         lr = float(torch.as_tensor(sampler.param_groups[0]["lr"]).median())
         self.progress = _Progress(log_step=math.log(lr))
         self._ratios = [float(torch.as_tensor(g["lr"]).median()) / lr for g in sampler.param_groups]
-        super().__init__(sampler, bind(sampler, self._potential), count)
+        super().__init__(sampler, BoundPotential(sampler, self._potential), count)
         flat, islands = self._flat(), min(max(count // _LEAST_ON_AN_ISLAND, 4), _MOST_ISLANDS)
         x = self._origin = self._start = flat.position().detach()
         self._island = torch.arange(count, device="cpu") * islands // count

@@ -12,7 +12,7 @@ from torch import Tensor
 from ... import _deterministic
 from ...samplers import Metropolis, Sampler
 from .._run import Run
-from ..running import Chain, assign, bind
+from ..running import BoundPotential, Chain, assign
 
 _TARGET_SWAP_RATE = 0.4
 _UNSEEN, _RISING, _FALLING = 0, 1, 2  # a state's progress on its round trip
@@ -43,7 +43,7 @@ class Replicas(Chain):
         elif chains is None:
             potential = torch.vmap(potential, randomness="different")
         self._potential = potential
-        super().__init__(replica, bind(replica, potential), rungs * self.width)
+        super().__init__(replica, BoundPotential(replica, potential), rungs * self.width)
         self._check_potential()
 
         like = self.params[0].detach()
@@ -183,6 +183,11 @@ def _check(sampler: Sampler) -> None:
         raise ValueError(
             f"replicas need the energy of the law that is sampled, which {type(sampler).__name__} "
             "does not have; use a Metropolis sampler such as MALA or MYMALA"
+        )
+    if sampler.sampled_in_terms():
+        raise ValueError(
+            "replicas are copies of the parameters, which a prox that holds one cannot follow; "
+            "put that term into the potential, or drop replicas"
         )
     temperature = sampler.shared_setting("temperature")
     if isinstance(temperature, Tensor) or temperature == 0:

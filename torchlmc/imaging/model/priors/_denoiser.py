@@ -6,12 +6,12 @@ from collections.abc import Callable
 from torch import Tensor
 
 from .... import _checks
+from ....prox import denoised
 from .._coordinates import Coordinates
 from .._likelihood import Likelihood
 from .._observation import Observation
 from .._traits import Trait
 from ._base import Prior
-from ._denoising import denoised
 
 _RANGE = (-0.5, 2.0)  # of most of a scene over its scale; a network has seen only 0 to 1
 

@@ -1,13 +1,11 @@
 """A denoiser as a prior."""
 
-import inspect
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor, nn
 
-from .... import _precision
+from ....prox import denoised
 from .._likelihood import Likelihood
 from .._observation import Observation
 from ._base import Prior
@@ -55,26 +53,3 @@ class Denoising(Prior):
     def add_to_channels(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
         """A denoiser sees the colours together."""
         return self.add_gradient(out, x, scale)
-
-
-@torch.no_grad()
-def denoised(denoiser: Callable[..., Tensor], images: Tensor, level: float) -> Tensor:
-    """Of (batch, channels, Y, X). It gets its own dtype, and the level if it takes one."""
-    weights = denoiser.parameters() if isinstance(denoiser, nn.Module) else ()
-    given = images.to(next((w.dtype for w in weights), images.dtype), copy=True)
-    arguments = (given, level) if _takes_level(denoiser) else (given,)
-    clean = _precision.as_caller(denoiser)(*arguments)
-    if not isinstance(clean, Tensor) or clean.shape != images.shape:
-        found = tuple(clean.shape) if isinstance(clean, Tensor) else type(clean).__name__
-        raise ValueError(f"the denoiser must return the shape {tuple(images.shape)}, not {found}")
-    return clean.to(images.dtype)
-
-
-def _takes_level(denoiser: Callable[..., Tensor]) -> bool:
-    function = denoiser.forward if isinstance(denoiser, nn.Module) else denoiser
-    try:
-        second = list(inspect.signature(function).parameters.values())[1]
-    except (IndexError, ValueError):
-        return False
-    positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
-    return positional and (second.default is second.empty or second.name == "sigma")

@@ -1,6 +1,7 @@
 """Total variation, and the paper's two nonconvex forms of it."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ....linops import Gradient
-from ....prox import L1, L21, TV, Prox, add_huber_gradient
+from ....prox import L1, L21, MCTV, METV, TV, Prox, add_huber_gradient
 from .._likelihood import Likelihood
 from .._observation import Observation
 from ._base import Prior
@@ -18,7 +19,7 @@ from ._base import Prior
 _HUBER_WIDTH = 0.15  # these two keep the bias within that of tests/gibbs.py's comparison
 _TIME_STEP = 0.3
 _GAMMA = 4.5  # the paper's 15, at its tau of 0.3
-_ENVELOPE_ITERATIONS = 20
+_ITERATIONS, _ENVELOPE_ITERATIONS = 10, 20  # the paper's
 
 
 class Split(NamedTuple):
@@ -72,27 +73,27 @@ class TotalVariation(Prior):
     def split(self, scale: float) -> Split:
         """Its parts, for the samplers that take a prox."""
         of_differences = L21(scale) if self.isotropic else L1(scale)
-        return Split(TV(scale, isotropic=self.isotropic), of_differences, None)
+        return Split(TV(scale, _ITERATIONS, isotropic=self.isotropic), of_differences, None)
 
 
 class _Nonconvex(TotalVariation):
     """TV minus a smooth convex term, whose smoothing is `gamma`. For images."""
 
+    _of_gamma: Callable[[float], MCTV | METV]
+
     def __init__(self, isotropic: bool, gamma: float | None) -> None:
         super().__init__(isotropic)
         self._gamma = gamma
 
-    def _add_concave(self, out: Tensor, x: Tensor, weight: float, gamma: float) -> Tensor:
-        raise NotImplementedError
+    def _add_concave(self, scale: float, out: Tensor, x: Tensor, weight: float) -> Tensor:
+        prior = type(self)._of_gamma(self._gamma or _GAMMA / scale)
+        return prior.concave.add_gradient(out, x, weight * scale)
 
     def add_gradient(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
-        super().add_gradient(out, x, scale)
-        return self._add_concave(out, x, scale, self._gamma or _GAMMA / scale)
+        return self._add_concave(scale, super().add_gradient(out, x, scale), x, 1.0)
 
     def split(self, scale: float) -> Split:
-        def add_concave(out: Tensor, x: Tensor, weight: float) -> Tensor:
-            return self._add_concave(out, x, weight * scale, self._gamma or _GAMMA / scale)
-
+        add_concave = functools.partial(self._add_concave, scale)
         return super().split(scale)._replace(add_concave=add_concave)
 
 
@@ -100,16 +101,11 @@ class MinimaxConcaveVariation(_Nonconvex):
     """MC-TV: TV minus Huber's function of the gradient."""
 
     name = "mc-tv"
-
-    def _add_concave(self, out: Tensor, x: Tensor, weight: float, gamma: float) -> Tensor:
-        return add_huber_gradient(out, x, -weight, gamma)
+    _of_gamma = functools.lru_cache(functools.partial(MCTV, 1.0))
 
 
 class EnvelopeVariation(_Nonconvex):
     """ME-TV: TV minus its Moreau envelope."""
 
     name = "me-tv"
-    _envelope = TV(1.0, _ENVELOPE_ITERATIONS)
-
-    def _add_concave(self, out: Tensor, x: Tensor, weight: float, gamma: float) -> Tensor:
-        return out.add_(self._envelope(x, gamma).sub_(x), alpha=weight / gamma)
+    _of_gamma = functools.lru_cache(functools.partial(METV, 1.0, iterations=_ENVELOPE_ITERATIONS))

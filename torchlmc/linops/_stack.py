@@ -1,0 +1,70 @@
+"""Several operators on one scene, as one."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from ._base import LinearOperator, batch_shape
+from ._physics import as_operator
+
+
+class Stack(LinearOperator):
+    """The flattened results of several operators, one after another along the last axis.
+
+    Args:
+        operators: Each takes the same scene.
+        shape: The scene's. Without it a scene has the shape that one of the operators asks for, or
+            else their `dims` or 2 axes, and the adjoint returns the shape that was last applied.
+
+    Example:
+        >>> import torch
+        >>> from torchlmc import linops
+        >>> linops.Stack(linops.Identity(), linops.Gradient())(torch.ones(5, 4, 4)).shape
+        torch.Size([5, 48])
+    """
+
+    _is_opaque = False
+
+    def __init__(self, *operators: Any, shape: Sequence[int] | None = None) -> None:
+        super().__init__()
+        if not operators:
+            raise ValueError("Stack needs at least one operator")
+        parts = [as_operator("each of Stack's arguments", operator) for operator in operators]
+        self.parts: Any = nn.ModuleList(parts)
+        shapes = (shape, *(part.input_shape for part in parts))
+        if (shape := next((s for s in shapes if s is not None), None)) is not None:
+            self.input_shape = tuple(_checks.count("shape", n) for n in shape)
+        declared = [part.dims for part in self.parts.modules() if hasattr(part, "dims")]
+        self.dims = max(declared, default=2) if shape is None else len(shape)
+        # For each length of the result, the shape of each part and whether it is complex.
+        self._layouts: dict[int, list[tuple[torch.Size, bool]]] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        batch = batch_shape("Stack", x, self.input_shape or x.shape[-self.dims :])
+        results = [part(x) for part in self.parts]
+        joined = torch.cat([result.reshape(*batch, -1) for result in results], -1)
+        self._layouts[joined.shape[-1]] = [(r.shape[len(batch) :], r.is_complex()) for r in results]
+        return joined
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if not self._layouts and self.input_shape is not None:
+            self(y.real.new_zeros(self.input_shape))
+        if (layout := self._layouts.get(y.shape[-1])) is None:
+            raise ValueError(
+                f"Stack knows of no scene whose results have {y.shape[-1]} values in all; check "
+                "the data's last axis, and pass the scene's shape to Stack"
+            )
+        has_complex = any(is_complex for _, is_complex in layout)
+        pieces = y.split([shape.numel() for shape, _ in layout], -1)
+        scenes = []
+        for part, piece, (shape, is_complex) in zip(self.parts, pieces, layout, strict=True):
+            piece = piece.real if has_complex and not is_complex else piece
+            scenes.append(part.adjoint(piece.reshape(y.shape[:-1] + shape)))
+        return sum(scenes[1:], scenes[0])
+
+    def _any_shape_norm(self) -> float:
+        return math.hypot(*(part.norm() for part in self.parts))

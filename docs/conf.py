@@ -52,7 +52,14 @@ html_theme, html_title, html_math_renderer = "furo", "torchlmc", "mathml"
 html_static_path, html_css_files = ["static"], ["site.css"]
 
 CONTENTS = {
-    "Start": ["docs/examples/index", "notebooks/restore", "notebooks/infer", "notebooks/training"],
+    "Start": [
+        "docs/examples/index",
+        "docs/toolkit",
+        "notebooks/toolkit",
+        "notebooks/restore",
+        "notebooks/infer",
+        "notebooks/training",
+    ],
     "Imaging": [
         "docs/imaging",
         "docs/results",

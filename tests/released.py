@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import inspect
 import json
+import math
 import pickle
 import sys
 from pathlib import Path
@@ -59,6 +60,43 @@ def sample(path):
     return {"mean": run[x].mean, "std": run[x].std}
 
 
+def toolkit():
+    """Modules that have been used, and so hold whatever they keep between calls."""
+    linops, prox, y = lmc.linops, lmc.prox, torch.arange(6.0).view(2, 3)
+    matrix = linops.Matrix(torch.arange(36.0).sin().view(6, 6).relu().to_sparse(), (2, 3))
+    terms = [
+        prox.GaussianData(y.flatten(), 0.5, matrix),
+        prox.GaussianData(y, 0.5, linops.Function(torch.fliplr, (2, 3))),
+        prox.GaussianData(y, 0.5, linops.Blur(torch.ones(2, 2))),
+        prox.TV(torch.tensor(0.3)),
+        prox.L21(0.3, -1),
+        prox.Ball(2.0),
+    ]
+    return [(term, term(y, 0.7)) for term in terms]
+
+
+def smoothed(path):
+    x = torch.zeros(4, 2).double().requires_grad_()
+    sampler = lmc.MYULA([x], 0.1, prox=lmc.prox.L1(0.5), smoothing=0.2, seed=0)
+    run = lmc.sample(sampler, skewed, 60, checkpoint=path)
+    return {"mean": run[x].mean, "std": run[x].std}
+
+
+def primal_dual(path):
+    """Eight chains, which had no potential to declare them."""
+    x, prox = torch.zeros(8, 3).double().requires_grad_(), lmc.prox
+    terms = {"data_prox": prox.GaussianData(torch.arange(3.0)), "prox": prox.L1()}
+    sampler = lmc.ULPDA([x], 0.2, operator=lmc.linops.Gradient(1), seed=0, **terms)
+    run = lmc.sample(sampler, None, 60, keep_draws=False, checkpoint=path)
+    return {"mean": run[x].mean, "std": run[x].std}
+
+
+def scan():
+    matrix = np.random.default_rng(0).random((150, 120)).astype("f4") ** 8
+    data = matrix @ counts(10, 12).ravel() + np.random.default_rng(1).normal(0, 9, 150)
+    return data.astype("f4").reshape(10, 15), lmc.linops.Matrix(matrix, (10, 12))
+
+
 CAMERA = {"noise": imaging.Camera()}
 # Each with the step of its driver at which it is interrupted.
 INTERRUPTED = {
@@ -99,7 +137,7 @@ class Cauchy(imaging.Noise):
 
 
 SMALL_STACK, MEASURED = counts(4, 14, 16), counts(2, 28, 30)
-# The runs of each release. Those with no step are finished.
+# The runs of each release. Those with no step are finished, and a negative one counts from the end.
 RUNS = {
     "365f7f7": INTERRUPTED,
     "4fde1c4": {
@@ -113,6 +151,13 @@ RUNS = {
         "own-noise": (restore(counts(16, 20), "gaussian:1", noise=Cauchy(6.0), draws=60), 250),
         "tiles": (restore(counts(16, 96), "gaussian:1", prior="tv", draws=30, memory=4e-4), 340),
         **{name: INTERRUPTED[name] for name in ("tv", "srgb", "infer", "smc", "sample")},
+    },
+    "8dbd92a": {
+        "smoothed": (smoothed, 30),
+        "primal-dual": (primal_dual, 30),
+        "blind": (restore(MEASURED[0], None, draws=100), -30),
+        "stack": (restore(SMALL_STACK, "gaussian:0.5,1,1", draws=100, **CAMERA), -30),
+        "scan": (restore(*scan(), draws=100), -30),
     },
 }
 
@@ -130,8 +175,8 @@ def interrupted_after(steps):
 
     patch = mock.patch.object(lmc.inference.Driver, "_advance", counted)
     with patch, contextlib.suppress(KeyboardInterrupt):
-        yield
-    assert sum(taken) >= steps
+        yield taken
+    assert sum(taken) >= steps or steps == math.inf
 
 
 def public_values():
@@ -182,9 +227,10 @@ def write(folder):
     folder.mkdir()
     expected = {}
     for name, (work, steps) in RUNS[folder.name].items():
-        with interrupted_after(steps) if steps else contextlib.nullcontext():
+        with interrupted_after(math.inf) as taken:
+            expected[name] = work(None)
+        with interrupted_after(steps % sum(taken)) if steps else contextlib.nullcontext():
             work(folder / name)
-        expected[name] = work(None)
     torch.save(expected, folder / "expected.pt")
     posts = results()
     for name, post in posts.items():
@@ -202,6 +248,7 @@ def write(folder):
         "map of noise": imaging.Gaussian(np.full((4, 4), 2.0)),
         "image": imaging.Image(counts(4, 14, 16), "ZYX", {"Z": 0.3, "Y": 0.1, "X": 0.1}),
         "map": imaging.map_estimate(counts(16, 20), np.ones((3, 3)), tau=0.1, iterations=5),
+        "toolkit": toolkit(),
         "run": lmc.infer(skewed, {"x": torch.zeros(2)}, ess=50, chains=4),
     }
     (folder / "objects.pickle").write_bytes(pickle.dumps(objects))

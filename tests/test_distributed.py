@@ -8,6 +8,8 @@ from tests.samplers import zoo
 from torchlmc.inference import ess_tail, rhat
 
 SHARDABLE = [
+    "ZigZag",
+    "IMLA",
     "ULA",
     "SKROCK",
     "KLMC",

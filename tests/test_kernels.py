@@ -66,6 +66,12 @@ def field(x):
     return torch.stack((x, x.cos()), -3)
 
 
+def radon(shape, views, bins):
+    angles = torch.arange(views).double() * 2.4
+    return linops.Radon(angles, shape, axis=0.4, bins=bins)
+
+
+WAVELET = linops.Wavelet("db3", 2)
 TV, GRADIENT, LEARNED = prox.TV(0.4, 7), linops.Gradient(), imaging.LearnedPrior.load()
 CASES = {
     "noise.normal": [lambda x: NoiseStream(2**63 + 7).normal(x, shard=3)],
@@ -93,6 +99,11 @@ CASES = {
     "differences.forward": [lambda x: GRADIENT.affine(x, 0.7, field(x), -0.4)],
     "differences.adjoint": [lambda x: GRADIENT.affine(field(x), 0.7, x, -0.4, adjoint=True)],
     "differences.project": [lambda x: prox.L21(1.1).conjugate(field(x), 1.0)],
+    "wavelet.split": [lambda x: WAVELET(x.repeat(1, 4, 4))],
+    "wavelet.merge": [lambda x: WAVELET.T(x.repeat(1, 4, 4))],
+    "radon.project": [lambda x: radon(x.shape[1:], 5, x.shape[2] + 2)(x) / 16],
+    "radon.back_project": [lambda x: radon((9, 14), *x.shape[1:]).T(x) / 16],
+    "tgv.solve": [lambda x: prox.TGV(0.4, iterations=6)(x, 0.8)],
     "statistics.accumulate": [streamed],
     "experts.gradient": [lambda x: LEARNED.add_gradient(x.cos(), x, 0.7)],
 }

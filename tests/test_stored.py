@@ -159,6 +159,8 @@ def test_the_pickles_of_a_release_work(release):
     assert found["names"].items() <= dict(released.public_values()).items()
     assert "x[1]" in str(found["run"].summary())
     assert found["map"].image.shape == (16, 20)
+    for term, expected in found.get("toolkit", ()):
+        torch.testing.assert_close(term(torch.arange(6.0).view(2, 3), 0.7), expected)
     stack, options = found["image"], {"draws": 4, "progress": False}
     for noise, twin in zip(
         found["noises"], (imaging.Camera(2, 100, 1.5, 4095), imaging.Gaussian(3)), strict=True

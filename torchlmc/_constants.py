@@ -46,9 +46,9 @@ class ConstantsModule(nn.Module):
         if value.is_cpu and x.is_cpu:
             return converted(value)
         # A copy to a device waits for it, and one on it is a launch, so make that copy once.
-        return self._derived(name, (flip, x.device, dtype), converted)
+        return self.derived_constant(name, (flip, x.device, dtype), converted)
 
-    def _derived(self, name: str, form: Any, make: Callable[[Tensor], Tensor]) -> Tensor:
+    def derived_constant(self, name: str, form: Any, make: Callable[[Tensor], Tensor]) -> Tensor:
         """`make` of a tensor, which is kept under `form` until that tensor is written to."""
         value = getattr(self, name)
         if value.requires_grad or _fast.tracing() or value.is_inference():

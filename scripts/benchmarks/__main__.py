@@ -17,6 +17,7 @@ GROUPS = (
     "restore",
     "peers",
     "scanners",
+    "toolkit",
     "large",
     "optimizers",
     "chains",

@@ -27,7 +27,7 @@ def test_groups_names_and_added_groups_give_the_same_chain(name, device):
     close(advance(grouped, c), expected)
 
 
-@over(without=["DMALA"])
+@over(without=["DMALA", "SplitGibbs"])  # The second draws x anew, however short the step of z.
 def test_each_group_has_its_own_step(name):
     net = model(torch.float64)
     groups = [{"params": net[0].parameters(), "lr": 1e-14}, {"params": net[2].parameters()}]
@@ -150,7 +150,7 @@ def test_layout_and_precision_do_not_change_the_chain(name, layout, device):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_precision_keeps_a_noise_far_below_its_resolution(name, dtype, device):
     ends = [torch.full((500,), 1.5, dtype=d, device=device) for d in (dtype, torch.float32)]
-    lr = 2e-4 if name in ("KLMC", "MCLMC") else 1e-9
+    lr = 2e-4 if name in ("KLMC", "MCLMC", "ZigZag", "BouncyParticle") else 1e-9
     for x in ends:
         x.grad = torch.zeros_like(x)
         sampler = build(name, [x], lr)

@@ -71,6 +71,41 @@ def klmc(x, draw, state):
     return x + LR / 2 * v + LR / 2 * state["v"]
 
 
+def rings(rate, draw):
+    """Whether a clock of this rate rings within a step, for the normal that decides it."""
+    return special.ndtr(draw) > np.exp(-LR * np.maximum(rate, 0))
+
+
+def zig_zag(x, draw, state):
+    noise = draw()
+    if "v" in state:
+        state["v"] = np.where(rings(state["v"] * df(x) / T, noise), -state["v"], state["v"])
+    return x + LR * state.setdefault("v", np.sign(T * noise - LR * df(x)))
+
+
+def bouncy_particle(x, draw, state):
+    fresh, (bounce, refresh), slope = draw(), draw(), df(x)
+    v = state.get("v", fresh)
+    if rings(v @ slope / T, bounce):
+        v = v - 2 * (v @ slope) * slope / (slope @ slope)
+    state["v"] = fresh if rings(0.9, refresh) else v
+    return x + LR * (v + state["v"]) / 2
+
+
+def imla(x, draw, _):
+    """The implicit equation itself, solved for a quadratic g."""
+    return ((1 - LR * 1.5 / 2) * x - LR * df(x) + ROOT * draw()) / (1 + LR * 1.5 / 2)
+
+
+def split_gibbs(x, draw, state):
+    z = state.get("z", x)
+    z = state["z"] = (
+        z - LR * ((z - x) / 0.81 + df(x) + (z - soft(z, LAMBDA)) / LAMBDA) + ROOT * draw()
+    )
+    data, mean = CENTER + 0.6 * T**0.5 * draw(), z + 0.9 * T**0.5 * draw()
+    return linalg.solve(Q.T @ Q / 0.36 + np.eye(2) / 0.81, Q.T @ data / 0.36 + mean / 0.81)
+
+
 def inverse_hessian(x):
     return linalg.inv(hessian(x) + (abs(linalg.eigvalsh(hessian(x))[0]) + 0.05) * np.eye(2))
 
@@ -267,6 +302,15 @@ CASES = [
     ("DMALA", {}, dmala),
     ("SGNHT", {"momentum": 0.6, "rate": 0.05, **STOCHASTIC}, sgnht),
     ("ContourSGLD", {"zeta": 0.0, **STOCHASTIC}, sgld),  # and see its own test below
+    ("ZigZag", {}, zig_zag),
+    ("BouncyParticle", {"refresh": 0.9}, bouncy_particle),
+    ("IMLA", {"prox": prox.ElasticNet(0.0, 1.5)}, imla),
+    (
+        "SplitGibbs",
+        {"prox": G, "smoothing": LAMBDA, "coupling": 0.9}
+        | {"data_prox": prox.GaussianData(CENTER, 0.6, linops.Matrix(Q, (2,)))},
+        split_gibbs,
+    ),
     ("SGLD", STOCHASTIC, sgld),
     ("PSGLD", {"alpha": 0.9, "eps": 0.01, **STOCHASTIC}, psgld),
     ("SGHMC", {"momentum": 0.6, **STOCHASTIC}, sghmc),

@@ -14,6 +14,9 @@ CHAINS = 4096
 M, Q = [[1, 0.3], [0.3, 0.7]], [[1, -0.2], [-0.2, 1.3]]
 G, MIRROR = prox.L1(0.8, [0.4, -1.0]), geometry.HyperbolicEntropy([0.9, 1.3])
 
+DATA = prox.GaussianData([1.0, -0.5], 0.9, linops.Matrix(torch.tensor(Q), (2,)))
+WALLS = prox.Box([0.0, -1.4], [1.4, math.inf])  # They lie on the edges of the quadrature's cells.
+
 
 class Wedge(prox.Prox):
     """A skewed, correlated g: an uneven kink and a ridge along each of two rotated axes."""
@@ -54,6 +57,8 @@ POTENTIALS = {
     "f + g": (skewed, lambda x: skewed(x) + G.value(x, 1)),
     "g": (flat, lambda x: Wedge().value(x, 1)),
     "f + g D": (skewed, lambda x: skewed(x) + x.square().sum(1) / 4 + 0.8 * x.diff().abs()[:, 0]),
+    "data + g": (flat, lambda x: DATA.value(x, 1) + G.value(x, 1)),
+    "f inside": (skewed, lambda x: skewed(x) + G.value(x, 1) + WALLS.value(x, 1)),
     "bumpy": (bumpy, bumpy),
     "uncorrected": (bumpy, uncorrected),
     "f + prior": (
@@ -76,6 +81,10 @@ def draws(build, lr, target, device, steps, chains=CHAINS):
 def tied(kind, **settings):
     """The smoothing shrinks with the step, so that the limit is the true target."""
     return lambda x, lr: kind(x, lr, prox=G, smoothing=lr, **settings)
+
+
+def split(x, lr):
+    return lmc.SplitGibbs(x, lr, data_prox=DATA, prox=G, coupling=(3 * lr) ** 0.5, smoothing=2 * lr)
 
 
 def fixed(kind, **settings):
@@ -124,6 +133,12 @@ BIASED = {
     "KLMC": (fixed(lmc.KLMC, friction=1.0), 1.4, "f"),
     "MCLMC": (fixed(lmc.MCLMC, length=2.0), 1.2, "f"),
     "SKROCK": (fixed(lmc.SKROCK, stages=3), 1.5, "f"),
+    "ZigZag": (lmc.ZigZag, 0.6, "f"),
+    "BouncyParticle": (lmc.BouncyParticle, 0.5, "f"),
+    "IMLA": (fixed(lmc.IMLA, prox=Wedge()), 0.6, "g"),
+    "SplitGibbs": (split, 0.15, "data + g"),
+    "reflected MYULA": (tied(lmc.MYULA, reflect=WALLS), 0.2, "f inside"),
+    "reflected SKROCK": (tied(lmc.SKROCK, stages=3, reflect=WALLS), 0.4, "f inside"),
     "SGLD": (fixed(lmc.SGLD, num_data=1), 0.2, "f"),
     "PSGLD": (fixed(lmc.PSGLD, num_data=1, alpha=0.999, eps=1.0), 0.25, "f"),
     "SGHMC": (fixed(lmc.SGHMC, num_data=1, momentum=0.5), 0.25, "f"),
@@ -236,6 +251,37 @@ def test_ulas_variance_is_that_of_its_discretisation(temperature, device):
     assert_standard_normal(
         (x - 1) / math.sqrt(temperature / (precision * (1 - lr * precision / 2)))
     )
+
+
+@pytest.mark.parametrize("lr", [0.1, 30.0])
+def test_imla_is_exact_on_a_gaussian_at_any_step(lr, device):
+    x = torch.ones(50_000, device=device, requires_grad=True)
+    sampler = lmc.IMLA([x], lr, prox=prox.GaussianData(1.0, 0.5), temperature=2.0)
+    for _ in range(120):
+        sampler.step()
+    assert_standard_normal((x - 1) / 0.5**0.5)
+
+
+def test_split_gibbs_draws_exactly_under_complex_data(device):
+    """With z held at 0, each frequency of a real scene has a known variance and mean."""
+    mask, y = torch.tensor([[1.0, 1, 0, 0]]), torch.tensor([[2, 1 + 3j, 0, 0]])
+    term, like = prox.GaussianData(y, 0.5, linops.Fourier(mask)), torch.zeros(20_000, 1, 4)
+    found = term.draw(like.to(device), 2.0, 1.0, torch.randn_like).cpu()[:, 0]
+    rows = torch.fft.fft(torch.eye(4), norm="ortho")[:2]
+    precision = 4 * (rows.mH @ rows).real + torch.eye(4) / 2
+    mean = torch.linalg.solve(precision, 4 * (rows.mH @ y[0, :2]).real)
+    assert_standard_normal((found - mean) @ torch.linalg.cholesky(precision))
+
+
+@pytest.mark.parametrize("kind", [lmc.MYULA, fixed(lmc.SKROCK, stages=4)])
+def test_reflection_keeps_a_flat_law_flat_and_never_calls_the_closure_outside(kind, device):
+    walls, seen = prox.Box(1.0, 2.0), []
+    x = torch.full((20_000,), 1.1, device=device, requires_grad=True)
+    sampler = kind([x], 3.0, reflect=walls, smoothing=None if kind is not lmc.MYULA else 1.0)
+    for _ in range(3):  # Each step crosses the box several times.
+        sampler.step(lambda: seen.append(walls.value(x)) or 0 * x)
+    assert not any(seen)
+    assert_standard_normal(torch.special.ndtri((x.double() - 1).clamp(1e-7, 1 - 1e-7)))
 
 
 def test_each_chain_can_have_its_own_step_and_temperature(device):

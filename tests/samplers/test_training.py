@@ -120,7 +120,7 @@ def test_a_step_of_length_zero_with_a_real_gradient_is_still_a_step(name):
     sampler.param_groups[0]["lr"] = 0.0  # as a warm-up begins
     loss(net).backward()
     sampler.step()
-    assert (sampler.noise.position > 0) == (name != "ULPDA")
+    assert (sampler.noise.position > 0) == (name not in ("ULPDA", "SplitGibbs"))
 
 
 class Walk(lmc.samplers.Metropolis):
@@ -177,3 +177,37 @@ def test_adam_sghmc_takes_a_script_written_for_adamw():
     assert (own == 1).all()
     with pytest.raises(ValueError, match="amsgrad=True"):
         lmc.AdamSGHMC([own], amsgrad=True, num_data=10)
+
+
+class Descent(lmc.Sampler):
+    def move_block(self, block):
+        for x, grad in zip(block.xs, block.grads, strict=True):
+            x.sub_((2 * block["lr"]).sqrt() ** 2 / 2 * grad)
+            x.sub_(block["lr"].view(-1, *[1] * (x.ndim - 1)) * grad)
+
+
+def test_a_subclass_takes_a_step_for_each_chain_along_the_first_axis_and_may_shape_it_itself():
+    params = [torch.zeros(shape, requires_grad=True) for shape in ((2,), (2, 2), (2, 3, 2))]
+    sampler = Descent(params, torch.tensor([2.0, 8.0]), 1.0, seed=0)
+    sampler.step(lambda: -sum(p.view(2, -1).sum(1) for p in params))
+    for p in params:
+        assert type(p) is torch.Tensor
+        assert [row.unique().tolist() for row in p] == [[4], [16]]
+
+
+def test_a_subclass_may_use_a_built_in_settings_name_for_something_else():
+    settings = {"alpha": 1.0, "prior": lmc.prox.TV(), "steps": "many"}
+    group = Descent([torch.zeros(2)], 0.1, 1.0, seed=0, **settings).param_groups[0]
+    assert settings.items() <= group.items()
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "safe"), [(lmc.MYULA, {}, 0.1), (lmc.SKROCK, {"stages": 5}, 3.0)]
+)
+def test_a_step_that_overshoots_the_envelope_is_reported(kind, settings, safe):
+    settings = settings | {"prox": lmc.prox.NonNegative(), "smoothing": 0.1}
+    with warnings.catch_warnings(action="error"):
+        kind([torch.zeros(2)], safe, **settings)
+    with pytest.warns(UserWarning, match="times smoothing, .* wrong spread") as caught:
+        kind([torch.zeros(2)], 10 * safe, **settings)
+    assert caught[0].filename == __file__

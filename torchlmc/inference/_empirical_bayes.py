@@ -15,10 +15,13 @@ from . import diagnostics
 from .marginal import Ascent, JointEnergy
 from .running import BoundPotential, Chain, first_value, progress_bar
 
-_WARMUP, _FIRST_ROUND, _MOST_STEPS = 20, 100, 25_500
+_FIRST_ROUND, _MOST_STEPS = 100, 25_600
 _LARGEST_GAIN = 0.5
 # Effective draws of the unknowns in a round: enough to end on, and enough to lower the gain.
-_SETTLED_ESS, _AMPLE_ESS = 12, 40
+# A random walk, which has not settled, shows the first in one round of 300.
+_SETTLED_ESS, _AMPLE_ESS = 20, 50
+_MOST_SMOOTHED = 0.25
+_PRECISION = 0.005  # With a larger relative Monte Carlo error, it takes one more round.
 
 
 class Estimates(NamedTuple):
@@ -65,8 +68,8 @@ def empirical_bayes(
             sampler that is a weighted norm, such as `L1` or `TV`, adds its own.
         parameters: The tensors to fit, which need `requires_grad=True`. The cost grows with the
             number of their values, so this is for tens of them at most.
-        steps: How many the fit takes. `None` goes on until it has settled, up to 25,500. The
-            standard errors then take a quarter as many again for each value.
+        steps: How many the fit takes. `None` goes on until it has settled, up to 25,600. The
+            standard errors then take up to half as many again for each value.
         progress: Show a progress bar.
 
     Returns:
@@ -98,7 +101,7 @@ def empirical_bayes(
         with progress_bar(desc="empirical Bayes", unit="step", disable=not progress) as bar:
             ascent, sampler.driven = Ascent(chain, energy, bar.update), True
             try:
-                estimate, errors, doubt = _fit(ascent, steps)
+                estimate, errors, doubts = _fit(ascent, steps)
             except BaseException:
                 energy.move_to(ascent.history[0])
                 raise
@@ -107,44 +110,44 @@ def empirical_bayes(
                 ascent.restore_steps()
                 if isinstance(sampler, Metropolis):
                     sampler.forget_cache()
-    if doubt:
-        warnings.warn(
-            f"The parameters have not settled after {len(ascent.history) - 1} steps: {doubt}. Call "
-            "again, which goes on from here, with more steps or a sampler that mixes faster.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+    if doubts:
+        warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=2)
     return Estimates(*map(energy.split, (estimate, errors, torch.stack(ascent.history))))
 
 
-def _fit(ascent: Ascent, steps: int | None) -> tuple[Tensor, Tensor, str]:
-    """The estimate, its standard errors, and any reason to doubt it."""
-    if isinstance(ascent.chain.sampler, Metropolis):
-        ascent.chain.sampler.forget_cache()
-    for _ in range(_WARMUP):  # A start such as x = y would say that there is no blur and no noise.
-        ascent.advance()
-    gain, settled_rounds = _LARGEST_GAIN, 0
+def _fit(ascent: Ascent, steps: int | None) -> tuple[Tensor, Tensor, list[str]]:
+    """The estimate, its standard errors, and any reasons to doubt it."""
+    gain, ess = _LARGEST_GAIN, 0.0
     for length in _rounds(steps or _MOST_STEPS):
-        trace = ascent.ascend(length, gain)
-        ess = float(diagnostics.ess_bulk(trace[None]).nan_to_num(0.0).min())
+        trace, was_settled = ascent.ascend(length, gain), ess >= _SETTLED_ESS
+        estimate, scatter = trace.mean(0), diagnostics.mcse(trace[None]).nan_to_num(0.0)
+        ess = float((diagnostics.ess_bulk(trace[None]) * (scatter > 0)).nan_to_num(0.0).min())
         gain = min(gain * _AMPLE_ESS / max(ess, 1), _LARGEST_GAIN)
-        settled_rounds = settled_rounds + 1 if ess >= _SETTLED_ESS else 0
-        if steps is None and settled_rounds == 2:
+        is_precise = was_settled or (scatter < _PRECISION * estimate.abs()).all()
+        if steps is None and ess >= _SETTLED_ESS and is_precise:
             break
-    estimate, scatter = trace.mean(0), diagnostics.mcse(trace[None]).nan_to_num(0.0)
-    information, gradient = ascent.slope_about(estimate, max(len(trace) // 4, 15))
+    information = ascent.information(estimate, max(len(trace) // 4, 30))
     root, is_flat = torch.linalg.cholesky_ex(information)
+    errors, doubts = torch.full_like(estimate, math.inf), []
     if is_flat or not information.isfinite().all():
-        doubt = "the marginal likelihood shows no maximum there, so the data may not determine them"
-        return estimate, torch.full_like(estimate, math.inf), doubt
-    covariance = torch.cholesky_inverse(root)
-    errors = (covariance.diagonal() + scatter**2).sqrt()
-    if ess >= _SETTLED_ESS:
-        return estimate, errors, ""
-    # A slow drift matters only if it is not small beside the errors.
-    remaining = torch.maximum((covariance @ gradient).abs(), trace.amax(0) - trace.amin(0)) / errors
-    doubt = f"they are still moving by {remaining.max():.2g} of their standard errors"
-    return estimate, errors, doubt if remaining.max() > 1 else ""
+        doubts.append(
+            "The marginal likelihood shows no maximum where the parameters ended: start elsewhere, "
+            "or add a prior on them to the potential if the data do not determine them."
+        )
+    else:
+        errors = (torch.cholesky_inverse(root).diagonal() + scatter**2).sqrt()
+    if ess < _SETTLED_ESS:
+        doubts.append(
+            f"The parameters have not settled: the last {len(trace)} steps give them an ESS of "
+            f"{ess:.0f}, below {_SETTLED_ESS}. Call again, which goes on from here, with more "
+            "steps or a sampler that mixes faster."
+        )
+    if (share := ascent.energy.smoothed_share()) > _MOST_SMOOTHED:
+        doubts.append(
+            f"The sampler's smoothing takes {share:.0%} off the prox's value at this weight, so "
+            "the estimate follows that and not the data: lower smoothing."
+        )
+    return estimate, errors, doubts
 
 
 def _rounds(steps: int) -> list[int]:

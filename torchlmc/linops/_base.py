@@ -221,6 +221,12 @@ def by_parts(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return torch.complex(*function(torch.stack((x.real, x.imag))))
 
 
+def summed_adjoints(scenes: list[Tensor], y: Tensor) -> Tensor:
+    """An adjoint that turns complex data into a real scene shows that the scene is real."""
+    total = sum(scenes[1:], scenes[0])
+    return total.real if y.is_complex() and not all(map(Tensor.is_complex, scenes)) else total
+
+
 def with_adjoint(apply: Callable[[Tensor, bool], Tensor], x: Tensor, adjoint: bool) -> Tensor:
     """`apply(x, adjoint)`, whose derivative is `apply` the other way, so that both may be kernels.
 
@@ -305,7 +311,7 @@ class _Sum(LinearOperator):
         return first + second
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.first.adjoint(y) + self.second.adjoint(y)
+        return summed_adjoints([self.first.adjoint(y), self.second.adjoint(y)], y)
 
     def _any_shape_norm(self) -> float:
         return self.first.norm() + self.second.norm()

@@ -75,11 +75,22 @@ class Fourier(KnownNorm):
         mask, coils = self.constant_like("mask", x), self.constant_like("coils", x)
         if not adjoint:
             spectra = torch.fft.fft2(x if coils is None else coils * x.unsqueeze(-3), norm="ortho")
-            return spectra if mask is None else mask * spectra
+            return spectra if mask is None else _times_own(spectra, mask)
         images = torch.fft.ifft2(x if mask is None else mask * x, norm="ortho")
-        return images if coils is None else (coils.conj() * images).sum(-3)
+        if coils is None:
+            return images
+        conjugates = self.derived_constant(
+            "coils", ("conjugate", x.device, images.dtype), lambda c: c.to(images).conj_physical()
+        )
+        return _times_own(images, conjugates).sum(-3)
 
     def _any_shape_norm(self) -> float:
         factors = self.mask, None if self.coils is None else self.coils.norm(dim=0)
         mask, coils = (1.0 if f is None else float(f.detach().abs().max()) for f in factors)
         return mask * coils
+
+
+def _times_own(own: Tensor, factor: Tensor) -> Tensor:
+    """In place where that is safe, since a new array costs as much as the product does."""
+    is_free = not (torch.is_grad_enabled() and (own.requires_grad or factor.requires_grad))
+    return own.mul_(factor) if is_free and factor.ndim <= own.ndim else own * factor

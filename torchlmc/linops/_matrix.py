@@ -72,7 +72,7 @@ class Matrix(LinearOperator):
             with warnings.catch_warnings(action="ignore"):  # that the layout is new
                 return matrix.to_sparse_csr()
 
-        matrix = self._derived("matrix", (adjoint, rows.device, rows.dtype), prepared)
+        matrix = self.derived_constant("matrix", (adjoint, rows.device, rows.dtype), prepared)
         if matrix.is_sparse:  # Only this product keeps the matrix's gradient sparse.
             return _precision.convolved(torch.sparse.mm, matrix, rows.T).T
         if len(rows) == 1:

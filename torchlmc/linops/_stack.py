@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from ._base import LinearOperator, batch_shape
+from ._base import LinearOperator, batch_shape, by_parts, summed_adjoints
 from ._physics import as_operator
 
 
@@ -58,13 +58,13 @@ class Stack(LinearOperator):
                 f"Stack knows of no scene whose results have {y.shape[-1]} values in all; check "
                 "the data's last axis, and pass the scene's shape to Stack"
             )
-        has_complex = any(is_complex for _, is_complex in layout)
         pieces = y.split([shape.numel() for shape, _ in layout], -1)
         scenes = []
         for part, piece, (shape, is_complex) in zip(self.parts, pieces, layout, strict=True):
-            piece = piece.real if has_complex and not is_complex else piece
-            scenes.append(part.adjoint(piece.reshape(y.shape[:-1] + shape)))
-        return sum(scenes[1:], scenes[0])
+            piece = piece.reshape(y.shape[:-1] + shape)
+            is_promoted = piece.is_complex() and not is_complex
+            scenes.append(by_parts(part.adjoint, piece) if is_promoted else part.adjoint(piece))
+        return summed_adjoints(scenes, y)
 
     def _any_shape_norm(self) -> float:
         return math.hypot(*(part.norm() for part in self.parts))

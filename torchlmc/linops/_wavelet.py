@@ -48,29 +48,32 @@ class Wavelet(KnownNorm):
         return with_adjoint(self._transform, y, True)
 
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:
-        if x.is_complex():
-            return by_parts(lambda parts: self._transform(parts, inverse), x)
         sides, multiple = x.shape[-self.dims :], 2**self.levels
         if len(sides) < self.dims or any(side % multiple for side in sides):
             raise ValueError(
                 f"{self.levels} levels need {self.dims} last axes whose lengths are multiples of "
                 f"{multiple}, not the shape {tuple(x.shape)}; crop or pad it, or take fewer levels"
             )
+        if x.is_complex():
+            return by_parts(lambda parts: self._in_place(parts.contiguous(), inverse), x)
         if not x.is_floating_point():
             raise ValueError(f"Wavelet needs floating-point values, not {x.dtype}")
+        return self._in_place(x.clone(memory_format=torch.contiguous_format), inverse)
+
+    def _in_place(self, x: Tensor, inverse: bool) -> Tensor:
+        sides = x.shape[-self.dims :]
         filters = self.constant_like("_filters", x)
-        out = x.clone(memory_format=torch.contiguous_format)
         for level in reversed(range(self.levels)) if inverse else range(self.levels):
             if self.dims == 2 and _fast.usable(x):
                 name, size = "merge" if inverse else "split", [side >> level for side in sides]
                 work = x.numel() >> 2 * level
-                _fast.run(f"wavelet.{name}", work, _fast.images(out), filters, *size)
+                _fast.run(f"wavelet.{name}", work, _fast.images(x), filters, *size)
                 continue
-            corner = band = out[(..., *(slice(side >> level) for side in sides))]
+            corner = band = x[(..., *(slice(side >> level) for side in sides))]
             for _ in sides:
                 band = (_merge if inverse else _split)(band, filters).movedim(-1, -self.dims)
             corner.copy_(band)
-        return out
+        return x
 
 
 def _windows(x: Tensor, start: int, size: int) -> Tensor:

@@ -99,9 +99,14 @@ class Prox(ConstantsModule):
         """The Moreau envelope, min over y of g(y) + |y - x|^2 / (2 step). It is differentiable."""
         if not isinstance(step, Tensor):
             _checks.positive("step", step)
-        with torch.no_grad():
-            nearest = self(x, step).detach()
-        distance = _SquaredDistance.apply(x, nearest, self, step)
+        held = (*self.named_parameters(), *self.named_buffers())
+        if any(tensor.requires_grad and not name.endswith("weight") for name, tensor in held):
+            # A centre or a bound moves a kink, and a minimiser that lies on the kink moves with it.
+            distance = _complex.squared_moduli(x - (nearest := self(x, step)))
+        else:
+            with torch.no_grad():
+                nearest = self(x, step).detach()
+            distance = _SquaredDistance.apply(x, nearest, self, step)
         return self.value(nearest, batch_dims) + total(distance / (2 * step), batch_dims)
 
     def log_normaliser(self, x: Tensor) -> Tensor | None:

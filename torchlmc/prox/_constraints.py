@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, _complex, _deterministic
-from .._constants import tensors_of
+from .. import _checks, _deterministic
 from ._base import Prox, Step, one_number, total
 from ._norms import lengths, project_lengths
 
@@ -22,17 +21,7 @@ def _rounding(x: Tensor) -> float:
     return 8 * math.sqrt(x.shape[-1]) * torch.finfo(x.dtype).eps
 
 
-class _Constraint(Prox):
-    is_finite = False
-
-    def envelope(self, x: Tensor, step: Step, batch_dims: int = 0) -> Tensor:
-        if not any(held.requires_grad for held in tensors_of(self)):
-            return super().envelope(x, step, batch_dims)
-        # The value is 0 wherever the walls lie, so their gradient has to pass through the prox.
-        return total(_complex.squared_moduli(x - self(x, step)) / (2 * step), batch_dims)
-
-
-class Box(_Constraint):
+class Box(Prox):
     """The constraint lower <= x <= upper.
 
     Args:
@@ -46,6 +35,7 @@ class Box(_Constraint):
     """
 
     elementwise = True
+    is_finite = False
 
     def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
         super().__init__()
@@ -86,7 +76,7 @@ class NonNegative(Box):
         super().__init__(lower=0.0)
 
 
-class Ball(_Constraint):
+class Ball(Prox):
     """The constraint that the Euclidean length of the last `dims` axes is at most `radius`.
 
     Args:
@@ -99,6 +89,8 @@ class Ball(_Constraint):
         >>> prox.Ball(1.0)(torch.tensor([3.0, 4.0]))
         tensor([0.6000, 0.8000])
     """
+
+    is_finite = False
 
     def __init__(self, radius: float | Tensor = 1.0, dims: int = 1) -> None:
         super().__init__()
@@ -115,7 +107,7 @@ class Ball(_Constraint):
         return _indicator(inside, x, batch_dims)
 
 
-class Simplex(_Constraint):
+class Simplex(Prox):
     """The constraint that the last axis is non-negative and sums to `total`.
 
     The set has no volume, so a Metropolis sampler would reject every proposal: use `PGLD`.
@@ -129,6 +121,8 @@ class Simplex(_Constraint):
         >>> prox.Simplex()(torch.tensor([1.0, 0.5, -1.0]))
         tensor([0.7500, 0.2500, 0.0000])
     """
+
+    is_finite = False
 
     def __init__(self, total: float | Tensor = 1.0) -> None:
         super().__init__()

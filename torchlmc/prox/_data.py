@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, _complex
+from .. import _checks, _complex, _fast
 from ..linops import Identity, as_operator
 from ._base import Prox, Step, checked, one_number, total
 
@@ -89,8 +89,12 @@ class GaussianData(Prox):
         return x + e
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        squares = _complex.squared_moduli(self.operator(x) - self._data(x))
-        return total(squares, batch_dims) / (2 * self.constant_like("sigma", x) ** 2)
+        residual = self.operator(x) - self._data(x)
+        parts = torch.view_as_real(residual) if residual.is_complex() else residual
+        sigma = self.constant_like("sigma", x)
+        if parts.requires_grad and not _fast.tracing():
+            return _SumOfSquares.apply(parts, batch_dims) / (2 * sigma**2)
+        return total(parts.square(), batch_dims) / (2 * sigma**2)
 
     def log_normaliser(self, x: Tensor) -> Tensor | None:
         """As a density of y, whose normaliser depends on sigma alone. That is left to the user."""
@@ -116,6 +120,20 @@ class GaussianData(Prox):
         tolerance = self.tolerance or (1e-10 if dtype == torch.float64 else 1e-4)
         rate = spread / (math.sqrt(1 + spread) + 1) ** 2
         return math.ceil(math.log(tolerance / 2) / math.log(rate)) if rate > 0 else 1
+
+
+class _SumOfSquares(torch.autograd.Function):
+    """Its backward pass goes over the data once, where autograd's would go three times."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, batch_dims: int) -> Tensor:
+        ctx.save_for_backward(x)
+        return total(x.square(), batch_dims)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        (x,) = ctx.saved_tensors
+        return x * (2 * grad).view(grad.shape + (1,) * (x.ndim - grad.ndim)), None
 
 
 class PoissonData(Prox):

@@ -122,7 +122,7 @@ class SKROCK(Sampler):
                 slope = x.new_zeros(x.shape) if grad is None else grad
                 if block["prox"] is not None:
                     smoothing = per_chain(block["smoothing"], x)
-                    slope = slope + (x - block["prox"](x, smoothing)) / smoothing
+                    slope = slope + (x - block["prox"](x, smoothing)).div_(smoothing)
                 if x in mirrored:
                     slope = (-slope).where(mirrored[x][1], slope)
                 drifts.append(per_chain(block["lr"], x) * slope)

@@ -11,6 +11,8 @@ from ._base import Sampler
 from ._block import Block
 from ._multi import Setting, per_chain
 
+_OFFSET = "offset"  # The state is z - x, so that z starts at x.
+
 
 class SplitGibbs(Sampler):
     """The split Gibbs sampler (Vono, Dobigeon and Chainais, 2019), for a Gaussian data term f.
@@ -74,17 +76,23 @@ class SplitGibbs(Sampler):
     def terms(self, group: dict[str, Any]) -> list[Prox]:
         return [group["data_prox"], group["prox"]]
 
-    def move_block(self, block: Block) -> None:
-        lr, smoothing, variance = block["lr"], block["smoothing"], block["coupling"] ** 2
-        offsets = block.buffers("offset")  # z - x, so that z starts at x
-        if not isinstance(lr, Tensor) and lr == 0:
-            return
-        copies = [x + offset for x, offset in zip(block.xs, offsets, strict=True)]
-        slopes = [offset / per_chain(variance, offset) for offset in offsets]
-        slopes = [s if g is None else s + g for s, g in zip(slopes, block.grads, strict=True)]
-        anchors, heat = block.proxes(copies, smoothing), block["temperature"]
-        block.langevin(lr, slopes, 2 * lr * heat, lr / smoothing, anchors, onto=copies)
-        for x, z, offset in zip(block.xs, copies, offsets, strict=True):
-            settings = per_chain(variance, x), per_chain(heat, x)
-            x.copy_(block["data_prox"].draw(z, *settings, self.noise.normal))
-            offset.copy_(z - x)
+    def move_blocks(self, blocks: list[Block], value: Any) -> None:
+        for block in blocks:  # A step of no length still creates the state, for a checkpoint.
+            block.buffers(_OFFSET)
+        blocks = [block for block in blocks if isinstance(block["lr"], Tensor) or block["lr"]]
+        for block, copies in [(block, _moved_copies(block)) for block in blocks]:
+            for x, z, offset in zip(block.xs, copies, block.buffers(_OFFSET), strict=True):
+                settings = per_chain(block["coupling"], x) ** 2, per_chain(block["temperature"], x)
+                x.copy_(block["data_prox"].draw(z, *settings, self.noise.normal))
+                offset.copy_(z - x)
+
+
+def _moved_copies(block: Block) -> list[Tensor]:
+    """Each z after its step of MYULA."""
+    lr, smoothing, offsets = block["lr"], block["smoothing"], block.buffers(_OFFSET)
+    copies = [x + offset for x, offset in zip(block.xs, offsets, strict=True)]
+    pulls = (offset / per_chain(block["coupling"], offset) ** 2 for offset in offsets)
+    slopes = [p if grad is None else p + grad for p, grad in zip(pulls, block.grads, strict=True)]
+    anchors, variance = block.proxes(copies, smoothing), 2 * lr * block["temperature"]
+    block.langevin(lr, slopes, variance, lr / smoothing, anchors, onto=copies)
+    return copies

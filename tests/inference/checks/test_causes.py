@@ -80,3 +80,11 @@ def test_a_bug_in_the_potential_is_still_an_error(error):
 
     with pytest.raises(type(error)):
         adapted(potential, torch.zeros(8, 2))
+
+
+@pytest.mark.parametrize("chains", [1, 2, 4])
+def test_one_slow_direction_of_a_gaussian_is_not_taken_for_modes(chains):
+    for seed in range(5):
+        sampler = lmc.ULA([torch.zeros(chains, 200, requires_grad=True)], 0.5, seed=seed)
+        run = sample(sampler, lambda x: (199 * x.var(1) + x.mean(1) ** 2) / 2, 200)
+        assert "mix slowly" in " ".join(run.warnings)

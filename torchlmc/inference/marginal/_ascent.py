@@ -10,10 +10,15 @@ from torch import Tensor
 
 from ..._errors import DivergenceError
 from ...samplers import Metropolis, is_domain_error
-from ..running import Chain
+from ..running import Chain, assign
 from ._joint import JointEnergy
 
 _MOST_HALVINGS = 40
+# A start such as x = y would say that there is no blur and no noise. So the gain rises over this
+# many steps, and a Metropolis chain must first accept a quarter as many.
+_RAMP = 20
+_LEAST_GROWTH = 1.1  # over the later half of the steps, in which diffusion alone would give 1.4
+_LEAST_ACCEPTANCE = 0.3
 _STEPS_PER_HESSIAN = 4  # for each value, so that second derivatives cost less than the steps do
 _WIDEST_PROBE = 8.0  # in standard errors of a fit to one state
 _MOST_BEND = 0.1
@@ -36,11 +41,21 @@ class Ascent:
         self._inverse = torch.empty(0)  # of the joint energy's Hessian
         self._longest = [group["lr"] for group in chain.sampler.param_groups]
         self._shortening = 1.0
+        self._sizes = [0.0] if energy.size() == 0 else []  # of a flat start, while it fills out
+        energy.lower_weights()
+        self._moved_to(energy.position())
 
-    def advance(self) -> None:
+    def _advance(self) -> None:
         """One step of the chain, with the unknowns as they are."""
-        with torch.no_grad():
-            self.chain.step()
+        # The step needs no gradient in them, and a blur without one can take its fast kernel.
+        for unknown in self.energy.unknowns:
+            unknown.requires_grad_(False)
+        try:
+            with torch.no_grad():
+                self.chain.step()
+        finally:
+            for unknown in self.energy.unknowns:
+                unknown.requires_grad_(True)
         self._tick()
 
     def _moved_to(self, position: Tensor) -> None:
@@ -51,9 +66,9 @@ class Ascent:
     def ascend(self, steps: int, gain: float) -> Tensor:
         """Move both, and return the unknowns' positions as (step, value)."""
         for _ in range(steps):
-            self.advance()
-            if self._is_moving():
-                self._update(gain)
+            self._advance()
+            if self._is_moving() and not self._is_filling_out():
+                self._update(gain * min(len(self.history) / _RAMP, 1) ** 3)
             self.history.append(self.energy.position())
         return torch.stack(self.history[-steps:])
 
@@ -62,10 +77,18 @@ class Ascent:
         if not isinstance(sampler := self.chain.sampler, Metropolis):
             return True
         rate = float(sampler.chain_state["probability"].mean())
-        self._shortening = min(self._shortening * math.exp((rate - 0.3) / 2), 1.0)
+        self._shortening = min(self._shortening * math.exp(rate - _LEAST_ACCEPTANCE), 1.0)
         for group, lr in zip(sampler.param_groups, self._longest, strict=True):
             group["lr"] = lr * self._shortening
-        return bool(sampler.chain_state["acceptances"].any())
+        return bool(sampler.chain_state["acceptances"].min() >= _RAMP / 4)
+
+    def _is_filling_out(self) -> bool:
+        """A flat start asks for a huge weight, and would be held flat by it."""
+        if sizes := self._sizes:
+            sizes.append(self.energy.size())
+            if len(sizes) > _RAMP and sizes[-1] < _LEAST_GROWTH * sizes[len(sizes) // 2]:
+                sizes.clear()
+        return bool(sizes)
 
     def restore_steps(self) -> None:
         """Give the sampler its own lr again."""
@@ -73,7 +96,7 @@ class Ascent:
             group["lr"] = lr
 
     def _update(self, gain: float) -> None:
-        start, (value, gradient) = self.history[-1], self.energy.gradient()
+        start, (value, gradient) = self.energy.position(), self.energy.gradient()
         if not (math.isfinite(value) and gradient.isfinite().all()):
             raise DivergenceError(
                 f"at step {len(self.history)} U is not finite, with the parameters at "
@@ -105,36 +128,47 @@ class Ascent:
                 raise
             return math.nan
 
-    def slope_about(self, centre: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """The observed information at `centre`, and the mean gradient of the energy there.
+    def information(self, centre: Tensor, steps: int) -> Tensor:
+        """The observed information at `centre`, which is the slope of the energy's mean gradient.
 
-        They come from runs on both sides of it, which share their start and their noise, so that
+        It comes from runs on both sides of it, which share their start and their noise, so that
         most of the Monte Carlo error cancels. Louis's formula would subtract two large, noisy
         matrices instead.
         """
         self._moved_to(centre)
-        start, rows, means = copy.deepcopy(self.chain.state_dict()), [], []
+        rewind, rows = self._bookmark(), []
         for offset in [self._probe(centre, index) for index in range(len(centre))]:
             sides = []
             for position in (centre + offset, centre - offset):
-                self.chain.load_state_dict(copy.deepcopy(start))
+                rewind()
                 self._moved_to(position)
                 sides.append(self._mean_gradient(steps))
             rows.append((sides[0] - sides[1]) / (2 * offset.sum()))
-            means.append((sides[0] + sides[1]) / 2)
-        # The last run's noise is not drawn again, but its state belongs to another position.
-        position = self.chain.sampler.noise.position
-        self.chain.load_state_dict(start)
-        self.chain.sampler.noise.position = position
+        rewind()
         self._moved_to(centre)
-        information = torch.stack(rows)
-        return (information + information.T) / 2, torch.stack(means).mean(0)
+        return (torch.stack(rows) + torch.stack(rows, 1)) / 2
+
+    def _bookmark(self) -> Callable[[], None]:
+        """A function that puts the chain and its noise back to where they are now."""
+        sampler, params = self.chain.sampler, self.chain.params
+        values, position = [p.detach().clone() for p in params], sampler.noise.position
+        states, shared = (
+            copy.deepcopy([sampler.state[p] for p in params]),
+            dict(sampler.chain_state),
+        )
+
+        def rewind() -> None:
+            assign(params, values)
+            sampler.state.update(zip(params, copy.deepcopy(states), strict=True))
+            sampler.chain_state, sampler.noise.position = dict(shared), position
+
+        return rewind
 
     def _mean_gradient(self, steps: int) -> Tensor:
         """Over a run whose first third lets the chain settle."""
         gradients = []
         for step in range(steps):
-            self.advance()
+            self._advance()
             if step >= steps // 3:
                 gradients.append(self.energy.gradient()[1])
         return torch.stack(gradients).mean(0)

@@ -1,5 +1,6 @@
 """Minus the joint log density of the data and the chains' states, as a function of the unknowns."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from ..._constants import tensors_of
 from ...prox import Prox
 from ...samplers import Sampler
+
+_UNDER_A_FLAT_START = 0.01
 
 
 class JointEnergy:
@@ -87,6 +90,35 @@ class JointEnergy:
     def hessian(self) -> Tensor:
         """The second derivatives, which take one backward pass for each value."""
         return torch.stack([self._slopes(slope) for slope in self._slopes(self._total(), True)])
+
+    @torch.no_grad()
+    def size(self) -> float:
+        """The value of the terms that hold an unknown; NaN if none does."""
+        return sum(term.value(x).item() for term, x in self._terms) if self._terms else math.nan
+
+    @torch.enable_grad()
+    def lower_weights(self) -> None:
+        """Lower each norm's weight to what the present state asks for, or far if that is flat.
+
+        Under too large a weight a chain shrinks to 0, which asks for a larger one still, and the
+        marginal likelihood is flat out there. A weight that is too small recovers in a few steps.
+        """
+        for term, x in self._terms:
+            if (normaliser := term.log_normaliser(x)) is not None:
+                up, down = -self._slopes(normaliser), self._slopes(term.value(x))
+                factors = (up / down).clamp_max(1).where(down > 0, _UNDER_A_FLAT_START)
+                self.move_to(self.position() * factors.where(up > 0, 1.0))
+
+    @torch.no_grad()
+    def smoothed_share(self) -> float:
+        """The share of the fitted terms' values that the sampler's Moreau envelope takes away."""
+        sampler, shares = self._sampler, [0.0]
+        for group in sampler.param_groups if sampler.can_temper else ():
+            if group.get("prox") is not None and self._held_by(group["prox"]):
+                for x in group["params"]:
+                    whole = group["prox"].value(x)
+                    shares.append(float(1 - sampler.extra_energy(group, x, 0) / whole))
+        return max(shares)
 
     @torch.enable_grad()
     def _check(self) -> None:

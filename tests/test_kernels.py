@@ -99,6 +99,7 @@ CASES = {
     "differences.forward": [lambda x: GRADIENT.affine(x, 0.7, field(x), -0.4)],
     "differences.adjoint": [lambda x: GRADIENT.affine(field(x), 0.7, x, -0.4, adjoint=True)],
     "differences.project": [lambda x: prox.L21(1.1).conjugate(field(x), 1.0)],
+    "differences.clip_moduli": [lambda x: prox.L1(1.1)(torch.complex(x, x.cos()), 0.9)],
     "wavelet.split": [lambda x: WAVELET(x.repeat(1, 4, 4))],
     "wavelet.merge": [lambda x: WAVELET.T(x.repeat(1, 4, 4))],
     "radon.project": [lambda x: radon(x.shape[1:], 5, x.shape[2] + 2)(x) / 16],

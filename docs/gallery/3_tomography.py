@@ -14,11 +14,8 @@ from torchlmc import imaging, linops
 
 torch.manual_seed(0)
 scene = torch.tensor(transform.resize(data.shepp_logan_phantom(), (48, 48))).float() / 8
-down, right = torch.cartesian_prod(*[torch.arange(48) - 23.5] * 2).T
-angles, bins = torch.arange(12)[:, None, None] * torch.pi / 12, torch.arange(-34, 35)[:, None]
-rays = (1 - (right * angles.cos() + down * angles.sin() - bins).abs()).clamp_min(0)
-scanner = linops.Matrix(rays.flatten(0, 1).to_sparse(), (48, 48))
-counts = torch.poisson(2e4 * (-scanner(scene)).exp()).view(12, -1)
+scanner = linops.Radon(torch.arange(12) * torch.pi / 12, (48, 48), bins=69)
+counts = torch.poisson(2e4 * (-scanner(scene)).exp())
 
 post = imaging.restore(counts, scanner, noise=imaging.Transmission(2e4), keep=200, progress=False)
 excess = post.draws[:, 13:18, 22:26].mean((1, 2)) - post.draws[:, 34:39, 28:33].mean((1, 2))

@@ -55,3 +55,14 @@ def project(part: int, parts: int, field: Array, out: Array, settings: Array) ->
         for j in range(a.size):
             shrink = radius * inverse_length(a[j], b[j], radius)
             p[j], q[j] = a[j] * shrink, b[j] * shrink
+
+
+@Kernel
+def clip_moduli(part: int, parts: int, x: Array, out: Array, settings: Array) -> None:
+    """As `project`, for pairs that lie side by side, as the parts of complex values do."""
+    (first, end), radius = share(x.size // 2, part, parts), settings[0]
+    pairs, results = x[2 * first : 2 * end], out[2 * first : 2 * end]
+    for j in range(end - first):
+        a, b = pairs[2 * j], pairs[2 * j + 1]
+        shrink = radius * inverse_length(a, b, radius)
+        results[2 * j], results[2 * j + 1] = a * shrink, b * shrink

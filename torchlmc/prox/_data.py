@@ -128,7 +128,7 @@ class _SumOfSquares(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, batch_dims: int) -> Tensor:
         ctx.save_for_backward(x)
-        return total(x.square(), batch_dims)
+        return total(x.square(), batch_dims) if batch_dims else torch.dot(*[x.flatten()] * 2)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:

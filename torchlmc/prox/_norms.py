@@ -14,11 +14,11 @@ def clip_moduli(x: Tensor, limit: Step) -> Tensor:
     """Shorten each real or complex value to at most `limit`."""
     if not x.is_complex():
         return x.clamp(-limit, limit)  # type: ignore[arg-type]  # both of one kind
-    if isinstance(limit, float) and _fast.usable(x.real):
-        # As two planes, the parts are a field of pairs, which a kernel shortens in one pass.
-        return torch.complex(
-            *project_lengths(torch.stack((x.real, x.imag)).view(2, 1, -1), limit, -3)
-        ).view(x.shape)
+    if isinstance(limit, float) and limit > _fast.SMALLEST_RADIUS and _fast.usable(x.real):
+        parts, out = torch.view_as_real(x.resolve_conj()).contiguous(), x.new_empty(x.shape)
+        arrays = parts.view(-1), torch.view_as_real(out).view(-1), parts.new_tensor([limit])
+        _fast.run("differences.clip_moduli", x.numel(), *arrays)
+        return out
     limit = limit.unsqueeze(-1) if isinstance(limit, Tensor) else limit
     return project_lengths(x.unsqueeze(-1), limit, -1).squeeze(-1)
 

@@ -49,6 +49,11 @@ def add(
         torch._foreach_add_(targets, terms, alpha=sign * factor)
 
 
+def plus(x: Tensor, y: Tensor, factor: Setting) -> Tensor:
+    """x + factor * y in one pass, for a factor that broadcasts."""
+    return x.addcmul(y, factor) if isinstance(factor, Tensor) else x.add(y, alpha=factor)
+
+
 def copy(xs: Sequence[Tensor], ys: Sequence[Tensor]) -> None:
     """x = y for each, in x's dtype."""
     if len(xs) == 1:

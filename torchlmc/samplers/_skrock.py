@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..prox import Box, Prox
-from . import _settings
+from . import _multi, _settings
 from ._base import Sampler
 from ._block import Block
 from ._multi import Setting, per_chain
@@ -90,12 +90,13 @@ class SKROCK(Sampler):
         ]
         for (_, _, x), kick in zip(sites, kicks, strict=True):
             x.add_(kick, alpha=nu)
-        for (_, _, x), kick, drift in zip(sites, kicks, self._drifts(blocks, closure), strict=True):
-            x.add_(kick, alpha=kappa - nu).sub_(drift, alpha=mu)
+        slopes = self._slopes(blocks, closure)
+        for (block, _, x), kick, slope in zip(sites, kicks, slopes, strict=True):
+            _multi.add([x.add_(kick, alpha=kappa - nu)], [slope], block["lr"], -mu)
         for mu, nu, _ in later:
-            for k, drift in enumerate(self._drifts(blocks, closure)):
-                x = sites[k][2]
-                stage = earlier[k].lerp_(x, nu).sub_(drift, alpha=mu)
+            for k, slope in enumerate(self._slopes(blocks, closure)):
+                block, _, x = sites[k]
+                _multi.add([stage := earlier[k].lerp_(x, nu)], [slope], block["lr"], -mu)
                 earlier[k] = x.clone()
                 x.copy_(stage)
         for block in blocks:
@@ -103,8 +104,8 @@ class SKROCK(Sampler):
             block.commit()
         return value
 
-    def _drifts(self, blocks: list[Block], closure: Any) -> list[Tensor]:
-        """lr times the gradient of the smoothed U, at the blocks' positions."""
+    def _slopes(self, blocks: list[Block], closure: Any) -> list[Tensor]:
+        """The gradient of the smoothed U, at the blocks' positions."""
         # Reflecting a stage for good would break the recurrence, so each is put back afterwards.
         mirrored = {}
         for block in blocks:
@@ -115,20 +116,21 @@ class SKROCK(Sampler):
                     x.copy_(inside)
             block.commit()
         self.call_closure(closure)
-        drifts = []
+        slopes = []
         for block in blocks:
             block.read_gradients()
             for x, grad in zip(block.xs, block.grads, strict=True):
                 slope = x.new_zeros(x.shape) if grad is None else grad
                 if block["prox"] is not None:
                     smoothing = per_chain(block["smoothing"], x)
-                    slope = slope + (x - block["prox"](x, smoothing)).div_(smoothing)
+                    pull = x - block["prox"](x, smoothing)
+                    slope = _multi.plus(slope, pull, 1 / smoothing)
                 if x in mirrored:
                     slope = (-slope).where(mirrored[x][1], slope)
-                drifts.append(per_chain(block["lr"], x) * slope)
+                slopes.append(slope)
         for x, (stage, _) in mirrored.items():
             x.copy_(stage)
-        return drifts
+        return slopes
 
 
 @functools.cache

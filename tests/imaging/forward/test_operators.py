@@ -192,3 +192,14 @@ def test_each_path_runs_on_a_gpu(name, monkeypatch):
         post = restore(*arguments, device="cuda", draws=4, keep=2, **options)
         assert post.draws.is_cuda
         assert post.std.cpu().isfinite().all()
+
+
+def test_radon_fourier_and_their_compositions_are_scanners():
+    radon = linops.Radon(torch.arange(16) * torch.pi / 16, (32, 32), bins=47)
+    fourier = linops.Fourier(torch.isin(torch.arange(32), ROWS)[:, None])
+    for operator, scene, sigma in ((2 * radon, SCENE, 0.6), (fourier, PHASED, 0.02)):
+        y, noise = with_noise(operator(scene), sigma), imaging.Gaussian(sigma)
+        post = restore(y, operator, noise=noise, draws=100)
+        assert rms((post.mean - scene).abs()) < 0.3 * SCENE.std()
+    with pytest.raises(ValueError, match=r"gives \(16, 47\) values"):
+        restore(radon(SCENE).T, radon)

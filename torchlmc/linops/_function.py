@@ -64,7 +64,7 @@ class Function(LinearOperator):
         def adjoint(y: Tensor) -> Tensor:
             parts = _complex.restricted(y, image).reshape(-1, *image.shape).to(image.dtype)
             options = {"retain_graph": True, "create_graph": torch.is_grad_enabled()}
-            scenes = [torch.autograd.grad(image, scene, part, **options)[0] for part in parts]  # type: ignore[arg-type]
+            scenes = [torch.autograd.grad(image, scene, part, **options)[0] for part in parts]
             return torch.stack(scenes).view((*y.shape[: y.ndim - image.ndim], *self.shape))
 
         return adjoint

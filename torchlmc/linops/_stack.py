@@ -38,8 +38,8 @@ class Stack(LinearOperator):
         shapes = (shape, *(part.input_shape for part in parts))
         if (shape := next((s for s in shapes if s is not None), None)) is not None:
             self.input_shape = tuple(_checks.count("shape", n) for n in shape)
-        declared = [part.dims for part in self.parts.modules() if hasattr(part, "dims")]
-        self.dims = max(declared, default=2) if shape is None else len(shape)
+        declared: list[Any] = [part.dims for part in self.parts.modules() if hasattr(part, "dims")]
+        self.dims: int = max(declared, default=2) if shape is None else len(shape)
         # For each length of the result, the shape of each part and whether it is complex.
         self._layouts: dict[int, list[tuple[torch.Size, bool]]] = {}
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -69,7 +70,8 @@ class Wavelet(KnownNorm):
                 work = x.numel() >> 2 * level
                 _fast.run(f"wavelet.{name}", work, _fast.images(x), filters, *size)
                 continue
-            corner = band = x[(..., *(slice(side >> level) for side in sides))]
+            index: Any = (..., *(slice(side >> level) for side in sides))
+            corner = band = x[index]
             for _ in sides:
                 band = (_merge if inverse else _split)(band, filters).movedim(-1, -self.dims)
             corner.copy_(band)

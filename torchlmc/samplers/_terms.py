@@ -42,7 +42,7 @@ def add_gradients(sampler: Any) -> None:
     with torch.enable_grad():
         value = sampler.value_of_terms([p.detach() for p in sampler.all_params()], 0)
         is_smooth = isinstance(value, Tensor) and value.requires_grad
-        grads = torch.autograd.grad(value, inner, allow_unused=True) if is_smooth else [None]
+        grads: Any = torch.autograd.grad(value, inner, allow_unused=True) if is_smooth else [None]
     if any(grad is None for grad in grads):
         raise ValueError(
             f"{type(sampler).__name__} cannot sample a parameter in which a term has no gradient, "

@@ -78,8 +78,10 @@ class JointEnergy:
     def _slopes(self, value: Tensor, create_graph: bool = False) -> Tensor:
         if not value.requires_grad:
             return torch.zeros_like(self.position())
-        options = {"create_graph": create_graph, "retain_graph": True, "materialize_grads": True}
-        return _joined(torch.autograd.grad(value, self.unknowns, **options))  # type: ignore[arg-type]
+        grads = torch.autograd.grad(
+            value, self.unknowns, None, True, create_graph, materialize_grads=True
+        )
+        return _joined(grads)
 
     @torch.enable_grad()
     def gradient(self) -> tuple[float, Tensor]:

@@ -297,8 +297,10 @@ class Driver:
             run.stats = {name: column.to(last.dtype) for (name, last), column in pairs}
         if self.chain.observer is not None:
             # A checkpoint from before `lp` was recorded lacks that of its own draws.
-            whole = log_density if log_density and log_density.count == count else None
-            self.chain.observer.describe(run, whole and whole.marginal().stored[:, :, 0])
+            lp = None
+            if log_density is not None and log_density.count == count:
+                lp = log_density.marginal().stored[:, :, 0]
+            self.chain.observer.describe(run, lp)
         if self.tolerate_divergence:
             run.diverged_at = self._diverged_at
         return run

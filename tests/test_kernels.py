@@ -102,8 +102,9 @@ CASES = {
     "differences.clip_moduli": [lambda x: prox.L1(1.1)(torch.complex(x, x.cos()), 0.9)],
     "wavelet.split": [lambda x: WAVELET(x.repeat(1, 4, 4))],
     "wavelet.merge": [lambda x: WAVELET.T(x.repeat(1, 4, 4))],
-    "radon.project": [lambda x: radon(x.shape[1:], 5, x.shape[2] + 2)(x) / 16],
-    "radon.back_project": [lambda x: radon((9, 14), *x.shape[1:]).T(x) / 16],
+    # In float32 a ray's place is good to 1e-5 of a pixel, and a ray sums hundreds of them.
+    "radon.project": [lambda x: radon(x.shape[1:], 5, x.shape[2] + 2)(x) / 128],
+    "radon.back_project": [lambda x: radon((9, 14), *x.shape[1:]).T(x) / 128],
     "tgv.solve": [lambda x: prox.TGV(0.4, iterations=6)(x, 0.8)],
     "statistics.accumulate": [streamed],
     "experts.gradient": [lambda x: LEARNED.add_gradient(x.cos(), x, 0.7)],

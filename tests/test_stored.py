@@ -136,7 +136,7 @@ def test_every_name_argument_and_flag_of_a_release_is_there(release):
             continue
         if name.endswith(".infer") and release == "365f7f7":  # it now chooses, unless it is told
             arguments[arguments.index("compile KEYWORD_ONLY False")] = "compile KEYWORD_ONLY None"
-        if name.endswith(".restore"):  # it may now be left out
+        if name.endswith(".restore") and release != "8dbd92a":  # it may now be left out
             arguments[1] += "None"
         assert [argument for argument in now[name] if argument in arguments] == arguments, name
         positional = [argument for argument in arguments if "POSITIONAL" in argument]

@@ -117,6 +117,9 @@ def test_the_standard_errors_match_the_scatter_over_repeated_data():
         (lambda w: prox.ElasticNet(0.0, w), (3, 4), 6),
         (lambda w: prox.Composed(prox.L21(w), linops.Gradient()), (3, 4), 11),
         (lambda w: prox.Composed(prox.L1(w), linops.AsComplex()), (3, 2), 6),
+        (lambda w: prox.Composed(prox.L1(w), torch.eye(4)[0] * linops.Identity()), (3, 4), 3),
+        (lambda w: prox.Composed(prox.L1(w), linops.Stack(linops.Mask(torch.eye(4)).T)), (4, 4), 4),
+        (lambda w: prox.Sum(prox.GaussianData(torch.ones(4)), prox.L1(w)), (3, 4), 12),
         (lambda w: prox.Sum(prox.NonNegative(), prox.L1(w)), (3, 4), 12),
     ],
 )
@@ -164,6 +167,12 @@ def test_bad_input_is_named_and_a_divergence_puts_the_parameters_back():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             fit(sampler, lambda x: x.square().sum(1), parameters)
+    boxed = myula(prox.Sum(prox.L1(weight), prox.Box(-9.0, 9.0)))
+    with pytest.raises(ValueError, match="normaliser of this Sum"):  # A prior on it is none.
+        fit(boxed, lambda x: x.square().sum(1) + weight - weight.log(), [weight])
+    noisy = lmc.IMLA([x], 0.1, prox=prox.GaussianData(torch.ones(3), weight))
+    with pytest.raises(ValueError, match="shows 2 chains"):
+        fit(noisy, lambda x: 3 * weight.log(), [weight])
     with pytest.raises(lmc.DivergenceError, match="Lower lr"):
         fit(myula(prox.L1(weight)), lambda x: 1e6 * x.square().sum(1), [weight])
     assert weight == 1

@@ -118,3 +118,11 @@ def test_bad_input_is_named():
             sample(sampler, skewed, 5, track=track)
     with pytest.raises(ValueError, match="pass that as reflect"):
         hpd_threshold(sample(sampler, skewed, 5), 0.9)
+
+
+def test_a_term_that_refuses_a_diverged_chain_does_not_end_the_run():
+    x = torch.ones(2, 3, 3, requires_grad=True)
+    sampler = lmc.MYULA([x], torch.tensor([0.01, 5.0]), prox=prox.Nuclear(), smoothing=5.0)
+    options = {"on_divergence": "continue", "track": {"top": lambda x: torch.linalg.svdvals(x)}}
+    run = sample(sampler, lambda x: (x**4).sum((1, 2)), 20, **options)
+    assert (run.diverged_at > 0).tolist() == [False, True]

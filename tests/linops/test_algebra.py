@@ -85,7 +85,16 @@ def test_a_complex_scene_can_be_held_as_pairs():
     operator = fourier() @ linops.AsComplex()
     linops.check(operator, (*SHAPE, 2))
     linops.check(linops.Stack(operator, linops.Identity(), shape=(*SHAPE, 2)), (*SHAPE, 2))
+    pairs = linops.AsComplex()
+    linops.check(linops.Stack(linops.Fourier() @ pairs, linops.Gradient() @ pairs), (*SHAPE, 2))
+    for function in (torch.fft.fft2, torch.fliplr):
+        linops.check(linops.Function(function, SHAPE) @ pairs, (*SHAPE, 2))
     assert operator.norm((*SHAPE, 2)) == pytest.approx(fourier().norm(SHAPE), rel=1e-3)
+
+
+def test_a_subclass_may_have_its_own_attribute_t():
+    (operator := blur()).T = 3
+    assert operator.T == 3
 
 
 def made_of(forward, adjoint):
@@ -130,6 +139,9 @@ def test_physics_that_takes_no_batch_and_has_a_rough_adjoint_is_mended():
     ("act", "message"),
     [
         (lambda: (blur() + linops.Gradient())(seeded(*SHAPE)), "cannot be added"),
+        (lambda: (seeded(3, *SHAPE) * blur())(seeded(*SHAPE)), "larger than the operator's"),
+        (lambda: linops.Fourier(seeded(3, *SHAPE))(seeded(*SHAPE)), "mask has the shape"),
+        (lambda: linops.Stack(linops.Gradient(1), linops.Downsample(2))(seeded(*SHAPE)), "shape"),
         (lambda: blur() * blur(), "compose operators with @"),
         (lambda: linops.Stack(blur()).adjoint(seeded(32)), "pass the scene's shape"),
         (lambda: linops.Stack(torch.eye(2)), "LinearOperator or deepinv"),

@@ -43,6 +43,13 @@ def test_the_penalties_have_their_textbook_values():
     np.testing.assert_allclose(ELEMENTWISE["poisson"].value(X.abs(), 2), expected)
 
 
+def test_a_blurs_rounding_is_no_negative_mean():
+    point = torch.zeros(40, 40).index_put_((torch.tensor(20),) * 2, torch.tensor(1000.0))
+    mean = linops.Blur(torch.rand(25, 25))(point)
+    assert mean.min() < 0
+    assert prox.PoissonData(mean.round().abs()).value(mean).isfinite()
+
+
 def minimised(objective, *shapes):
     """By a general solver, with the kinks smoothed less and less."""
     sizes = [int(np.prod(shape)) for shape in shapes]
@@ -243,6 +250,8 @@ def test_pyproximal_agrees_and_can_be_borrowed():
         borrowed = prox.Function(theirs, dims=2)
         torch.testing.assert_close(ours(batch, step), borrowed(batch, step), atol=1e-5, rtol=0)
         torch.testing.assert_close(ours.value(batch, 1), borrowed.value(batch, 1))
+    with pytest.warns(UserWarning, match="pass dims=2"):
+        prox.Function(pyproximal.Euclidean(3.0)).value(batch, 1)
     box = prox.Function(pyproximal.Box(-1, 1))
     torch.testing.assert_close(box(batch, 1.0), batch.clamp(-1, 1))
     assert box.value(batch, 1).tolist() == [torch.inf, 0]

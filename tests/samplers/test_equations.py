@@ -98,10 +98,9 @@ def imla(x, draw, _):
 
 
 def split_gibbs(x, draw, state):
-    z = state.get("z", x)
-    z = state["z"] = (
-        z - LR * ((z - x) / 0.81 + df(x) + (z - soft(z, LAMBDA)) / LAMBDA) + ROOT * draw()
-    )
+    z, keep = state.get("z", x), np.exp(-LR / 0.81)
+    rest = x - 0.81 * (df(x) + (z - soft(z, LAMBDA)) / LAMBDA)  # of an Ornstein-Uhlenbeck process
+    z = state["z"] = rest + keep * (z - rest) + 0.9 * np.sqrt((1 - keep**2) * T) * draw()
     data, mean = CENTER + 0.6 * T**0.5 * draw(), z + 0.9 * T**0.5 * draw()
     return linalg.solve(Q.T @ Q / 0.36 + np.eye(2) / 0.81, Q.T @ data / 0.36 + mean / 0.81)
 

@@ -273,6 +273,13 @@ def test_split_gibbs_draws_exactly_under_complex_data(device):
     assert_standard_normal((found - mean) @ torch.linalg.cholesky(precision))
 
 
+def test_split_gibbs_draws_exactly_under_very_precise_data():
+    keep = torch.arange(20_000) % 2
+    term = prox.GaussianData(0 * keep, 1 / 300, linops.Mask(keep))
+    found = term.draw(torch.zeros(20_000), 1.0, 1.0, torch.randn_like)
+    assert_standard_normal(found * (1 + 300**2 * keep).sqrt())
+
+
 @pytest.mark.parametrize("kind", [lmc.MYULA, fixed(lmc.SKROCK, stages=4)])
 def test_reflection_keeps_a_flat_law_flat_and_never_calls_the_closure_outside(kind, device):
     walls, seen = prox.Box(1.0, 2.0), []

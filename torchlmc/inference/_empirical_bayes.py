@@ -13,7 +13,7 @@ from .._errors import ConvergenceWarning
 from ..samplers import Metropolis, Sampler, count_chains
 from . import diagnostics
 from .marginal import Ascent, JointEnergy
-from .running import BoundPotential, Chain, first_value, progress_bar
+from .running import BoundPotential, Chain, first_value, progress_bar, zero_for_each_chain
 
 _FIRST_ROUND, _MOST_STEPS = 100, 25_600
 _LARGEST_GAIN = 0.5
@@ -64,8 +64,8 @@ def empirical_bayes(
         sampler: Any sampler at temperature 1 that takes no minibatches. Several chains are copies
             of one problem, and lower the Monte Carlo error.
         potential: As for `sample`. It must have every term that depends on `parameters`,
-            normalisers included, such as `y.numel() * sigma.log()` for a noise level. A prox of the
-            sampler that is a weighted norm, such as `L1` or `TV`, adds its own.
+            normalisers included, such as `y.numel() * sigma.log()` for the noise of real data. A
+            prox of the sampler that is a weighted norm, such as `L1`, adds its own.
         parameters: The tensors to fit, which need `requires_grad=True`. The cost grows with the
             number of their values, so this is for tens of them at most.
         steps: How many the fit takes. `None` goes on until it has settled, up to 25,600. The
@@ -96,6 +96,11 @@ def empirical_bayes(
     with _precision.full():
         start = first_value(sampler, potential, must_be_finite=True)
         chains = count_chains(start, sampler.live_params())
+        if (implied := zero_for_each_chain(sampler).numel()) > (chains or 1):
+            raise ValueError(
+                f"the data term shows {implied} chains, but the potential gives one value; return "
+                "one for each chain, so that each has its own normaliser"
+            )
         energy = JointEnergy(sampler, potential, unknowns, chains)
         chain = Chain(sampler, BoundPotential(sampler, potential or (lambda *_: start)), chains)
         with progress_bar(desc="empirical Bayes", unit="step", disable=not progress) as bar:

@@ -53,7 +53,11 @@ class LinearOperator(ConstantsModule):
     @property
     def T(self) -> "LinearOperator":
         """The adjoint, as an operator."""
-        return _Adjoint(self)
+        return vars(self)["T"] if "T" in vars(self) else _Adjoint(self)
+
+    @T.setter
+    def T(self, value: Any) -> None:
+        vars(self)["T"] = value  # A subclass may have its own use for the name.
 
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Tensor):
@@ -129,7 +133,7 @@ class LinearOperator(ConstantsModule):
         return last[0]
 
     def rank(self, x: Tensor) -> int:
-        """The number of real directions of x that it does not map to 0; full, unless it knows."""
+        """The number of real directions of x that it keeps: as many as shapes and masks allow."""
         with torch.no_grad():
             return min(t.numel() * (1 + t.is_complex()) for t in (x, self(x)))
 
@@ -216,6 +220,11 @@ def batch_shape(name: str, x: Tensor, shape: tuple[int, ...]) -> torch.Size:
     return batch
 
 
+def kept_values(factor: Any, x: Tensor) -> int:
+    """The number of real values in x that a factor does not set to 0."""
+    return int(torch.as_tensor(factor).expand(x.shape).count_nonzero()) * (1 + x.is_complex())
+
+
 def by_parts(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """A real linear function of a complex tensor, whose two parts go in as a batch."""
     return torch.complex(*function(torch.stack((x.real, x.imag))))
@@ -264,9 +273,8 @@ class _Adjoint(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator(y)
 
-    @property
-    def T(self) -> LinearOperator:
-        return self.operator
+    def rank(self, x: Tensor) -> int:
+        return self.operator.rank(self(x))
 
     def _any_shape_norm(self) -> float:
         return self.operator.norm()
@@ -329,7 +337,13 @@ class _Scaled(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         result = self.operator(x)
-        return self.constant_like("factor", result) * result
+        scaled = self.constant_like("factor", result) * result
+        if scaled.shape != result.shape:  # The adjoint could not know to sum the copies.
+            raise ValueError(
+                f"a factor of shape {tuple(self.factor.shape)} is larger than the operator's "
+                f"result, {tuple(result.shape)}; linops.Stack joins several weighted copies"
+            )
+        return scaled
 
     def adjoint(self, y: Tensor) -> Tensor:
         factor = self.constant_like("factor", y)
@@ -340,4 +354,4 @@ class _Scaled(LinearOperator):
         return float(torch.as_tensor(self.factor).detach().abs().max()) * self.operator.norm()
 
     def rank(self, x: Tensor) -> int:
-        return self.operator.rank(x)
+        return min(self.operator.rank(x), kept_values(self.factor, self.operator(x)))

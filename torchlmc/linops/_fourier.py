@@ -1,12 +1,13 @@
 """The Fourier transform of an image, as an MRI scanner measures it."""
 
+import itertools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from ._base import with_adjoint
+from ._base import kept_values, with_adjoint
 from ._simple import KnownNorm
 
 
@@ -47,23 +48,25 @@ class Fourier(KnownNorm):
         self.is_orthogonal = mask is None and coils is None
 
     def forward(self, x: Tensor) -> Tensor:
-        self._check_shape(x.shape[-2:] if self.coils is None else (len(self.coils), *x.shape[-2:]))
+        coils = () if self.coils is None else (len(self.coils),)
+        self._check_shape((*x.shape[:-2], *coils, *x.shape[-2:]))
         return self._differentiable(x, False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        self._check_shape(y.shape[-2 if self.coils is None else -3 :])
+        self._check_shape(y.shape)
         return self._differentiable(y, True)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) < 2:
             raise ValueError(f"Fourier transforms images, not the shape {tuple(shape)}")
-        if self.coils is not None and self.coils.shape != shape:
+        if self.coils is not None and self.coils.shape != shape[-3:]:
             raise ValueError(
                 f"the coils' maps have the shape {tuple(self.coils.shape)}, and the input needs "
-                f"{tuple(shape)}"
+                f"{tuple(shape[-3:])}"
             )
         sides = () if self.mask is None else self.mask.shape
-        if any(side not in (1, n) for side, n in zip(sides[::-1], shape[::-1], strict=False)):
+        pairs = itertools.zip_longest(sides[::-1], shape[::-1], fillvalue=1)
+        if any(side not in (1, n) for side, n in pairs):
             raise ValueError(f"the mask has the shape {tuple(sides)}, and k-space {tuple(shape)}")
 
     def _differentiable(self, x: Tensor, adjoint: bool) -> Tensor:
@@ -83,6 +86,9 @@ class Fourier(KnownNorm):
             "coils", ("conjugate", x.device, images.dtype), lambda c: c.to(images).conj_physical()
         )
         return _times_own(images, conjugates).sum(-3)
+
+    def rank(self, x: Tensor) -> int:
+        return min(super().rank(x), kept_values(1.0 if self.mask is None else self.mask, self(x)))
 
     def _any_shape_norm(self) -> float:
         factors = self.mask, None if self.coils is None else self.coils.norm(dim=0)

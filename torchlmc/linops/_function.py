@@ -26,6 +26,8 @@ class Function(LinearOperator):
                 [0., 1., 2.]])
     """
 
+    _takes_complex = False  # Once it has, an adjoint for real scenes would lose a part.
+
     def __init__(
         self, f: Callable[[Tensor], Tensor], shape: Sequence[int], dtype: torch.dtype | None = None
     ) -> None:
@@ -37,12 +39,14 @@ class Function(LinearOperator):
         return self.shape
 
     def _scene_dtype(self, like: Tensor) -> torch.dtype:
-        is_complex = self.dtype is not None and self.dtype.is_complex
+        is_complex = self._takes_complex or (self.dtype is not None and self.dtype.is_complex)
         return like.dtype.to_complex() if is_complex else like.dtype.to_real()
 
     @_precision.no_autocast()
     def forward(self, x: Tensor) -> Tensor:
         batch = batch_shape("Function", x, self.shape)
+        if x.is_complex():
+            self._takes_complex = True
         scenes = x.reshape(-1, *self.shape)
         scenes = scenes if x.is_complex() else scenes.to(self._scene_dtype(x))
         images = torch.stack([self.f(scene) for scene in scenes])

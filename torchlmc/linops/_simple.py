@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ._base import LinearOperator
+from ._base import LinearOperator, kept_values
 
 
 class KnownNorm(LinearOperator):
@@ -90,7 +90,7 @@ class Mask(KnownNorm):
         return float(self.keep.detach().abs().max())
 
     def rank(self, x: Tensor) -> int:
-        return int(self.keep.expand(x.shape).count_nonzero()) * (1 + x.is_complex())
+        return kept_values(self.keep, x)
 
 
 class Downsample(KnownNorm):

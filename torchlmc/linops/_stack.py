@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .. import _checks
 from ._base import LinearOperator, batch_shape, by_parts, summed_adjoints
 from ._physics import as_operator
+from ._simple import AsComplex
 
 
 class Stack(LinearOperator):
@@ -39,13 +40,19 @@ class Stack(LinearOperator):
         if (shape := next((s for s in shapes if s is not None), None)) is not None:
             self.input_shape = tuple(_checks.count("shape", n) for n in shape)
         declared: list[Any] = [part.dims for part in self.parts.modules() if hasattr(part, "dims")]
-        self.dims: int = max(declared, default=2) if shape is None else len(shape)
+        has_pairs = any(isinstance(part, AsComplex) for part in self.parts.modules())
+        self.dims: int = max(declared, default=2) + has_pairs if shape is None else len(shape)
         # For each length of the result, the shape of each part and whether it is complex.
         self._layouts: dict[int, list[tuple[torch.Size, bool]]] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         batch = batch_shape("Stack", x, self.input_shape or x.shape[-self.dims :])
         results = [part(x) for part in self.parts]
+        if any(result.shape[: len(batch)] != batch for result in results):
+            raise ValueError(
+                f"Stack took the first axes of x, {tuple(batch)}, for a batch, which an operator "
+                "does not keep; pass it the scene's shape"
+            )
         joined = torch.cat([result.reshape(*batch, -1) for result in results], -1)
         self._layouts[joined.shape[-1]] = [(r.shape[len(batch) :], r.is_complex()) for r in results]
         return joined
@@ -65,6 +72,9 @@ class Stack(LinearOperator):
             is_promoted = piece.is_complex() and not is_complex
             scenes.append(by_parts(part.adjoint, piece) if is_promoted else part.adjoint(piece))
         return summed_adjoints(scenes, y)
+
+    def rank(self, x: Tensor) -> int:
+        return min(super().rank(x), sum(part.rank(x) for part in self.parts))
 
     def _any_shape_norm(self) -> float:
         return math.hypot(*(part.norm() for part in self.parts))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _checks, _complex, _fast
 from ..linops import Identity, as_operator
-from ._base import Prox, Step, checked, one_number, total
+from ._base import Prox, Step, aligned, checked, one_number, total
 
 
 class GaussianData(Prox):
@@ -71,7 +71,10 @@ class GaussianData(Prox):
         return self.constant_like("y", x).reshape(self._shapes[1])
 
     def forward(self, x: Tensor, step: Step) -> Tensor:
-        operator, y = self.operator, self._data(x)
+        return self._nearest(x, step, self._data(x))
+
+    def _nearest(self, x: Tensor, step: Step, y: Tensor) -> Tensor:
+        operator = self.operator
         c = checked(step) / self.constant_like("sigma", x) ** 2
         if isinstance(operator, Identity):
             return (x + c * _complex.restricted(y, x)) / (1 + c)
@@ -112,9 +115,9 @@ class GaussianData(Prox):
         noise = (
             normal(image.real) + 1j * normal(image.real) if image.is_complex() else normal(image)
         )
-        pulled = _complex.restricted(self.operator.adjoint(noise), mean)
-        kick = variance**0.5 * normal(mean) + variance / self.constant_like("sigma", mean) * pulled
-        return self(mean + temperature**0.5 * kick, variance)
+        spread = aligned(temperature, mean, image) ** 0.5 * self.constant_like("sigma", mean)
+        start = mean + (temperature * variance) ** 0.5 * normal(mean)
+        return self._nearest(start, variance, self._data(mean) + spread * noise)
 
     def _iterations(self, spread: float, dtype: torch.dtype) -> int:
         tolerance = self.tolerance or (1e-10 if dtype == torch.float64 else 1e-4)
@@ -173,7 +176,9 @@ class PoissonData(Prox):
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         y, mean = self.constant_like("y", x), x + self.constant_like("background", x)
         terms = mean - y * mean.where(y > 0, 1).log() + torch.lgamma(y + 1)
-        return total(terms.masked_fill(mean < 0, math.inf), batch_dims)
+        # A blur by the FFT leaves a dark pixel a little below 0, in proportion to the brightest.
+        least = (-100 * torch.finfo(x.dtype).eps * y.amax()).where(y == 0, 0)
+        return total(terms.masked_fill(mean < least, math.inf), batch_dims)
 
     def log_normaliser(self, x: Tensor) -> Tensor | None:
         """As a density of y, it is normalised already."""

@@ -18,7 +18,8 @@ class Denoiser(Prox):
     and passes no gradient, so a Metropolis sampler cannot take it.
 
     Args:
-        net: It takes (batch, channels, rows, columns), and sigma too if it has a second argument.
+        net: It takes (batch, channels, rows, columns), and sigma too if it has a second argument
+            that is required, or is named `sigma` or, as in deepinv, `ths`.
             An x of three axes is a batch of grey images, so give colours a fourth.
         sigma: The noise that it removes, in the units of x.
 
@@ -65,4 +66,4 @@ def _takes_level(denoiser: Callable[..., Tensor]) -> bool:
     except (IndexError, ValueError):
         return False
     positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
-    return positional and (second.default is second.empty or second.name == "sigma")
+    return positional and (second.default is second.empty or second.name in ("sigma", "ths"))

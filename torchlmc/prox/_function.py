@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,8 @@ class Function(Prox):
         >>> square(torch.tensor([3.0]), 2.0), square.value(torch.ones(2, 4), batch_dims=1)
         (tensor([1.]), tensor([2., 2.]))
     """
+
+    _is_checked = False
 
     def __init__(self, prox: Any, value: Any = None, *, dims: int | None = None) -> None:
         super().__init__()
@@ -70,11 +73,25 @@ class Function(Prox):
                 found = torch.where(found, 0.0, math.inf)
             if found.shape[:batch_dims] == x.shape[:batch_dims]:
                 return total(found.to(x.real), batch_dims)
+        if self.dims is None and not self._is_checked:
+            self._is_checked = True
+            self._warn_of_coupling(x)
         # A member keeps its axis unless the function has asked for single scenes.
         members = x.split(1) if self.dims is None and batch_dims == 1 else x.unbind()
         inner = max(batch_dims - 1, 0)
         values = torch.stack([self.value(member, inner) for member in members])
         return total(values, batch_dims)
+
+    @torch.no_grad()
+    def _warn_of_coupling(self, x: Tensor) -> None:
+        """A value for each chain was asked for, so the prox must keep the chains apart too."""
+        probe = 1 + torch.arange(x.numel(), device=x.device).sin().view(x.shape).to(x.dtype)
+        if not torch.allclose(self(probe, 0.1)[:1], self(probe[:1], 0.1), 1e-3, 1e-3):
+            warnings.warn(
+                f"this prox takes all {len(x)} chains for one scene; pass dims={x.ndim - 1} to "
+                "prox.Function",
+                stacklevel=2,
+            )
 
 
 def _flat(x: Tensor) -> Any:

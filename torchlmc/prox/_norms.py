@@ -238,5 +238,7 @@ class Nuclear(Norm):
         return _precision.product(left * shrunk, right).where(finite, torch.nan)
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        terms = self.constant_like("weight", x) * torch.linalg.svdvals(x).unsqueeze(-2)
+        finite = x.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        singular = torch.linalg.svdvals(x.where(finite, 0)).unsqueeze(-2).where(finite, torch.nan)
+        terms = self.constant_like("weight", x) * singular
         return total(terms.sum((-2, -1)), batch_dims)

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._constants import tensors_of
 from ._base import Prox, Step
 from ._constraints import NonNegative
+from ._data import GaussianData, PoissonData
 from ._iterative import Iterative
 from ._norms import Norm
 
@@ -53,10 +55,18 @@ class Sum(Iterative):
         return sum(others, first)
 
     def log_normaliser(self, x: Tensor) -> Tensor | None:
+        # A likelihood is normalised over its data, and so apart from the prior.
+        data = [term for term in self.terms if isinstance(term, GaussianData | PoissonData)]
+        if any(term.log_normaliser(x) is None for term in data):
+            return None
+        priors = [term for term in self.terms if term not in data]
+        if not any(tensor.requires_grad for term in priors for tensor in tensors_of(term)):
+            return x.real.new_zeros(())
+        if len(priors) == 1:
+            return priors[0].log_normaliser(x)
         # Scaling x leaves the positive orthant as it is, so a norm on it is still homogeneous.
-        terms = [term for term in self.terms if not isinstance(term, NonNegative)]
-        norms = [getattr(term, "g", term) for term in terms]
-        if len(terms) == 1 and isinstance(norms[0], Norm):
-            center = torch.as_tensor(getattr(norms[0], "center", 0.0))
-            return None if center.any() else terms[0].log_normaliser(x)
-        return None
+        term, *others = (term for term in priors if not isinstance(term, NonNegative))
+        norm = getattr(term, "g", term)
+        is_centred = not torch.as_tensor(getattr(norm, "center", 0.0)).any()
+        is_homogeneous = not others and isinstance(norm, Norm) and is_centred
+        return term.log_normaliser(x) if is_homogeneous else None

@@ -1,5 +1,6 @@
 """The split Gibbs sampler."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -19,13 +20,14 @@ class SplitGibbs(Sampler):
 
     It samples x and a copy z of it, under U = f(x) + g(z) + |x - z|^2 / (2 coupling^2):
 
-        z' = z - lr (z - x) / coupling^2 - lr (z - prox_(smoothing g)(z)) / smoothing
-               + sqrt(2 lr T) noise
+        z' = z - h (z - x) / coupling^2 - h (z - prox_(smoothing g)(z)) / smoothing
+               + sqrt((1 + a) h T) noise,  with a = exp(-lr / coupling^2), h = coupling^2 (1 - a)
         x' = an exact draw given z'
 
-    The parameter holds x, whose law nears exp(-(f + g) / T) as coupling, smoothing and lr shrink.
-    The data do not limit lr: keep it below 1 / (1 / coupling^2 + 1 / smoothing). It needs no
-    gradient; a `.grad`, if present, is that of a further smooth term, and joins the step of z.
+    That is a step of MYULA whose pull towards x is integrated exactly, since an Euler step would
+    heat the chain by lr / (2 coupling^2). The parameter holds x, whose law nears exp(-(f + g) / T)
+    as coupling, smoothing and lr shrink. The data do not limit lr: keep it below smoothing. It
+    needs no gradient; a `.grad`, if present, is a further smooth term's, and joins the step of z.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.
@@ -93,6 +95,8 @@ def _moved_copies(block: Block) -> list[Tensor]:
     copies = [x + offset for x, offset in zip(block.xs, offsets, strict=True)]
     pulls = (offset / per_chain(block["coupling"], offset) ** 2 for offset in offsets)
     slopes = [p if grad is None else p + grad for p, grad in zip(pulls, block.grads, strict=True)]
-    anchors, variance = block.proxes(copies, smoothing), 2 * lr * block["temperature"]
-    block.langevin(lr, slopes, variance, lr / smoothing, anchors, onto=copies)
+    keep = math.e ** (-lr / block["coupling"] ** 2)
+    step, anchors = block["coupling"] ** 2 * (1 - keep), block.proxes(copies, smoothing)
+    variance = (1 + keep) * step * block["temperature"]
+    block.langevin(step, slopes, variance, step / smoothing, anchors, onto=copies)
     return copies

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._constants import tensors_of
-from ...prox import Prox
+from ...prox import GaussianData, Prox
 from ...samplers import Sampler
 
 _UNDER_A_FLAT_START = 0.01
+_LEAST_NORMALISER = 0.02  # its slope in the log of an unknown, for each value; a norm's is 1
 
 
 class JointEnergy:
@@ -139,11 +140,8 @@ class JointEnergy:
             name = type(term).__name__
             if not term.value(x).requires_grad:
                 raise ValueError(f"{name} has no gradient in its parameter, so it cannot be fitted")
-            if term.log_normaliser(x) is None and all(seen[i] is None for i in self._held_by(term)):
-                raise ValueError(
-                    f"the normaliser of this {name} is not known, and the fit would run away "
-                    "without it; add the log of the integral of exp(-g) to the potential"
-                )
+            if term.log_normaliser(x) is None:
+                self._require_normaliser(term, x, seen)
         if self._chains and self._chains > 1:
             each = smooth + sum(term.value(x, 1) for term, x in self._terms)
             first, last = (self._slopes(each[chain]) != 0 for chain in (0, -1))
@@ -151,6 +149,19 @@ class JointEnergy:
                 raise ValueError(
                     "each chain has its own entries of the parameters, but the chains must be "
                     "copies of one problem; sum the potential, so that they count as one chain"
+                )
+
+    def _require_normaliser(self, term: Prox, x: Tensor, slopes: Sequence[Tensor | None]) -> None:
+        """A normaliser's slope grows with the size of x, which tells it from a prior's."""
+        data_terms = (part for part in term.modules() if isinstance(part, GaussianData))
+        in_operators = {tensor for part in data_terms for tensor in tensors_of(part.operator)}
+        for index in self._held_by(term):
+            unknown, slope = self.unknowns[index], slopes[index]
+            size = 0.0 if slope is None else (unknown * slope).abs().sum()
+            if unknown not in in_operators and size < _LEAST_NORMALISER * x.numel():
+                raise ValueError(
+                    f"the normaliser of this {type(term).__name__} in parameters[{index}] is not "
+                    "known, and the potential has none; add the log of the integral of exp(-g)"
                 )
 
 

@@ -1,6 +1,14 @@
 """The loop that advances chains, and what it records, saves and pools."""
 
-from ._chain import BoundPotential, Chain, Tuner, assign, first_value, named_params
+from ._chain import (
+    BoundPotential,
+    Chain,
+    Tuner,
+    assign,
+    first_value,
+    named_params,
+    zero_for_each_chain,
+)
 from ._checkpoint import Checkpoint, describe
 from ._driver import Driver, extension, progress_bar
 from ._observer import LOG_DENSITY, Observer

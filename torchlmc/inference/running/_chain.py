@@ -167,7 +167,7 @@ def named_params(sampler: Sampler) -> dict[str, Tensor]:
     return dict(zip(names or unnamed, params, strict=True))
 
 
-def _zero_for_each_chain(sampler: Sampler) -> Tensor:
+def zero_for_each_chain(sampler: Sampler) -> Tensor:
     """With no potential to declare chains, they are on a first axis that the data do not have."""
     live = sampler.live_params()
     pairs = [
@@ -190,7 +190,7 @@ def first_value(
     live = sampler.live_params()
     if not live:
         raise ValueError("no parameter has requires_grad=True, so there is nothing to sample")
-    value = _zero_for_each_chain(sampler) if potential is None else potential(*sampler.all_params())
+    value = zero_for_each_chain(sampler) if potential is None else potential(*sampler.all_params())
     count_chains(value, live)
     grads: Sequence[Tensor | None] = [None] * len(live)
     if value.requires_grad:

@@ -22,8 +22,8 @@ class Observer:
         start: The potential's first value.
 
     Attributes:
-        values: The last of each by name, as (chains, *event).
-        is_due: Whether the present state is recorded. If not, the last values stand in.
+        values: The first of each by name, as (chains, *event).
+        is_due: Whether the present state is recorded. If not, the first values stand in.
     """
 
     def __init__(
@@ -51,9 +51,15 @@ class Observer:
             own = dict(zip(self._sampler.live_params(), states, strict=True))
             own = own if self._chains else {p: state[0] for p, state in own.items()}
             arguments = [own.get(p, p) for p in self._sampler.all_params()]
-            values = self._tracked(arguments)
-            if LOG_DENSITY in self.values:
-                values[LOG_DENSITY] = self._log_density(potential(), arguments)
+            try:
+                values = self._tracked(arguments)
+                if LOG_DENSITY in self.values:
+                    values[LOG_DENSITY] = self._log_density(potential(), arguments)
+            except Exception:
+                if all(state.isfinite().all() for state in states):
+                    raise
+                # The divergence is the real news, and the driver reports it.
+                values = {name: value + torch.nan for name, value in self.values.items()}
             return list(values.values())
         return list(self.values.values())
 

@@ -40,7 +40,7 @@ HELD_OUT = dict(
 SIDE, RIM = 176, 32
 
 
-def held_out(name):
+def held_out(name, side=SIDE):
     """The middle of a photograph that matplotlib, PyWavelets or a scikit ships, in grey."""
     if name in ("ascent", "aero"):
         picture = getattr(importlib.import_module("pywt").data, name)()
@@ -51,7 +51,7 @@ def held_out(name):
     else:
         picture = importlib.import_module("sklearn.datasets").load_sample_image(f"{name}.jpg")
     grey = picture.astype(float) if picture.ndim == 2 else color.rgb2gray(picture.astype(float))
-    return phantoms.middle(grey, SIDE)
+    return phantoms.middle(grey, side)
 
 
 def psnr(image, truth):

@@ -1,13 +1,19 @@
-"""Train the prior that ships with torchlmc. With `--install` it replaces the package's own."""
+"""Train the prior that ships with torchlmc. With `--install` it replaces the package's own.
+
+That also measures the prior's softness, and `--softness` measures only that, for the shipped prior.
+"""
 
 import numpy as np
 import torch
 from scipy import ndimage
 from skimage import color, data, transform
 
-from scripts import common
+from scripts import common, phantoms
 from torchlmc.imaging import LearnedPrior
+from torchlmc.imaging.calibration._marginal import MarginalFit
+from torchlmc.imaging.calibration._piece import Piece
 from torchlmc.imaging.estimation import SHIPPED, training
+from torchlmc.imaging.model.psf.families import FAMILIES
 
 # How often each of scikit-image's pictures is drawn from. All are CC0 or in the public domain.
 PHOTOGRAPHS = {
@@ -51,11 +57,30 @@ def drawing(random):
     return random.uniform(0.14, 0.7) * soft[2::OVERSAMPLING, 2::OVERSAMPLING]
 
 
+def install_softness():
+    """The median width that the blind fit finds in the photographs, once binned to be sharp."""
+    random, widths = np.random.default_rng(0), []
+    for picture in list(photographs())[::2]:
+        sharp = transform.downscale_local_mean(picture, 3)[:-1, :-1]
+        sharp = phantoms.middle(sharp, min(len(sharp), 96))
+        y = (sharp - sharp.mean()) / 2 + random.standard_normal(sharp.shape)
+        fit = MarginalFit(Piece(y, np.ones_like(y)), 0.6, 0, lambda *_: None)
+        widths.append(np.exp(fit.run(FAMILIES["gaussian"], np.log([0.6, 1, 1]), 30).theta[0]))
+    print("The widths:", np.round(widths, 2))
+    with np.load(SHIPPED) as file:
+        arrays = dict(file) | {"softness": np.median(widths).round(2)}
+    np.savez(SHIPPED, **arrays)
+
+
 def main():
     flags = common.parser(__doc__, "train_prior")
     flags.add_argument("--install", action="store_true")
     flags.add_argument("--updates", type=int, default=3000)
+    flags.add_argument("--softness", action="store_true")
     options = flags.parse_args()
+    if options.softness:
+        install_softness()
+        return
     torch.set_num_threads(1)  # the patches are small, and sums then come in one order
     random = np.random.default_rng(0)
     images, shares = list(photographs()), np.repeat(list(PHOTOGRAPHS.values()), 2)
@@ -74,6 +99,8 @@ def main():
     prior = LearnedPrior(training.train(start, patch, NOISES, updates, random, progress=True))
     options.out.mkdir(parents=True, exist_ok=True)
     prior.save(SHIPPED if options.install else options.out / "learned.npz")
+    if options.install:
+        install_softness()
 
 
 if __name__ == "__main__":

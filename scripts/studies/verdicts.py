@@ -5,6 +5,7 @@ Beside each verdict stands the result's rms error over the input's.
 
 import itertools
 import json
+import re
 import warnings
 
 import numpy as np
@@ -76,7 +77,7 @@ def judged(job):
     for trial, (psf, noise, cause) in cases.items():
         # A wrong model's run is short, and so its mixing is not counted against it.
         draws = 300 if cause or is_quick else None
-        row = {"trial": trial, "scene": name, "prior": prior}
+        row = {"trial": trial, "scene": name, "prior": prior, "upper bound": False}
         axes = "ZYX"[-image.ndim :]
         try:
             post = imaging.restore(
@@ -89,6 +90,7 @@ def judged(job):
             continue
         failed = [check.check for check in post.checks[bool(cause) :] if not check.passed]
         is_narrow = any("too narrow" in note for note in post.notes)
+        row["upper bound"] = any("upper bound:" in note for note in post.notes)
         named = is_narrow if "narrow" in trial or not cause else cause in failed
         error = phantoms.rms(post.mean.numpy() - truth) / phantoms.rms(image - truth)
         row |= {"failed": ", ".join(failed), "named": named, "error": error}
@@ -108,6 +110,9 @@ def summary(trial, rows):
         "A cause is named": sum(row["named"] for row in rows),
         "Error if trusted: median, most": errors(True),
         "Error if not": errors(False),
+        "Trusted, harmed and not told of a bound": sum(
+            row["error"] > 1 and not (row["failed"] or row["upper bound"]) for row in rows
+        ),
     }
 
 
@@ -116,11 +121,15 @@ def main():
     flags.add_argument("--scenes", type=int, default=40)
     flags.add_argument("--seed", type=int, default=1)
     flags.add_argument("--jobs", type=int, default=1)
+    flags.add_argument("--only", default="", help="the trials whose names match this pattern")
     options, rows = flags.parse_args(), []
     warnings.simplefilter("ignore")
     random = np.random.default_rng(options.seed)
     chosen = itertools.islice(scenes(random), 1 if options.quick else options.scenes)
     jobs = [(name, prior, trials(name, one, random), options.quick) for name, one, prior in chosen]
+    for _, _, (_, _, cases), _ in jobs:
+        for trial in [trial for trial in cases if not re.search(options.only, trial)]:
+            del cases[trial]
     for own in common.shared_out(judged, jobs, options.jobs):
         rows += own
         common.write_csv(options.out / "verdicts.csv", rows)

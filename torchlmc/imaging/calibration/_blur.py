@@ -9,23 +9,26 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from ..estimation import PointSources, Whittle, point_sources
+from ..estimation import PointSources, Whittle, point_sources, prior_softness
 from ..forward import Convolution, UnknownBlur
-from ..model import rounded
+from ..model import rounded, unit_impulse
 from ..model.psf import equivalent_width, fwhm, resampled, widened
 from ..model.psf.families import FAMILIES, Family, ResizedFamily
-from ..problem import Notes, Problem, busiest_piece
+from ..problem import Notes, Problem, busiest_piece, sharpest_piece
 from ._marginal import Estimate, MarginalFit
 from ._piece import Piece, measured_plane, piece_of
 from ._prior import OnSteps
 
-_SIDE, _SMALL_SIDE, _LEAST_SIDE = 176, 96, 24  # of the pieces that find a PSF, and compare one
-# What the photographs of studies/blind.py --tuning add to a known PSF: a softness of their own, in
-# pixels; an error in the log of the width; and a grain that passes for a shear.
-_OWN_SOFTNESS, _MODEL_ERROR, _GRAIN = 0.4, 0.11, 0.12
-_WINGS = 0.3  # in 1 / beta; those scenes mimic less, and more is not worth the risk
+# Of the pieces that find a PSF, compare one and bound one, and of the least image.
+_SIDE, _SMALL_SIDE, _PATCH_SIDE, _LEAST_SIDE = 176, 96, 32, 24
+# What the photographs of studies/blind.py --tuning add to a known PSF: an error in the log of the
+# width, and a texture that passes for an elongation.
+_MODEL_ERROR, _GRAIN = 0.11, 0.12
+_STAR_MARGIN = 0.4  # in pixels; a star's fit is wider than the PSF by less than this
+_WINGS = 0.3  # in 1 / beta; those scenes mimic half as much, and more is not worth the risk
 _CLEARLY_LESS = 0.8  # of the variance that patches show; the fit's own error there is under a tenth
 _NARROW = 1.25  # times the given width; right PSFs stay under it in studies/verdicts.py --seed 2
+_SHARP = "The image is as sharp as its pixels allow, so only noise was removed."
 _GAUSSIAN, _MOFFAT = FAMILIES["gaussian"], FAMILIES["moffat"]
 
 
@@ -54,6 +57,13 @@ def found_blurs(problem: Problem, seed: int, on_steps: OnSteps) -> list[Settled]
             "stars",
             steps[:1],
         )
+    elif _GAUSSIAN in families:
+        patch = measured_plane(problem, sharpest_piece(survey, (_PATCH_SIDE * zoom,) * 2))
+        if (bound := _bound(found, patch, seed, on_steps)) is not None:
+            found, source = bound._replace(noise=found.noise), "patch"
+    if source != "stars" and _is_sharp(found):
+        none = Convolution(unit_impulse(2), forward.boundary, source="image")
+        return [({"forward": none}, [*_on_patch(source), _SHARP])]
     assert problem.term.curve is not None
     is_detail = problem.term.curve.was_fitted and found.noise < _CLEARLY_LESS
     share, core = (
@@ -67,23 +77,69 @@ def found_blurs(problem: Problem, seed: int, on_steps: OnSteps) -> list[Settled]
     return [({"forward": blur, "patch_share": share}, notes) for blur, notes in blurs]
 
 
+def _bound(
+    found: Estimate, patch: tuple[Array, Array, Array], seed: int, on_steps: OnSteps
+) -> Estimate | None:
+    """The sharpest patch's PSF, if that is clearly narrower.
+
+    A wider one would make the patch ring, as it does a subject in front of a defocused background.
+    """
+    if _is_sharp(found) or not patch[2].any():
+        return None
+    own = _likeliest(piece_of(*patch), [_GAUSSIAN], seed, on_steps)
+    widths = [equivalent_width(one.family.kernel(one.theta)) for one in (own, found)]
+    return own if widths[0] * math.exp(3 * own.errors[0]) < widths[1] else None
+
+
+def _is_sharp(found: Estimate) -> bool:
+    """Whether the fit cannot tell it from no blur at all, which then does less harm."""
+    least = found.family.parameters[0].low + 2 * _MODEL_ERROR
+    return not found.family.least_evidence and found.theta[0] < least
+
+
 def _as_blur(
     found: Estimate, source: str, forward: UnknownBlur, zoom: int
 ) -> tuple[Convolution, Notes]:
     family, theta, errors, _ = found
-    kernels = (
-        torch.from_numpy(_zoomed(family.kernel(family.clipped(theta + move)), zoom))
+    kernel, *variants = (
+        _zoomed(family.kernel(family.clipped(theta + move)), zoom)
         for move in (0 * theta, *np.diag(errors))
     )
-    blur = Convolution(next(kernels), forward.boundary, forward.error, source, tuple(kernels))
-    where = {"stars": "the image's stars or beads", "image": "the image, by marginal likelihood"}
-    notes = [f"The PSF was found from {where[source]}: {family.describe(theta)}."]
-    if errors[family.core] > 2.5 * _MODEL_ERROR and not family.least_evidence:
+    if forward.is_error_stated:
+        variants = [_zoomed(kernel, 1 + forward.error)] if forward.error else []
+    origin = "stars" if source == "stars" else "image"
+    kernels = torch.from_numpy(kernel), tuple(map(torch.from_numpy, variants))
+    blur = Convolution(kernels[0], forward.boundary, forward.error, origin, kernels[1])
+    return blur, _notes(found, source, equivalent_width(kernel))
+
+
+def _notes(found: Estimate, source: str, width: float) -> Notes:
+    family, theta, errors, _ = found
+    where = (
+        "the image's stars or beads" if source == "stars" else "the image, by marginal likelihood"
+    )
+    notes = [f"The PSF was found from {where}: {family.describe(theta)}."]
+    notes += _on_patch(source)
+    if source != "stars" and not family.least_evidence:
         notes.append(
-            "The image hardly shows its blur, so a narrow PSF was taken, and the error bars allow "
-            "for a wider one. Give the PSF if you know it."
+            "That PSF is an upper bound: if nothing in the scene is sharp, it includes the scene's "
+            "own softness, and the result is too sharp. To sharpen less, give a narrower PSF, such "
+            f"as gaussian:{0.7 * width:.1f}, or none to remove only noise."
         )
-    return blur, notes
+        if errors[family.core] > 2.5 * _MODEL_ERROR and width > 2 * prior_softness():
+            notes.append(
+                "The image hardly shows its blur, so a narrow PSF was taken, and the error bars "
+                "allow for a wider one. Give the PSF if you know it."
+            )
+    return notes
+
+
+def _on_patch(source: str) -> Notes:
+    note = (
+        "Most of the image is softer than its sharpest part, as under a shallow depth of field, so "
+        "the blur was taken from that part. To sharpen another part, crop the image to it."
+    )
+    return [note] if source == "patch" else []
 
 
 def _is_crowd(stars: PointSources) -> bool:
@@ -94,11 +150,11 @@ def _is_crowd(stars: PointSources) -> bool:
 def _are_points(stars: PointSources, likeliest: Estimate) -> bool:
     """Galaxies and spots are wider than the likeliest blur. In a crowd that comes out narrow."""
     width = equivalent_width(likeliest.family.kernel(likeliest.theta))
-    widest = math.hypot(width, _OWN_SOFTNESS) * (1.5 if _is_crowd(stars) else 1.15)
+    widest = math.hypot(width, prior_softness(), _STAR_MARGIN) * (1.5 if _is_crowd(stars) else 1.15)
     return stars.members >= 2 and math.exp(stars.theta[0]) < widest
 
 
-def _zoomed(kernel: Array, zoom: int) -> Array:
+def _zoomed(kernel: Array, zoom: float) -> Array:
     kernel = kernel if zoom == 1 else resampled(kernel, [zoom] * 2, np.zeros(2))
     return kernel / kernel.sum()
 
@@ -120,28 +176,34 @@ def _likeliest(piece: Piece, families: Sequence[Family], seed: int, on_steps: On
     _, winged, winged_errors, _ = fit.run(
         _MOFFAT, np.append(plain.theta, _WINGS / 2), 15, tilts=True
     )
-    if winged[3] < 0.9 * _WINGS and _GAUSSIAN in families:
-        plain.theta[0] = min(plain.theta[0], winged[0] + _MODEL_ERROR)  # the rest is a soft scene
-        return _with_errors(*plain)
+    if _GAUSSIAN in families:  # They fade in above what a scene mimics, so no seed tips a choice.
+        winged[3] = 2 * winged[3] - _WINGS
     winged[3] = min(winged[3], _WINGS)
-    _, theta, errors, noise = fit.run(_MOFFAT, winged, 12, held=[3])
-    errors[3] = math.hypot(winged_errors[3], _WINGS / 4)
-    return _with_errors(_MOFFAT, theta, errors, noise)
+    # A core that is wider than this only explains a soft scene.
+    widest = winged[0] + _MODEL_ERROR + max(winged[3], 0)
+    family, theta, errors, noise = plain
+    if winged[3] >= _MOFFAT.parameters[3].low:
+        family, theta, errors, noise = fit.run(_MOFFAT, winged, 12, held=[3])
+        errors[3] = math.hypot(winged_errors[3], _WINGS / 4)
+    theta[0] = min(theta[0], widest)
+    return _with_errors(family, theta, errors, noise)
 
 
 def _with_errors(family: Family, theta: Array, errors: Array, noise: float) -> Estimate:
-    """Too wide costs far more than too narrow, so noise that hides the core narrows it."""
+    """The fit's blur less the prior's own softness, with the errors of the scene and the noise."""
     core, shears = family.core, list(family.shears)
-    softness = (_OWN_SOFTNESS / math.exp(theta[core])) ** 2 / 2
     theta, errors = theta.copy(), errors.clip(0, math.log(2))
-    theta[core] -= math.hypot(errors[core], _MODEL_ERROR) - _MODEL_ERROR
-    errors[core] = min(math.hypot(errors[core], _MODEL_ERROR, softness), math.log(2))
-    # Small shears are dropped, since a scene's grain passes for some.
-    doubt = np.sum(errors[shears] ** 2 + _GRAIN**2)
+    errors[core] = math.hypot(errors[core], _MODEL_ERROR)
+    # Too wide costs far more than too narrow, so noise that hides the core narrows it.
+    theta[core] -= errors[core] - _MODEL_ERROR
+    whole, theta = theta[core], family.narrowed(theta, prior_softness())
+    # A scene may be sharper than the prior's training images, and then all of the fit is blur.
+    share = math.exp(2 * (whole - theta[core]))
+    errors[core] = min(math.hypot(errors[core], math.log(share) / 2), math.log(2))
+    # Small elongations are dropped, since a scene's texture passes for some.
+    doubt = share * np.sum(errors[shears] ** 2 + _GRAIN**2)
     kept = max(1 - (doubt / (np.sum(theta[shears] ** 2) + 1e-9)) ** 2, 0)
     theta[shears], errors[shears] = kept * theta[shears], errors[shears] * kept**0.5
-    # Zeros fix the blur's own size, and the core that remains is mostly the scene's.
-    theta = family.narrowed(theta, _OWN_SOFTNESS) if family.least_evidence else theta
     return Estimate(family, family.clipped(theta), errors, noise)
 
 
@@ -156,9 +218,9 @@ def compared_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
         return {}, []
     wider = torch.from_numpy(widened(forward.kernel.numpy(), ratio))
     note = (
-        f"The PSF seems too narrow: the image is as soft as one {ratio:.1f} times as wide would "
-        "leave it. The error bars allow for that. Unless the scene itself is soft, leave the PSF "
-        "unset to have it found."
+        f"The image is as soft as a PSF {ratio:.1f} times as wide would leave it, and the error "
+        "bars allow for that. Either the scene itself is soft, which does no harm, or the PSF is "
+        "too narrow; in that case, leave it unset to have it found."
     )
     return {"forward": replace(forward, variants=(*forward.variants, wider))}, [note]
 
@@ -179,8 +241,8 @@ def _width_ratio(problem: Problem, kernel: Array, seed: int, on_steps: OnSteps) 
     if not known.any():
         return 1.0
     if (stars := point_sources(light, variance, known)) and _is_crowd(stars):
-        return fwhm(_MOFFAT.kernel(_MOFFAT.narrowed(stars.theta, _OWN_SOFTNESS))) / fwhm(kernel)
+        return fwhm(_MOFFAT.kernel(_MOFFAT.narrowed(stars.theta, _STAR_MARGIN))) / fwhm(kernel)
     width = equivalent_width(kernel)
     fit = MarginalFit(piece_of(light, variance, known), width, seed, on_steps)
     _, (rise,), (error,), _ = fit.run(ResizedFamily(kernel), np.array([0.2]), 12)
-    return math.sqrt(max(math.exp(2 * (rise - error)) - (_OWN_SOFTNESS / width) ** 2, 0))
+    return math.sqrt(max(math.exp(2 * (rise - error)) - (prior_softness() / width) ** 2, 0))

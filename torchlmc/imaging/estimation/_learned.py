@@ -1,6 +1,7 @@
 """The learned prior: a field of experts whose scale follows the image's contrast, and its file."""
 
 import copy
+import functools
 import os
 import zipfile
 from pathlib import Path
@@ -132,6 +133,16 @@ class DefaultPrior(LearnedPrior):
         if observation.dims == 3 and min(observation.shape[-3:]) > 2:
             return StructureTensorPrior().suited_to(observation, likelihood)
         return super().suited_to(observation, likelihood)
+
+
+@functools.cache
+def prior_softness() -> float:
+    """The sigma of the blur that the shipped prior finds in its own sharp training images.
+
+    It expects edges that are sharper than pixels can hold. `studies/train_prior.py` measures this.
+    """
+    with np.load(SHIPPED, allow_pickle=False) as file:
+        return float(file["softness"])
 
 
 def _scale(contrast: float, noise: float) -> float:

@@ -118,6 +118,7 @@ class UnknownBlur(Convolution):
     """A PSF of one of these families. Its kernel serves only a first look at the noise."""
 
     families: tuple[str, ...] = ()
+    is_error_stated: bool = False  # by the user, in the place of the fit's own
 
     @property
     def traits(self) -> Trait:  # type: ignore[override]

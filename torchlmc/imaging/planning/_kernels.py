@@ -197,7 +197,8 @@ class UnknownPsf(Psf):
         error = _FOUND_ERROR if handling.error is None else handling.error
         kernel = named_kernel(_STAND_IN)
         assert kernel is not None
-        return Optics(UnknownBlur(kernel, handling.boundary, error, "none", families=self.value))
+        unknowns = {"families": self.value, "is_error_stated": handling.error is not None}
+        return Optics(UnknownBlur(kernel, handling.boundary, error, "none", **unknowns))
 
     def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
         return [_record(forward.kernel, forward, ()) for forward in forwards]

@@ -102,11 +102,26 @@ def busiest_piece(survey: Survey, size: Sequence[int]) -> Window:
     else:  # edges show a blur, and the root keeps one bright spot from deciding
         contrast = sum((smooth - smooth.roll(1, axis)).square() for axis in (1, 2)) ** 0.25
         contrast = torch.as_tensor(contrast).nan_to_num_(0)
+    return _window_of_most(survey, contrast, sides)
+
+
+def sharpest_piece(survey: Survey, size: Sequence[int]) -> Window:
+    """The window of a plane whose second differences are largest, among those of a survey."""
+    sides = [min(a, b) for a, b in zip(size, survey.sample.shape[1:], strict=True)]
+    sample = functional.pad(survey.sample, (1, 1, 1, 1), "replicate")
+    bends = sample[:, :, 1:-1].diff(2, 1).abs() + sample[:, 1:-1].diff(2, 2).abs()
+    return _window_of_most(survey, functional.avg_pool2d(bends.nan_to_num_(0), 2), sides)
+
+
+def _window_of_most(survey: Survey, values: Tensor, sides: list[int]) -> Window:
+    """The window with the largest sum of values, which lie on the sample's blocks of two pixels."""
+    pool = functional.avg_pool3d if len(sides) == 3 else functional.avg_pool2d
     halves = [max(side // 2, 1) for side in sides]
     strides = [max(half // 4, 1) for half in halves]
-    totals = pool(contrast[:, None], halves, strides)[:, 0]
+    totals = pool(values[:, None], halves, strides)[:, 0]
     number, *corner = np.unravel_index(int(totals.argmax()), totals.shape)
-    starts = np.minimum(2 * np.multiply(corner, strides), np.subtract(sample.shape[1:], sides))
+    last = np.subtract(survey.sample.shape[1:], sides)
+    starts = np.minimum(2 * np.multiply(corner, strides), last)
     starts += [part.start for part in survey.windows[number]]
     return tuple(map(slice, starts.tolist(), (starts + sides).tolist()))
 

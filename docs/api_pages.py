@@ -5,7 +5,7 @@ import re
 
 import torchlmc
 
-# The members that a program may rely on. Any other belongs to the package, and may change.
+# The members that the reference shows. The others are mostly for the package's own use.
 MEMBERS = {
     "Sampler": "step move_block move_blocks take_step check_group step_statistics call_closure "
     "make_blocks shared_setting all_params live_params",

@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,19 +14,12 @@ from tests import released, released_models
 from tests.helpers import FIXTURES, rms, sample, skewed
 from tests.samplers import zoo
 from torchlmc import imaging
+from torchlmc.imaging.model import Observation
+from torchlmc.imaging.model.noise import Clipping
 
 FIRST, SECOND = FIXTURES / "2f49aec", FIXTURES / "second-formats"
 MODELS = FIXTURES / "8dbd92a-models"
-# The hooks that their base classes mark as for this package alone, and that have changed since.
-MAY_CHANGE = [
-    [kind, hook]
-    for kinds, hooks in {
-        ("Noise", "Gaussian", "Camera"): "fitted is_open likelihood",
-        ("Prior", "LearnedPrior"): "coordinates describe for_tuning is_fused split suited_to",
-    }.items()
-    for kind in kinds
-    for hook in hooks.split()
-]
+SMALL = released.counts(16, 20)
 
 
 def test_a_pickled_training_loop_of_the_first_release_goes_on():
@@ -132,15 +126,89 @@ def test_a_run_of_a_release_ends_as_it_would_have(release, name, tmp_path, monke
 def test_every_name_argument_and_flag_of_a_release_is_there(release):
     now = released.surface()
     for name, arguments in json.loads((FIXTURES / release / "surface.json").read_text()).items():
-        if name.split(".")[-2:] in MAY_CHANGE:
-            continue
+        if name.endswith((".likelihood", ".suited_to", ".coordinates")):
+            # A signature shows one name for each place. The next test calls them by both.
+            arguments = [argument.replace("seen ", "observation ") for argument in arguments]
         if name.endswith(".infer") and release == "365f7f7":  # it now chooses, unless it is told
             arguments[arguments.index("compile KEYWORD_ONLY False")] = "compile KEYWORD_ONLY None"
         if name.endswith(".restore"):  # it may now be left out
-            arguments[1] += "None"
+            arguments[1] = arguments[1].removesuffix("None") + "None"
         assert [argument for argument in now[name] if argument in arguments] == arguments, name
         positional = [argument for argument in arguments if "POSITIONAL" in argument]
         assert now[name][: len(positional)] == positional, name
+
+
+@pytest.mark.parametrize("keyword", ["seen", "observation"])
+@pytest.mark.parametrize(
+    "noise", [released.Cauchy(2.0), imaging.Gaussian(2.0), imaging.Camera(2, 0, 1)], ids=repr
+)
+def test_the_observation_is_taken_under_both_its_keywords(noise, keyword):
+    given = {keyword: Observation(torch.tensor(SMALL), lmc.linops.Blur(torch.ones(1, 1)))}
+    likelihood = noise.likelihood(**given, clipping=Clipping())
+    assert likelihood.sigma == noise.likelihood(*given.values(), Clipping()).sigma
+    for prior in imaging.Prior(), imaging.LearnedPrior.load():
+        assert type(prior.suited_to(**given, likelihood=likelihood)) is type(prior)
+        found = prior.coordinates(**given, likelihood=likelihood)
+        assert type(found) is type(likelihood.coordinates())
+
+
+def test_renamed_members_answer_to_their_first_names():
+    noises = imaging.Noise(), imaging.Gaussian(), imaging.Gaussian(2), imaging.Camera(None)
+    assert [noise.is_open for noise in noises] == [False, True, False, True]
+    assert imaging.Gaussian().fitted(mock.Mock(constant=lambda: 9.0)).sigma == 3
+    plain, learned = imaging.Prior(), imaging.LearnedPrior.load()
+    plain.width = 2
+    assert (plain.describe(), plain.for_tuning(), plain.split(1.0)) == ("width=2", plain, None)
+    assert [plain.is_fused(2), learned.is_fused(dims=2), learned.is_fused(3)] == [0, 1, 0]
+    assert [plain.is_fused, learned.is_fused] == [False, True]
+
+
+def test_a_noise_that_overrides_the_first_names_is_fitted():
+    class Measured(released.Cauchy):
+        is_open = property(lambda self: self.scale is None)
+
+        def fitted(self, patches):
+            return Measured(7.0)
+
+    class Doubled(imaging.Gaussian):
+        @property
+        def is_open(self):
+            return super().is_open or self.sigma > 100
+
+        def fitted(self, patches):
+            return Doubled(2 * super().fitted(patches).sigma)
+
+    assert Measured(None).has_unknown_parameters
+    assert [Doubled(s).has_unknown_parameters for s in (None, 3, 200)] == [True, False, True]
+    for noise, expected in (Measured(None), "Measured(scale=7)"), (Doubled(3), "Doubled(sigma=6)"):
+        post = imaging.restore(SMALL, "none", noise=noise, draws=2, progress=False)
+        assert post.settings["noise"] == expected
+
+
+def test_a_prior_that_overrides_the_first_names_is_heeded(tmp_path):
+    class Quadratic(imaging.Prior):
+        def energy(self, x):
+            used.add(type(self))
+            return x.diff().square()
+
+    class Own(Quadratic):
+        def is_fused(self, dims):
+            return super().is_fused(dims)
+
+        def for_tuning(self):
+            return Quadratic()
+
+        def describe(self):
+            return version
+
+    used, version, options = set(), "first", {"draws": 2, "checkpoint": tmp_path, "progress": False}
+    assert not Own().is_fused
+    assert not Own().is_fused(2)
+    imaging.restore(SMALL, "none", prior=Own(), **options)
+    assert used == {Own, Quadratic}
+    version = "second"
+    with pytest.raises(lmc.CheckpointError, match="description"):
+        imaging.restore(SMALL, "none", prior=Own(), **options)
 
 
 @pytest.mark.parametrize("release", released.RUNS)

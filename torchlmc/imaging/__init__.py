@@ -46,3 +46,4 @@ __all__ = [
 ]
 
 _compat.register_moved_modules()
+_compat.restore_renamed_members()

@@ -2,5 +2,6 @@
 
 from ._chains import MigratingCheckpoint
 from ._folders import preparation_for
+from ._members import restore_renamed_members
 from ._names import register_moved_modules
 from ._verdicts import judged_as_released

@@ -4,14 +4,14 @@ import functools
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from torch import Tensor
 
 from ... import _distributed
 from ..._errors import CheckpointError
 from ...inference import Checkpoint, describe
-from .._preparation import Preparation, Prepared, reporting
+from .._preparation import PROBLEMS, Preparation, Prepared, reporting
 from ..calibration import OnSteps, with_form, with_scale
 from ..chains import job_seed
 from ..estimation import DefaultPrior, LearnedPrior, measured_correlation
@@ -31,7 +31,8 @@ from ..planning import (
 from ..problem import Notes, Problem
 from ..run import Folder, Labels, Policy, Progress, tiles_within
 from ._chains import MigratingCheckpoint
-from ._identity import digest, labels_digest, prior_weights
+from ._identity import digest, labels_digest
+from ._members import has_own_description
 
 _ESTIMATORS = {
     name: ESTIMATORS[name] for name in ("border", "outliers", "header", "sky", "lattice")
@@ -41,8 +42,10 @@ _ESTIMATORS["outliers"] = ESTIMATORS["outliers"]._replace(  # texture hid all ho
 )
 
 
-def _saved_settings(path: Path) -> dict[str, Any]:
-    files = [file for name in ("part", "chain", "prior") for file in path.glob(f"{name}-*.pt")]
+def _saved_settings(path: Path, *others: str) -> dict[str, Any]:
+    files = [
+        file for name in ("part", "chain", "prior", *others) for file in path.glob(f"{name}-*.pt")
+    ]
     return Checkpoint(files[0], {}, 0).saved_settings() if files else {}
 
 
@@ -55,9 +58,23 @@ def preparation_for(checkpoint: str | os.PathLike[str] | None) -> Preparation:
     def version() -> int:
         return saved.get("folder_format", 1) if (saved := _saved_settings(path)) else 0
 
-    return {1: _FirstFormat, 2: _SecondFormat}.get(_distributed.from_first(version), Preparation)(
+    return {1: _FirstFormat, 2: _SecondFormat}.get(_distributed.from_first(version), _Described)(
         path
     )
+
+
+class _Described(Preparation):
+    """The present format, in which a prior's own `describe` also tells it from another."""
+
+    def folder(
+        self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
+    ) -> Folder:
+        path, prior = self.path, cast(Any, options.prior)
+        if path is not None and has_own_description(prior):
+            saved = _distributed.from_first(lambda: _saved_settings(path, PROBLEMS))
+            if not saved or "description" in saved:  # commit 8dbd92a stored none
+                settings = settings | {"description": prior.describe()}
+        return super().folder(given, options, labels, settings)
 
 
 class _Folder(Folder):
@@ -122,7 +139,7 @@ class _SecondFormat(Preparation):
             ],
             "aspect": list(given.problems[0].scene.spacing),
             "noise": repr(options.noise) + (describe(sigmas.values.image.values) if sigmas else ""),
-            "weights": prior_weights(options.prior),
+            "weights": options.prior.describe(),  # type: ignore[attr-defined]
             "regions": labels and labels_digest(labels.aligned, options.layout),
         }
         if all(isinstance(psf, GivenKernel) and psf.is_modelled for psf in options.psfs):

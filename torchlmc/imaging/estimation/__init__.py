@@ -9,7 +9,7 @@ from ._header import stated_camera, stated_saturation
 from ._learned import LARGEST_SCALE, SHIPPED, DefaultPrior, LearnedPrior
 from ._level import estimate_sigma
 from ._measured_psf import prepared
-from ._noise import chosen_noise, scaled
+from ._noise import chosen_noise, fitted, scaled
 from ._patches import NoiseCurve, Patches
 from ._periodogram import periodograms, smeared
 from ._point_sources import PointSources, point_sources

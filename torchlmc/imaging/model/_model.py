@@ -38,7 +38,8 @@ class Model:
     ) -> None:
         self.observation, self.likelihood = observation, likelihood
         suited = prior.suited_to(observation, likelihood)
-        self.prior = self.tuning_prior = suited if form is None else suited.forms()[form]
+        self.prior = suited if form is None else suited.forms()[form]
+        self.tuning_prior = self.prior._for_tuning()
         for held in (held for held in vars(prior).values() if isinstance(held, nn.Module)):
             if (
                 own := next(held.parameters(), observation.y).device

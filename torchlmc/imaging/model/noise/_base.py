@@ -69,8 +69,6 @@ class Noise:
         numbers = (f"{k}={v:.6g}" for k, v in vars(self).items() if isinstance(v, int | float))
         return f"{type(self).__name__}({', '.join(numbers)})"
 
-    # What follows is for the noise models of this package, and may change.
-
     can_be_srgb = True
     traits = Trait.NONE
 

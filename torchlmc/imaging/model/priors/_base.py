@@ -91,8 +91,6 @@ class Prior:
         """About 1 over the size of the detail that it allows."""
         return scale
 
-    # What follows is for the priors of this package, and may change.
-
     traits = Trait.EXTENDED
     halo: int | None = 0  # how far it reaches beyond a tile's usual overlap; None forbids tiles
     has_heavy_tails = False  # so heavy that a typical pixel's standard deviation never settles
@@ -124,6 +122,10 @@ class Prior:
         """`add_gradient` for scenes (chains, channels, *space)."""
         self.add_gradient(out.view(-1, *x.shape[2:]), x.flatten(0, 1), scale)
         return out
+
+    def _for_tuning(self) -> "Prior":
+        """The prior under which the warm-up estimates the scale."""
+        return self
 
     @functools.cached_property
     def _curvatures(self) -> dict[int, float]:

@@ -198,17 +198,18 @@ def test_a_psf_table_may_have_headings(title, tmp_path):
     assert imaging.read_psf(path).tolist() == [[1, 2], [3, 4]]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("peak", ["1,200", "1.200"])
-def test_a_mark_that_may_part_thousands_is_not_guessed_at(peak, tmp_path):
+def test_a_mark_that_may_part_thousands_is_a_decimal_with_a_warning(peak, tmp_path):
     (path := tmp_path / "psf.txt").write_text(f"7\t60\n40\t{peak}\n")
-    with pytest.raises(ValueError, match=f"line 2 .* has {peak}, which may be thousands"):
-        imaging.read_psf(path)
+    with pytest.warns(UserWarning, match=f"line 2 .* has {peak}, which may be thousands"):
+        assert imaging.read_psf(path).tolist() == [[7, 60], [40, 1.2]]
     path.write_text(f"0{peak[1:]}\t2\n3\t{peak}\n")
     assert imaging.read_psf(path).tolist() == [[0.2, 2], [3, 1.2]]
     half = "0,5" if "." in peak else "0.5"
     path.write_text(f"{half};{half}\n{half};{peak}\n")
-    with pytest.raises(ValueError, match=f"line 2 .* has {peak}, which may be thousands"):
-        imaging.read_psf(path)
+    with pytest.warns(UserWarning, match=f"line 2 .* has {peak}, which may be thousands"):
+        assert imaging.read_psf(path).tolist() == [[0.5, 0.5], [0.5, 1.2]]
 
 
 @pytest.mark.parametrize("between", ["\t", ";", " ", '","'])

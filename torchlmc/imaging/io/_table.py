@@ -6,6 +6,7 @@ import io
 import itertools
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -33,7 +34,8 @@ def read_psf(path: str | os.PathLike[str]) -> Tensor:
     """A point-spread function as a matrix, from an image, an NPY file or a text table.
 
     A table's numbers may be parted by spaces, tabs, commas or semicolons, and may have decimal
-    commas. The values are the file's own; `deconvolve` scales them to sum to 1.
+    commas. A mark that might also part thousands, as in 1,200 beside 7, is read as a decimal, with
+    a warning. The values are the file's own; `deconvolve` scales them to sum to 1.
 
     Args:
         path: The file.
@@ -98,7 +100,7 @@ def _read_table(path: Path) -> Tensor:
                 f"line {number} of the PSF {path} has {len(rows[-1])} numbers, "
                 f"and the first row {len(rows[0])}; give every row as many"
             )
-    _refuse_thousands(path, written)
+    _warn_of_thousands(path, written)
     return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
 
@@ -109,16 +111,17 @@ def _ungrouped(line: str) -> str:
     return _GROUPED.sub(lambda cell: cell[0].replace(cell[1], ""), line)
 
 
-def _refuse_thousands(path: Path, written: dict[str, int]) -> None:
+def _warn_of_thousands(path: Path, written: dict[str, int]) -> None:
     """Beside 7 or 0.5, 1,200 may be either. `written` has the line of each cell."""
     has_counts = any(cell.isdecimal() and int(cell) > 1 for cell in written)
     points, commas = ([cell for cell in written if mark in cell] for mark in ".,")
     for marked, others in (points, commas), (commas, points):
         if marked and (has_counts or others) and all(map(_THOUSANDS.fullmatch, marked)):
-            raise ValueError(
+            warnings.warn(
                 f"line {written[marked[0]]} of the PSF {path} has {marked[0]}, which may be "
-                "thousands or decimals; save it with no mark between thousands, or with a fourth "
-                "decimal"
+                "thousands, and was read as a decimal; if that is wrong, save the table with no "
+                "mark between thousands",
+                stacklevel=4,
             )
 
 

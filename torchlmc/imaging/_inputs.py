@@ -37,6 +37,10 @@ class Inputs:
         """Likewise for `block_std`."""
         return stds
 
+    def parts(self, parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Likewise for `parts`."""
+        return parts
+
     def axes(self, own: str) -> str:
         """Those of the results, given the image's."""
         return own

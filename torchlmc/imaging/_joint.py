@@ -13,7 +13,7 @@ from .. import _precision
 from ._inputs import ScannedInputs
 from .forward import frames_scanner, measured_shift
 from .io import Image, Metadata
-from .model import local_mean
+from .model import local_mean, rounded
 from .model.noise import Gaussian, Noise
 from .problem import Notes, Problem
 
@@ -52,6 +52,14 @@ class Measurement:
 Planner = Callable[[int, Measurement], tuple[list[Problem], Notes, list[dict[str, Any]]]]
 
 
+class _Whitened(Gaussian):
+    """The noise of frames that have been divided by it.
+
+    Calibration anneals a plain `Gaussian` down from the data's spread, which here would grow with
+    the frames' offset. Frames give a good first guess by themselves, and need no annealing.
+    """
+
+
 @dataclass
 class JointInputs(ScannedInputs):
     """The frames over their noise, `sigmas`, which is then 1 everywhere."""
@@ -62,6 +70,11 @@ class JointInputs(ScannedInputs):
     def metadata(self) -> Metadata:
         """The scene lies on the first frame's pixels."""
         return self.first if self.first and self.first.axes == "YX" else super().metadata()
+
+    def parts(self, parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """With the noise of a typical pixel of the frames, in their units."""
+        noise = Gaussian(rounded(np.nanmedian(self.sigmas.cpu().numpy())))
+        return [part | {"sigma": noise.sigma, "noise": repr(noise)} for part in parts]
 
     def shaped(self, arrays: dict[str, Tensor]) -> dict[str, Tensor]:
         found = super().shaped(arrays)
@@ -97,6 +110,12 @@ def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs
     shifts = np.array(
         [_shift(frame, images[0], image) for frame, image in zip(frames, images, strict=True)]
     )
+    for number, shift in enumerate(shifts):
+        if (np.abs(shift) >= images.shape[1:]).any():
+            raise ValueError(
+                f"frame {number} has a shift of {tuple(shift.tolist())}, and so shares none of the "
+                f"first's {tuple(images.shape[1:])} pixels; give its shift in pixels, or drop it"
+            )
     notes += [
         f"Frame {n} lies {down:g} pixels down and {right:g} to the right."
         for n, (down, right) in enumerate(shifts)
@@ -111,7 +130,7 @@ def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs
     return JointInputs(
         image,
         scanner,
-        Gaussian(1.0),
+        _Whitened(1.0),
         None,
         device,
         notes,

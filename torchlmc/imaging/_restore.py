@@ -172,7 +172,8 @@ def restore(
     for problem, own in zip(prepared.problems, prepared.notes, strict=True):
         name = problem.term.read.name
         notes += [f"In {name}: {note}" if name else note for note in own]
-    notes += _notes_on(found.parts)
+    parts = inputs.parts(found.parts)
+    notes += _notes_on(parts)
     if _precision.widest(device) == torch.float32 and found.arrays["mean"].dtype == torch.float64:
         notes.append("The device has no float64, so the values were rounded to float32.")
     tiles, size = max(map(len, prepared.tiles)), sum(a.nbytes for a in found.arrays.values())
@@ -187,16 +188,16 @@ def restore(
             name: _precision.moved(array, device)
             for name, array in inputs.shaped(found.arrays).items()
         },
-        sigma=statistics.median(part["sigma"] for part in found.parts),
-        tau=statistics.median(part["tau"] for part in found.parts),
+        sigma=statistics.median(part["sigma"] for part in parts),
+        tau=statistics.median(part["tau"] for part in parts),
         block_std={
             side: _precision.moved(std, device)
             for side, std in inputs.blocks(found.block_std).items()
         },
-        diagnostics={k: v for k, v in found.parts[0].items() if type(v) in (int, float)},
-        settings=settings | _summed_up(found.parts, tiles) | {"axes": inputs.axes(layout.axes)},
+        diagnostics={k: v for k, v in parts[0].items() if type(v) in (int, float)},
+        settings=settings | _summed_up(parts, tiles) | {"axes": inputs.axes(layout.axes)},
         regions=found.regions,
-        parts=found.parts,
+        parts=parts,
         notes=notes + on_world,
         psfs=inputs.psfs or psf_records(given, options, prepared.problems),
         metadata=dataclasses.asdict(metadata),

@@ -149,6 +149,30 @@ def test_frames_are_registered_and_beat_the_best_of_them(random, tmp_path):
     assert rms(post.mean.numpy() - PHOTO) < 0.95 * rms(restore(paths[0], PSF).mean.numpy() - PHOTO)
 
 
+def joint(offset=0.0, shift=(0, 0)):
+    y = noisy(PHOTO[:24, :24], 2.0) + offset
+    holed, noises = y.copy(), (imaging.Gaussian(2.0), imaging.Gaussian(4.0))
+    holed[8:12, 8:12] = np.nan
+    first = imaging.Measurement(holed, PSF, noise=noises[0], shift=(0, 0))
+    return restore([first, imaging.Measurement(y, PSF, noise=noises[1], shift=shift)], draws=20)
+
+
+def test_frames_keep_their_units_and_their_offset_changes_nothing():
+    plain, raised = joint(), joint(30_000.0)
+    assert raised.tau == pytest.approx(plain.tau, rel=0.15)
+    assert rms((raised.mean - 30_000 - plain.mean) / plain.std) < 1
+    assert raised.diagnostics["residual_rms"] == pytest.approx(
+        plain.diagnostics["residual_rms"], rel=0.1
+    )
+    assert plain.sigma == plain.parts[0]["sigma"] == 3
+    assert plain.settings["noise"] == "Gaussian(sigma=3)"
+
+
+def test_a_frame_that_is_shifted_past_the_first_is_refused():
+    with pytest.raises(ValueError, match=r"frame 1 has a shift of \(0, -24\)"):
+        joint(shift=(0, -24))
+
+
 @pytest.mark.parametrize("noise", [imaging.Gaussian(10.0), imaging.Camera(0.01, -1e4, 0)], ids=repr)
 def test_a_linear_denoiser_gives_wieners_filter(noise):
     y, prior = (

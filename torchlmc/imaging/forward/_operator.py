@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...linops import Blur, LinearOperator
 from ...noise import NoiseStream
-from ..model import Observation, Trait
+from ..model import Observation, Trait, filled
 from ._base import Forward, Window
 from ._convolution import BlurredObservation
 
@@ -73,6 +73,13 @@ class _Encoded(Observation):
         self._forward, self.has_start = forward, forward.start is not None
         super().__init__(y, forward.operator, dims=forward.dims, **options)
         self.y = y.nan_to_num(0)  # their neighbours say nothing of missing values
+        if forward.rim:
+            # These are frames, each pixel over its noise. Their zero is arbitrary, so gaps are
+            # filled in the frames' units, and light is counted from the darkest pixel.
+            weights = self.of_level(1.0)
+            frames = y / weights if self.keep is None else filled(y / weights, self.keep)
+            self.y = y.where(~y.isnan(), frames * weights)
+            self.beyond = frames.min() * weights  # type: ignore[assignment]
 
     @property
     def traits(self) -> Trait:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import _precision
 from ._inputs import ScannedInputs
-from .forward import frames_scanner, measured_shift
+from .forward import Convolution, frames_scanner, measured_shift
 from .io import Image, Metadata
 from .model import local_mean, rounded
 from .model.noise import Gaussian, Noise
@@ -98,6 +98,11 @@ def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs
         if len(own) > 1 or kernel is None or kernel.ndim > 2:
             raise ValueError(
                 f"frame {number} is not one plane under a PSF; restore each channel's frames apart"
+            )
+        if type(own[0].term.forward).on is not Convolution.on:
+            raise ValueError(
+                f"frame {number} has an operator of its own, and a joint restore takes only each "
+                "frame's kernel; give that kernel as its psf, or restore the frame by itself"
             )
         if problems and own[0].scene.shape != problems[0].scene.shape:
             raise ValueError(

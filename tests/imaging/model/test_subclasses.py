@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+from tests.helpers import rms
 from tests.imaging.scenes import PHOTO, PSF, noisy, restore
 from torchlmc import imaging, linops
+from torchlmc.imaging.forward import Convolution
 
 Y = noisy(PHOTO[:32, :32], 2.0)
 
@@ -41,13 +43,31 @@ def test_a_learned_prior_has_its_own_energy(axes):
     assert post.mean.std() < 0.5 * y.std()
 
 
+class Dimmed(linops.Blur):
+    def forward(self, x):
+        return super().forward(x) / 2
+
+    def adjoint(self, y):
+        return super().adjoint(y) / 2
+
+
 def test_a_blur_has_its_own_forward():
-    class Dimmed(linops.Blur):
-        def forward(self, x):
-            return super().forward(x) / 2
-
-        def adjoint(self, y):
-            return super().adjoint(y) / 2
-
     post = restore(Y, Dimmed(PSF, "reflect"), noise=imaging.Gaussian(2.0), draws=50)
     np.testing.assert_allclose(post.mean.mean(), 2 * Y.mean(), rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "halved", [lambda k: linops.Blur(k / 2, "valid"), lambda k: Dimmed(k, "valid")]
+)
+def test_a_convolution_has_its_own_operator(halved):
+    class Own(Convolution):
+        def __init__(self):
+            super().__init__(torch.as_tensor(PSF).double())
+
+        def on(self, window):
+            return halved(self.kernel)
+
+    post = restore(Y, Own(), noise=imaging.Gaussian(2.0), draws=100)
+    assert rms(post.mean.numpy() / 2 - PHOTO[:32, :32]) < rms(Y - PHOTO[:32, :32])
+    with pytest.raises(ValueError, match="operator of its own"):
+        restore([imaging.Measurement(Y, Own())], draws=2)

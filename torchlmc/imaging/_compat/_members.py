@@ -22,7 +22,7 @@ def restore_renamed_members() -> None:
     """Add them to both base classes and to all their subclasses, present and future."""
     for base, member in (Noise, fitted), (Prior, describe), (Prior, for_tuning), (Prior, split):
         setattr(base, member.__name__, member)
-    Prior._for_tuning = lambda prior: prior.for_tuning()  # type: ignore[method-assign, assignment]
+    Prior._for_tuning = lambda self: self.for_tuning()  # type: ignore[method-assign, attr-defined]
     _adapt_all(Noise, _adapt_noise)
     _adapt_all(Prior, _adapt_prior)
 

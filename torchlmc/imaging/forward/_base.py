@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ...linops import LinearOperator
+from ...linops import Blur, LinearOperator
 from ..model import Observation, Trait, unit_impulse
 
 Window = tuple[slice, ...]  # along the space axes
@@ -93,9 +93,11 @@ class Forward:
 
     def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
         """The `Observation` of a window's values, or of several windows' on a first axis."""
+        return Observation(y, self._operator(windows), dims=self.dims, **options)
+
+    def _operator(self, windows: Sequence[Window]) -> LinearOperator:
         operators = [self.on(window) for window in windows]
-        operator = _BlockDiagonal(operators, self.dims) if operators[1:] else operators[0]
-        return Observation(y, operator, dims=self.dims, **options)
+        return _BlockDiagonal(operators, self.dims) if operators[1:] else unfused(operators[0])
 
     def state_dict(self) -> dict[str, Any]:
         """Whatever was estimated of it, for a checkpoint."""
@@ -120,3 +122,23 @@ class _BlockDiagonal(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         pairs: Any = zip(self.blocks, y.unbind(self._axis), strict=True)
         return torch.stack([block.adjoint(part) for block, part in pairs], self._axis)
+
+
+def unfused(operator: LinearOperator) -> LinearOperator:
+    """The operator, wrapped if it is a subclass of `Blur`."""
+    is_subclass = isinstance(operator, Blur) and type(operator) is not Blur
+    return _Unfused(operator) if is_subclass else operator
+
+
+class _Unfused(LinearOperator):
+    """A subclass of `Blur`, whose own `forward` and `adjoint` the fused methods would bypass."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__()
+        self.operator = operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.adjoint(y)

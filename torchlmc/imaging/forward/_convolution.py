@@ -1,5 +1,6 @@
 """Convolution with a PSF."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -101,7 +102,10 @@ class Convolution(Forward):
         return windows
 
     def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
-        return BlurredObservation(y, self.on(windows[0]), dims=self.dims, **options)
+        if type(operator := self.on(windows[0])) in (Blur, FourierBlur):
+            return BlurredObservation(y, operator, dims=self.dims, **options)
+        # A subclass has given another operator, of which nothing may be assumed.
+        return _Framed(y, self._operator(windows), dims=self.dims, **options)
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -110,7 +114,8 @@ class Convolution(Forward):
         }
 
     def with_state(self, state: dict[str, Any]) -> "Convolution":
-        return Convolution(boundary=self.boundary, **state)
+        vars(other := copy.copy(self)).update(state)  # a subclass may have any constructor
+        return other
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +127,18 @@ class UnknownBlur(Convolution):
     @property
     def traits(self) -> Trait:  # type: ignore[override]
         return _TRAITS | Trait.BLIND
+
+    def with_state(self, state: dict[str, Any]) -> Convolution:
+        return Convolution(boundary=self.boundary, **state)
+
+
+class _Framed(Observation):
+    """A picture through any operator, whose scene may run past the frame as a `Blur`'s does."""
+
+    @property
+    def frame(self) -> Any:
+        sides = zip(self.shape[-self.dims :], self.y.shape[-self.dims :], strict=True)
+        return (..., *(slice((n - size) // 2, (n + size) // 2) for n, size in sides))
 
 
 class BlurredObservation(Observation):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...linops import Blur, LinearOperator
 from ...noise import NoiseStream
 from ..model import Observation, Trait, filled
-from ._base import Forward, Window
+from ._base import Forward, Window, unfused
 from ._convolution import BlurredObservation
 
 
@@ -105,23 +105,9 @@ def observation_through(operator: LinearOperator, y: Tensor, **options: Any) -> 
     if is_plain_blur(operator):
         operator.check_input(torch.empty(y.shape, device="meta"))
         return BlurredObservation(y, operator, **options)
-    return Observation(y, _Unfused(operator) if isinstance(operator, Blur) else operator, **options)
+    return Observation(y, unfused(operator), **options)
 
 
 def is_plain_blur(operator: LinearOperator) -> TypeGuard[Blur]:
     """Whether it is a `Blur`, and does no more than one."""
     return (type(operator).forward, type(operator).adjoint) == (Blur.forward, Blur.adjoint)
-
-
-class _Unfused(LinearOperator):
-    """A subclass of `Blur`, whose own `forward` and `adjoint` the fused methods would bypass."""
-
-    def __init__(self, operator: LinearOperator) -> None:
-        super().__init__()
-        self.operator = operator
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.operator(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.adjoint(y)

@@ -20,9 +20,8 @@ from ._identity import prior_weights
 
 def restore_renamed_members() -> None:
     """Add them to both base classes and to all their subclasses, present and future."""
-    for base, member in (Noise, fitted), (Prior, describe), (Prior, for_tuning), (Prior, split):
+    for base, member in (Noise, fitted), (Prior, describe), (Prior, split):
         setattr(base, member.__name__, member)
-    Prior._for_tuning = lambda self: self.for_tuning()  # type: ignore[method-assign, attr-defined]
     _adapt_all(Noise, _adapt_noise)
     _adapt_all(Prior, _adapt_prior)
 
@@ -40,11 +39,6 @@ def describe(self: Prior) -> str:
 def has_own_description(prior: Any) -> bool:
     """Whether its class overrides `describe`."""
     return inspect.ismethod(prior.describe) and prior.describe.__func__ is not describe
-
-
-def for_tuning(self: Prior) -> Prior:
-    """The prior under which the scale is estimated."""
-    return self
 
 
 def split(self: Prior, scale: float) -> None:

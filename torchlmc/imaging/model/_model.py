@@ -39,7 +39,7 @@ class Model:
         self.observation, self.likelihood = observation, likelihood
         suited = prior.suited_to(observation, likelihood)
         self.prior = suited if form is None else suited.forms()[form]
-        self.tuning_prior = self.prior._for_tuning()
+        self.tuning_prior = self.prior.for_tuning()
         for held in (held for held in vars(prior).values() if isinstance(held, nn.Module)):
             if (
                 own := next(held.parameters(), observation.y).device

@@ -123,7 +123,7 @@ class Prior:
         self.add_gradient(out.view(-1, *x.shape[2:]), x.flatten(0, 1), scale)
         return out
 
-    def _for_tuning(self) -> "Prior":
+    def for_tuning(self) -> "Prior":
         """The prior under which the warm-up estimates the scale."""
         return self
 

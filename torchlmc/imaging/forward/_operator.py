@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ...linops import Blur, LinearOperator
 from ...noise import NoiseStream
-from ..model import Observation, Trait
-from ._base import Forward, Window
+from ..model import Observation, Trait, filled
+from ._base import Forward, Window, unfused
 from ._convolution import BlurredObservation
 
 
@@ -73,6 +73,13 @@ class _Encoded(Observation):
         self._forward, self.has_start = forward, forward.start is not None
         super().__init__(y, forward.operator, dims=forward.dims, **options)
         self.y = y.nan_to_num(0)  # their neighbours say nothing of missing values
+        if forward.rim:
+            # These are frames, each pixel over its noise. Their zero is arbitrary, so gaps are
+            # filled in the frames' units, and light is counted from the darkest pixel.
+            weights = self.of_level(1.0)
+            frames = y / weights if self.keep is None else filled(y / weights, self.keep)
+            self.y = y.where(~y.isnan(), frames * weights)
+            self.beyond = frames.min() * weights  # type: ignore[assignment]
 
     @property
     def traits(self) -> Trait:
@@ -98,23 +105,9 @@ def observation_through(operator: LinearOperator, y: Tensor, **options: Any) -> 
     if is_plain_blur(operator):
         operator.check_input(torch.empty(y.shape, device="meta"))
         return BlurredObservation(y, operator, **options)
-    return Observation(y, _Unfused(operator) if isinstance(operator, Blur) else operator, **options)
+    return Observation(y, unfused(operator), **options)
 
 
 def is_plain_blur(operator: LinearOperator) -> TypeGuard[Blur]:
     """Whether it is a `Blur`, and does no more than one."""
     return (type(operator).forward, type(operator).adjoint) == (Blur.forward, Blur.adjoint)
-
-
-class _Unfused(LinearOperator):
-    """A subclass of `Blur`, whose own `forward` and `adjoint` the fused methods would bypass."""
-
-    def __init__(self, operator: LinearOperator) -> None:
-        super().__init__()
-        self.operator = operator
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.operator(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.adjoint(y)

@@ -86,9 +86,11 @@ def _bound(
     """
     if _is_sharp(found) or not patch[2].any():
         return None
-    own = _likeliest(piece_of(*patch), [_GAUSSIAN], seed, on_steps)
-    widths = [equivalent_width(one.family.kernel(one.theta)) for one in (own, found)]
-    return own if widths[0] * math.exp(3 * own.errors[0]) < widths[1] else None
+    width = equivalent_width(found.family.kernel(found.theta))
+    start = np.array([math.log(width / 2), 0, 0])
+    own = MarginalFit(piece_of(*patch), width / 2, seed, on_steps).run(_GAUSSIAN, start, 24)
+    widest = math.exp(own.theta[0] + 2 * math.hypot(own.errors[0], _MODEL_ERROR))
+    return _with_errors(*own) if widest < width else None
 
 
 def _is_sharp(found: Estimate) -> bool:

@@ -106,11 +106,12 @@ def busiest_piece(survey: Survey, size: Sequence[int]) -> Window:
 
 
 def sharpest_piece(survey: Survey, size: Sequence[int]) -> Window:
-    """The window of a plane whose second differences are largest, among those of a survey."""
+    """The window of a plane whose fourth differences are largest, among those of a survey."""
     sides = [min(a, b) for a, b in zip(size, survey.sample.shape[1:], strict=True)]
-    sample = functional.pad(survey.sample, (1, 1, 1, 1), "replicate")
-    bends = sample[:, :, 1:-1].diff(2, 1).abs() + sample[:, 1:-1].diff(2, 2).abs()
-    return _window_of_most(survey, functional.avg_pool2d(bends.nan_to_num_(0), 2), sides)
+    sample = functional.pad(survey.sample, (2, 2, 2, 2), "replicate")
+    # A strong edge that is blurred still has large second differences.
+    detail = sample[:, :, 2:-2].diff(4, 1).abs() + sample[:, 2:-2].diff(4, 2).abs()
+    return _window_of_most(survey, functional.avg_pool2d(detail.nan_to_num_(0), 2), sides)
 
 
 def _window_of_most(survey: Survey, values: Tensor, sides: list[int]) -> Window:

@@ -61,6 +61,38 @@ def test_sample_and_infer_keep_their_draws_there(kind):
         assert float(run["shift"].mean) == pytest.approx(3, abs=0.4)
 
 
+@KINDS
+def test_the_toolkit_runs_there_and_gives_the_cpus_values(kind):
+    linops, prox, image = lmc.linops, lmc.prox, torch.rand(8, 8)
+    coils, angles = torch.randn(2, 8, 8, dtype=torch.complex64), torch.arange(5.0)
+
+    def results(device):
+        x, width = image.to(device), torch.tensor(0.4, device=device, requires_grad=True)
+        scanner = linops.Stack(linops.Radon(angles, (8, 8)), 2 * linops.Fourier(image > 0.5, coils))
+        terms = [
+            prox.GaussianData(scanner(x), 0.5, scanner),
+            prox.Composed(prox.MCP(0.1, 2.0), linops.Wavelet("db2", 2).to(device)),
+            prox.Sum(prox.TGV(0.2, iterations=3), prox.PoissonData(image.round()), iterations=2),
+            prox.Composed(prox.L21(width), linops.Gradient(), iterations=3),
+        ]
+        found = [term(2 * x, 0.1).detach() for term in terms] + [t.value(x).detach() for t in terms]
+        chain = x.clone().requires_grad_()
+
+        def potential(v):
+            return (linops.Blur(linops.gaussian_kernel(width))(v) - x).square().sum()
+
+        sampler = lmc.MYULA([chain], 0.01, prox=prox.TV(width), smoothing=0.1, reflect=prox.Box(0))
+        fit = lmc.empirical_bayes(sampler, potential, [width], steps=20, progress=False)
+        run = sample(sampler, potential, 4, track={"sum": torch.sum})
+        assert fit.errors[0].device.type == run["sum"].mean.device.type == x.device.type
+        assert np.isfinite(lmc.inference.hpd_threshold(run, 0.5))
+        return [value.cpu() for value in found]
+
+    expected = results("cpu")
+    with accelerator(kind):
+        torch.testing.assert_close(results(kind), expected)
+
+
 def test_a_pyro_model_of_plain_numbers_takes_data_that_are_there():
     pyro = pytest.importorskip("pyro")
     laws = pyro.distributions

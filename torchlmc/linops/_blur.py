@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, _fast, _separable
+from .. import _checks, _fast, _precision, _separable
 from ._base import LinearOperator, by_parts, with_adjoint
 from ._correlate import Padding, correlate, there_and_back
 
@@ -207,7 +207,8 @@ def gaussian_kernel(std: float | Tensor) -> Tensor:
         >>> linops.gaussian_kernel(1.5).shape
         torch.Size([13, 13])
     """
-    width = torch.as_tensor(_checks.positive("std", std), dtype=torch.float64)
+    dtype = _precision.widest(std.device) if isinstance(std, Tensor) else torch.float64
+    width = torch.as_tensor(_checks.positive("std", std), dtype=dtype)
     reach = math.ceil(4 * width.item())
     offsets = torch.arange(-reach, reach + 1, dtype=width.dtype, device=width.device)
     profile = (offsets / width.reshape(())).square().div(-2).exp()

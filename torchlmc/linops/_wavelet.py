@@ -40,7 +40,8 @@ class Wavelet(KnownNorm):
         super().__init__()
         self.name = _checks.choice("name", name, _MOMENTS)
         self.levels, self.dims = _checks.count("levels", levels), _checks.count("dims", dims)
-        self.register_buffer("_filters", torch.from_numpy(_filters(_MOMENTS[name])).clone(), False)
+        # It is no buffer, so that `to` cannot round it or send float64 to a device that has none.
+        self._filters = torch.tensor(_filters(_MOMENTS[name]), device="cpu")
 
     def forward(self, x: Tensor) -> Tensor:
         return with_adjoint(self._transform, x, False)

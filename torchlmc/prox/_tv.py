@@ -106,9 +106,8 @@ class TV(Norm, Iterative):
     def _error_bound(self, y: Tensor, dual: Tensor, radius: Step) -> Tensor:
         """sqrt(2 gap / pixels) for each image: the problem is 1-strongly convex."""
         differences = self._gradient(y)
-        gap = radius * self._sizes(differences) - (dual.conj() * differences).real.sum(
-            -self.dims - 1
-        )
+        products = (dual.conj() * differences).real.sum(-self.dims - 1)
+        gap = radius * self._sizes(differences) - products
         return (2 * gap.mean(tuple(range(-self.dims, 0)), keepdim=True)).clamp_min(0).sqrt()
 
     def _iterate(

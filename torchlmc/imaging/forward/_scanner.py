@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...linops import Fourier, Function, LinearOperator, Matrix, Physics, is_physics
+from ...linops import Fourier, Function, LinearOperator, Matrix, Physics, Radon, Stack, is_physics
 
 
 class Scanner(LinearOperator):
@@ -93,8 +93,10 @@ def is_scanner(operator: Any) -> bool:
     """Whether it takes all the data as one measurement, and not each plane by itself."""
     if not isinstance(operator, LinearOperator):
         return is_physics(operator)
-    has_scanner = any(isinstance(part, Fourier | Physics) for part in operator.modules())
-    return has_scanner or operator.input_shape is not None
+    # A user's own class takes planes, whatever it holds. Ours may be made of other operators.
+    is_ours = type(operator).__module__.startswith("torchlmc.")
+    parts = operator.modules() if is_ours else [operator]
+    return any(isinstance(p, Matrix | Function | Radon | Fourier | Physics | Stack) for p in parts)
 
 
 def scanner_for(operator: Any, data: Tensor) -> tuple[Scanner, list[str]]:

@@ -120,11 +120,11 @@ class Ascent:
         self._moved_to(start)
 
     def _or_nan(self, evaluate: Callable[..., float], *arguments: Any) -> float:
-        """A potential may refuse a value, as a kernel does a negative width."""
+        """A potential may refuse a trial value, as a blur does a negative or a huge width."""
         try:
             return evaluate(*arguments)
         except Exception as error:
-            if not is_domain_error(error):
+            if not (isinstance(error, ValueError) or is_domain_error(error)):
                 raise
             return math.nan
 

@@ -1,7 +1,8 @@
 """From `restore`'s options to calibrated problems, which a checkpoint stores."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .. import _distributed, _files, _precision
 from ..inference import Checkpoint
-from ._blind import plan_with_psfs
+from ._blind import Planned, plan_with_psfs
 from ._identity import digest, responds_alike, response
 from .calibration import (
     TRIAL_STEPS,
@@ -22,7 +23,8 @@ from .calibration import (
     with_surroundings,
 )
 from .chains import job_seed
-from .planning import Given, GivenOperator, Options
+from .model import Trait
+from .planning import Given, GivenOperator, Options, channels
 from .problem import Notes, Problem, Tile, restored, stored, strips
 from .run import (
     STRIDE,
@@ -122,7 +124,10 @@ class Preparation:
     ) -> dict[str, Any]:
         compares = (policy.draws or TRIAL_STEPS) >= TRIAL_STEPS  # or it would outlast the run
         bar.expect([problem.term.read.whole for problem in given.problems])
-        planned = plan_with_psfs(given, options, policy.seed, compares, reporting(bar, policy))
+        on_steps = reporting(bar, policy)
+        planned = _again_without_haze(
+            given, lambda own: plan_with_psfs(own, options, policy.seed, compares, on_steps)
+        )
         problems, notes = zip(*planned, strict=True)
         tiles = [tiles_within(problem, policy.chains, policy.memory) for problem in problems]
         for problem, cut, own in zip(problems, tiles, notes, strict=True):
@@ -133,6 +138,21 @@ class Preparation:
             "notes": list(notes),
             "calibrated": 0,
         }
+
+
+def _again_without_haze(given: Given, plan: Callable[[Given], Planned]) -> Planned:
+    """The plan, made again where haze was ruled out, since its floor and scale assumed haze."""
+    planned = plan(given)
+    for frames in channels(given.problems):
+        before, after = given.problems[frames[0]].term.forward, planned[frames[0]][0].term.forward
+        if Trait.HAZE in before.traits and Trait.HAZE not in after.traits:
+            problems = [given.problems[at].with_term(forward=after) for at in frames]
+            for at, one in zip(frames, plan(replace(given, problems=problems)), strict=True):
+                planned[at] = one
+            planned[frames[0]][1].append(
+                "The stack lacks the haze of a whole widefield PSF, so the PSF was not continued."
+            )
+    return planned
 
 
 def reporting(bar: Progress, policy: Policy) -> OnSteps:

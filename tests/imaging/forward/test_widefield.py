@@ -64,6 +64,25 @@ def test_a_cut_psf_that_may_not_be_prepared_fails_by_name():
     assert any(not c.passed and "cut short" in c.text for c in post.checks)
 
 
+@pytest.mark.parametrize("prepare", [True, False])
+@pytest.mark.parametrize("has_haze", [True, False])
+def test_the_stack_decides_whether_a_cut_psf_is_continued(has_haze, prepare, tmp_path):
+    cut, scene = np.asarray(psf((7, 15, 15)), float), np.full((12, 20, 20), 5.0)
+    scene[2:5, 7:13, 7:13], cut = 2000, cut / cut.sum()
+    true = np.asarray(psf((23, 39, 39)), float) if has_haze else cut
+    counts = np.random.default_rng(0).poisson(signal.fftconvolve(scene, true, "same"))
+    options = {"noise": CAMERA, "prior": "tv", "draws": 100, "checkpoint": tmp_path}
+    post = restore(counts, cut, prepare_psf=prepare, **options)
+    assert ("PSF was continued" in " ".join(post.notes)) == (has_haze and prepare)
+    assert ("PSF was not continued" in " ".join(post.notes)) == (not has_haze)
+    if not (has_haze and prepare):
+        np.testing.assert_allclose(post.psfs[0]["after"], cut, rtol=1e-5)
+        assert not post.psfs[0]["changes"]
+    if not has_haze:
+        assert float(post.mean.sum()) == pytest.approx(scene.sum(), rel=0.1)
+    assert torch.equal(restore(counts, cut, prepare_psf=prepare, **options).mean, post.mean)
+
+
 def test_a_saved_psf_reaches_as_far_as_any_stack(tmp_path):
     flags = "--aperture 1.3 --wavelength 520 --immersion-index 1.518 --voxel 0.3,0.13,0.13"
     assert main(["psf", *flags.split(), "--out", str(tmp_path / "psf.tif")]) == 0

@@ -2,6 +2,9 @@
 
 A scene cannot be negative, so haze that spreads too far, or on the wrong side of the focus, leaves
 a misfit that no scene mends. The means of blocks show that as well as the voxels do.
+
+A PSF that is cut short nearly always fits a little better than its continuation, since the scene
+can take the haze for its own. So it is preferred only where the continuation fails grossly.
 """
 
 import functools
@@ -14,8 +17,8 @@ import torch
 from ..forward import Widefield
 from ..model import rounded
 from ..model.noise import Camera
-from ..model.psf import stretched
-from ..problem import Problem, Term
+from ..model.psf import continued, stretched, whole_reach
+from ..problem import Notes, Problem, Term
 from ._blur import Settled
 from ._prior import OnSteps
 from ._surroundings import BinnedStack, RoughFit
@@ -32,8 +35,38 @@ def refined_lens(problem: Problem, on_steps: OnSteps) -> Settled:
     """The same PSF, unless another fits clearly better; with the error that the rest implies."""
     forward = problem.term.forward
     assert isinstance(forward, Widefield)
-    term = _with_floor(problem.term, forward)
+    whole = forward
+    if forward.is_fixed:  # its continuation is only tried, to tell whether the stack has haze
+        kernel, _ = continued(forward.kernel.numpy(), whole_reach(problem.term.read.shape))
+        whole = replace(forward, kernel=torch.from_numpy(kernel))
+    term = _with_floor(problem.term, whole)
     stack = BinnedStack(term)
+    found, share, notes = _refined(whole, stack, on_steps)
+    if (plain := forward.plain) is not None:
+        if share > _GROSS and _share(problem.term, Widefield(plain.kernel)) < share / 2:
+            return {"forward": plain}, []
+        if len(plain.kernel) < len(forward.kernel):
+            planes = f"from {len(plain.kernel)} planes to the {len(forward.kernel)}"
+            notes.insert(0, f"The widefield PSF was continued {planes} that the stack needs.")
+    if forward.is_fixed:
+        found, share, notes = forward, stack.fit(forward, _ITERATIONS).share, []
+    error = max(forward.error, forward.error_for(share))
+    if error > 1.5 * forward.error:
+        notes.append(f"The PSF leaves a misfit, so it was allowed an error of {error:.0%}.")
+    changes: dict[str, Any] = {"forward": replace(found, error=rounded(error, 2))}
+    if term is not problem.term:
+        changes |= {"noise": term.noise, "curve": term.curve}
+        notes.append(
+            "The stack is too dark beside its haze for the offset that its noise suggests, so the "
+            f"camera was changed to {term.noise}. Give the camera's offset if you know it."
+        )
+    return changes, notes
+
+
+def _refined(
+    forward: Widefield, stack: BinnedStack, on_steps: OnSteps
+) -> tuple[Widefield, float, Notes]:
+    """The PSF that fits best, and the share of the light that it leaves unexplained."""
     changed = functools.partial(_other_lens if forward.microscope else _stretched, forward)
 
     @functools.cache
@@ -44,7 +77,6 @@ def refined_lens(problem: Problem, on_steps: OnSteps) -> Settled:
     narrowing = _descended(lambda at: fit(at, 0).misfit, (1,) if forward.microscope else (1, -1))
     turns = _descended(lambda at: fit(narrowing, at).misfit, (1, -1)) if forward.microscope else 0
     found = changed(narrowing, turns)
-    error = max(forward.error, forward.error_for(fit(narrowing, turns).share))
     if found.microscope is None:
         note = f"The stack's haze fits a PSF {_STRETCH**narrowing:.2f} times as long along z"
     else:  # each is known to about half a step
@@ -54,14 +86,12 @@ def refined_lens(problem: Problem, on_steps: OnSteps) -> Settled:
             f"The stack's haze fits an effective aperture of {found.microscope.lens.aperture:.2f}, "  # type: ignore[union-attr]
             f"and {turns * _ABERRATION_STEP:g} wavelengths of spherical aberration"
         )
-    notes = [f"{note}. The PSF was refined to that."] * bool(narrowing or turns)
-    notes += [f"The PSF leaves a misfit, so it was allowed an error of {error:.0%}."] * (
-        error > 1.5 * forward.error
-    )
-    changes: dict[str, Any] = (
-        {} if term is problem.term else {"noise": term.noise, "curve": term.curve}
-    )
-    return changes | {"forward": replace(found, error=rounded(error, 2))}, notes
+    notes = [f"{note}. The PSF was refined to that."] if narrowing or turns else []
+    return found, fit(narrowing, turns).share, notes
+
+
+def _share(term: Term, forward: Widefield) -> float:
+    return BinnedStack(term).fit(forward, _ITERATIONS).share
 
 
 def _with_floor(term: Term, forward: Widefield) -> Term:
@@ -71,7 +101,7 @@ def _with_floor(term: Term, forward: Widefield) -> Term:
         isinstance(noise, Camera) and noise.offset > 0 and term.curve and term.curve.was_fitted
     ):
         return term
-    if (share := BinnedStack(term).fit(forward, _ITERATIONS).share) < _GROSS:
+    if (share := _share(term, forward)) < _GROSS:
         return term
     gain = noise.gain * (1 - noise.offset / float(term.curve.levels.max())) / 2
     lower = replace(
@@ -79,11 +109,7 @@ def _with_floor(term: Term, forward: Widefield) -> Term:
         noise=noise.replaced(gain=rounded(gain), offset=0.0, read_noise=0.0),
         curve=term.curve._replace(was_fitted=False),
     )
-    return (
-        lower
-        if BinnedStack(lower).fit(forward, _ITERATIONS).share < (1 - _CLEAR_GAIN) * share
-        else term
-    )
+    return lower if _share(lower, forward) < (1 - _CLEAR_GAIN) * share else term
 
 
 def _other_lens(forward: Widefield, narrowing: float, turns: float) -> Widefield:

@@ -35,12 +35,16 @@ class Widefield(Convolution):
             margins. It gives each window the haze of the rest.
         microscope, voxel: What the kernel was computed from, if it was.
         variants: Those of its core, the `point_response`.
+        plain: The kernel as it was given, for a stack whose light ends where that does.
+        is_fixed: Whether the kernel may be neither continued nor refined.
     """
 
     rough: Tensor | None = None
     step: int = 1
     microscope: Microscope | None = None
     voxel: tuple[float, ...] = ()
+    plain: Convolution | None = None
+    is_fixed: bool = False
 
     @property
     def traits(self) -> Trait:  # type: ignore[override]
@@ -118,8 +122,9 @@ class Widefield(Convolution):
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"rough": self.rough, "step": self.step}
 
-    def with_state(self, state: dict[str, Any]) -> "Widefield":
-        return replace(self, **state)
+    def with_state(self, state: dict[str, Any]) -> Convolution:
+        """A state with no `rough` scene is that of the `plain` kernel."""
+        return replace(self, **state) if "rough" in state else super().with_state(state)
 
 
 @functools.lru_cache(maxsize=2)

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -41,6 +41,8 @@ _MOST_ZOOM = 12.0  # a larger ratio of pixel sizes is likelier a mistake of unit
 _USUAL_ERROR, _FOUND_ERROR = 0.05, 0.035
 _STAND_IN = "gaussian:0.7"  # the narrowest under which a hot pixel can be told from a star
 
+_Blur = TypeVar("_Blur", bound=Convolution)
+
 
 class GivenKernel(Psf):
     """A kernel, with the image that it was read from."""
@@ -52,7 +54,11 @@ class GivenKernel(Psf):
         self.spacing = image and [image.spacing, image.unit, _oversampling(image)]
 
     def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
-        records = [_record(self.value, forward, optics.changes) for forward in forwards]
+        hazy = [*optics.changes, *optics.continuation]
+        records = [
+            _record(self.value, forward, hazy if isinstance(forward, Widefield) else optics.changes)
+            for forward in forwards
+        ]
         return [max(records, key=lambda record: record["fwhm_std"])]
 
     def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
@@ -80,26 +86,32 @@ class GivenKernel(Psf):
                 f"the PSF's bright part, of {core} pixels, is larger than the image, of "
                 f"{layout.size}; check the order of the two, and the PSF's background"
             )
-        if prepare and error != 0 and boundary == "valid" and is_widefield(kernel.numpy()):
-            whole, added = continued(kernel.numpy(), whole_reach(layout.size))
-            kernel, total = torch.from_numpy(whole), 1.0
-            change = f"It was continued to {len(whole)} planes, which added {added:.0%} of it."
-            changes += [change] * (added > _SAME_SIZE)
-        return Optics(self._blur(kernel / total, boundary, error), changes, notes, shift=shift[-2:])
+        blur, continuation = self._blur(kernel / total, boundary, error), []
+        if isinstance(blur, Widefield) and error != 0:
+            plain = self._convolution(Convolution, blur.kernel, boundary, error)
+            if prepare:
+                whole, added = continued(kernel.numpy(), whole_reach(layout.size))
+                blur = self._convolution(Widefield, torch.from_numpy(whole), boundary, error)
+                if added > _SAME_SIZE:
+                    continuation = [
+                        f"It was continued to {len(whole)} planes, which added {added:.0%} of it."
+                    ]
+            blur = replace(blur, plain=plain, is_fixed=not prepare)
+        return Optics(blur, changes, notes, shift=shift[-2:], continuation=continuation)
 
     def _blur(self, kernel: Tensor, boundary: str, error: float | None) -> Convolution:
+        if boundary == "valid" and is_widefield(kernel.numpy()):
+            return self._convolution(Widefield, _with_odd_sides(kernel), boundary, error)
+        return self._convolution(Convolution, kernel, boundary, error)
+
+    def _convolution(
+        self, kind: type[_Blur], kernel: Tensor, boundary: str, error: float | None
+    ) -> _Blur:
         is_exact = error == 0 or kernel.numel() == 1
-        is_hazy = boundary == "valid" and is_widefield(kernel.numpy())
         if error is None:  # only a simulation has another boundary, or a perfectly symmetric PSF
             is_measured = boundary == "valid" and not _is_symmetric(self.value)
-            error = _USUAL_ERROR * (is_measured or is_hazy or self._source == "optics")
-        if is_hazy:
-            kernel = functional.pad(
-                kernel, [n for side in kernel.shape[::-1] for n in (0, 1 - side % 2)]
-            )
-        blur = (Widefield if is_hazy else Convolution)(
-            kernel, boundary, error, self._source, (), not is_exact
-        )
+            error = _USUAL_ERROR * (is_measured or kind is Widefield or self._source == "optics")
+        blur = kind(kernel, boundary, error, self._source, (), not is_exact)
         return replace(blur, variants=(_wider(blur.point_response(), error),) if error else ())
 
     def _zoom(self, image: Image, notes: list[str]) -> list[float]:
@@ -147,10 +159,14 @@ class ModelledWidefield(GivenKernel):
         )
         if isinstance(blur, Widefield):
             blur = replace(blur, microscope=self._microscope, voxel=voxel)
+            if self.is_given and np.allclose(zoom, 1, atol=_SAME_SIZE):
+                kernel = _with_odd_sides(self.value / self.value.sum())
+                plain = self._convolution(Convolution, kernel, "valid", handling.error)
+                blur = replace(blur, plain=plain)
         change = (
             f"It was computed again for the stack's {' by '.join(map(str, shape))} voxels of reach."
         )
-        return Optics(blur, [change], notes)
+        return Optics(blur, notes=notes, continuation=[change])
 
 
 def _oversampling(psf: Image) -> Any:
@@ -215,6 +231,10 @@ def _is_symmetric(kernel: Tensor) -> bool:
     box = tuple(slice(at.min(), at.max() + 1) for at in kernel.nonzero(as_tuple=True))
     light = kernel[box]
     return bool((light - light.flip(-2, -1)).abs().sum() < _SAME_SIZE * light.abs().sum())
+
+
+def _with_odd_sides(kernel: Tensor) -> Tensor:
+    return functional.pad(kernel, [n for side in kernel.shape[::-1] for n in (0, 1 - side % 2)])
 
 
 def _wider(kernel: Tensor, share: float) -> Tensor:

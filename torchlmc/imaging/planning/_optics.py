@@ -20,6 +20,7 @@ class Optics(NamedTuple):
     notes: Sequence[str] = ()
     unmeasured: Tensor | None = None  # true at the data that say nothing of the scene
     shift: Sequence[float] = (0.0, 0.0)  # of the scene in its plane, by the centring of its PSF
+    continuation: Sequence[str] = ()  # the changes that are undone if the stack shows no haze
 
 
 class Handling(NamedTuple):

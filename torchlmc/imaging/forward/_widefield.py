@@ -124,7 +124,7 @@ class Widefield(Convolution):
 
     def with_state(self, state: dict[str, Any]) -> Convolution:
         """A state with no `rough` scene is that of the `plain` kernel."""
-        return replace(self, **state) if "rough" in state else super().with_state(state)
+        return replace(self, **state) if "rough" in state else Convolution(**state)
 
 
 @functools.lru_cache(maxsize=2)

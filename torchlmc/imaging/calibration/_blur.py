@@ -28,7 +28,10 @@ _STAR_MARGIN = 0.4  # in pixels; a star's fit is wider than the PSF by less than
 _WINGS = 0.3  # in 1 / beta; those scenes mimic half as much, and more is not worth the risk
 _CLEARLY_LESS = 0.8  # of the variance that patches show; the fit's own error there is under a tenth
 _NARROW = 1.25  # times the given width; right PSFs stay under it in studies/verdicts.py --seed 2
-_SHARP = "The image is as sharp as its pixels allow, so only noise was removed."
+_SHARP = (
+    "The image is sharp, or too noisy to show its blur, so only noise was removed. To sharpen it, "
+    "give the PSF."
+)
 _GAUSSIAN, _MOFFAT = FAMILIES["gaussian"], FAMILIES["moffat"]
 
 

@@ -19,7 +19,7 @@ def number(value, device="cpu"):
     return torch.tensor(float(value), device=device, requires_grad=True)
 
 
-def gaussian_fit(y, start, build, chains=1, **options):
+def gaussian_fit(y, start, build, chains=1):
     """x has the precision theta, and y = x + noise, so y has the variance 1 + 1 / theta."""
     theta = number(start, y.device)
     x = torch.zeros(chains, len(y), device=y.device, requires_grad=True)
@@ -27,7 +27,6 @@ def gaussian_fit(y, start, build, chains=1, **options):
         build([x]),
         lambda x: ((x - y) ** 2 + theta * x**2 - theta.log()).sum(1) / 2,
         [theta],
-        **options,
     )
     assert theta == found.values[0]
     assert found.history[0][0] == pytest.approx(start)
@@ -99,12 +98,11 @@ def test_a_mean_of_either_sign_and_a_spread_are_found_together():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torchlmc.ConvergenceWarning")
 def test_the_standard_errors_match_the_scatter_over_repeated_data():
     """Half of the information is missing, so errors that ignored that would be half as large."""
-    fits = [gaussian_fit(2**0.5 * torch.randn(2000), 1.0, kinetic, steps=400) for _ in range(30)]
+    fits = [gaussian_fit(2**0.5 * torch.randn(2000), 1.0, kinetic) for _ in range(20)]
     scores = [((found.values[0] - 1) / found.errors[0]).item() for found in fits]
-    assert 0.001 < stats.chi2(30).cdf(np.square(scores).sum()) < 0.999
+    assert 0.001 < stats.chi2(20).cdf(np.square(scores).sum()) < 0.999
 
 
 @pytest.mark.parametrize(

@@ -182,7 +182,7 @@ def _likeliest(piece: Piece, families: Sequence[Family], seed: int, on_steps: On
         _MOFFAT, np.append(plain.theta, _WINGS / 2), 15, tilts=True
     )
     if _GAUSSIAN in families:  # They fade in above what a scene mimics, so no seed tips a choice.
-        winged[3] = 2 * winged[3] - _WINGS
+        winged[3] -= _WINGS / 2
     winged[3] = min(winged[3], _WINGS)
     # A core that is wider than this only explains a soft scene.
     widest = winged[0] + _MODEL_ERROR + max(winged[3], 0)

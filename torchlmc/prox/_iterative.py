@@ -23,7 +23,8 @@ class Iterative(Prox):
     """
 
     iterations: int
-    _calls: int | None = None  # so far, unless the count is the user's or has had its warning
+    # The calls so far. `None` ends the checks: the user chose the count, or has been warned.
+    _calls: int | None = None
 
     def _set_iterations(self, iterations: int | None, default: int) -> None:
         self.iterations = default if iterations is None else _checks.count("iterations", iterations)

@@ -24,7 +24,7 @@ class _Concave(ConstantsModule):
         return -total((self.constant_like("weight", x) * smoothed)[..., 0, 0], batch_dims)
 
     def _smoothed(self, x: Tensor, gamma: float | Tensor) -> Tensor:
-        """That of each image."""
+        """The smoothed TV of each image, without the weight."""
         raise NotImplementedError
 
     def add_gradient(self, out: Tensor, x: Tensor, scale: float = 1.0) -> Tensor:

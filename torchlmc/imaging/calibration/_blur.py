@@ -19,7 +19,8 @@ from ._marginal import Estimate, MarginalFit
 from ._piece import Piece, measured_plane, piece_of
 from ._prior import OnSteps
 
-# Of the pieces that find a PSF, compare one and bound one, and of the least image.
+# The sides, in pixels, of the piece that a PSF is fitted on, the piece that checks a given PSF,
+# the sharpest patch, which bounds the width, and the smallest image that can show its blur.
 _SIDE, _SMALL_SIDE, _PATCH_SIDE, _LEAST_SIDE = 176, 96, 32, 24
 # What the photographs of studies/blind.py --tuning add to a known PSF: an error in the log of the
 # width, and a texture that passes for an elongation.
@@ -181,7 +182,9 @@ def _likeliest(piece: Piece, families: Sequence[Family], seed: int, on_steps: On
     _, winged, winged_errors, _ = fit.run(
         _MOFFAT, np.append(plain.theta, _WINGS / 2), 15, tilts=True
     )
-    if _GAUSSIAN in families:  # They fade in above what a scene mimics, so no seed tips a choice.
+    if _GAUSSIAN in families:
+        # A soft scene mimics weak wings. Subtracting that much makes the wings grow from zero,
+        # where a threshold would let the seed choose between none and all of them.
         winged[3] -= _WINGS / 2
     winged[3] = min(winged[3], _WINGS)
     # A core that is wider than this only explains a soft scene.

@@ -17,7 +17,9 @@ _MOST_HALVINGS = 40
 # A start such as x = y would say that there is no blur and no noise. So the gain rises over this
 # many steps, and a Metropolis chain must first accept a quarter as many.
 _RAMP = 20
-_LEAST_GROWTH = 1.1  # over the later half of the steps, in which diffusion alone would give 1.4
+# A flat start has filled out once the prior's value grows by less than this factor over the later
+# half of the steps. Diffusion alone would give 1.4.
+_LEAST_GROWTH = 1.1
 _LEAST_ACCEPTANCE = 0.3
 _STEPS_PER_HESSIAN = 4  # for each value, so that second derivatives cost less than the steps do
 _WIDEST_PROBE = 8.0  # in standard errors of a fit to one state

@@ -11,7 +11,9 @@ from ...prox import GaussianData, Prox
 from ...samplers import Sampler
 
 _UNDER_A_FLAT_START = 0.01
-_LEAST_NORMALISER = 0.02  # its slope in the log of an unknown, for each value; a norm's is 1
+# A potential has a normaliser if its slope in the log of an unknown is at least this for each value
+# of x. The normaliser of a weighted norm has a slope of 1.
+_LEAST_NORMALISER = 0.02
 
 
 class JointEnergy:

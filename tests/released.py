@@ -92,9 +92,13 @@ def primal_dual(path):
 
 
 def scan():
+    """A checkpoint knows its data bit for bit, and libraries round a product differently.
+
+    So the data are stored. They are the matrix times `counts(10, 12)`, with noise of 9.
+    """
     matrix = np.random.default_rng(0).random((150, 120)).astype("f4") ** 8
-    data = matrix @ counts(10, 12).ravel() + np.random.default_rng(1).normal(0, 9, 150)
-    return data.astype("f4").reshape(10, 15), lmc.linops.Matrix(matrix, (10, 12))
+    data = np.load(Path(__file__).parent / "fixtures/8dbd92a/scan-data.npy")
+    return data, lmc.linops.Matrix(matrix, (10, 12))
 
 
 CAMERA = {"noise": imaging.Camera()}

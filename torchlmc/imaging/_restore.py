@@ -20,7 +20,6 @@ from ._inputs import Inputs, ScannedInputs, inputs_of
 from ._joint import Measurement, joint_inputs
 from ._microscope import stated_psf
 from ._posterior import Posterior
-from ._preparation import Preparation
 from ._world import following, world_columns
 from .checks import verdict
 from .io import Image, as_image
@@ -241,7 +240,7 @@ def _planned_frame(
     inputs = inputs_of(frame.image, frame.psf, frame.noise, frame.mask, device)
     options, notes = reading(inputs, "linear", prior=named_prior("learned"))
     given = given_for(inputs.image, options)
-    preparation = Preparation(checkpoint and Path(checkpoint, f"frame-{number}"))
+    preparation = preparation_for(checkpoint and Path(checkpoint, f"frame-{number}"))
     folder = preparation.folder(given, options, None, settings)
     problems, _, found = preparation.prepared(given, options, policy, folder, Progress(False))
     return problems, notes + given.notes + found[0], psf_records(given, options, problems)

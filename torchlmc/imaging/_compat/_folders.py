@@ -1,4 +1,4 @@
-"""Checkpoint folders of formats 1 and 2, which hold no problems and so are planned again."""
+"""Checkpoint folders of formats 1 to 3. The first two hold no problems, and are planned again."""
 
 import functools
 import os
@@ -56,11 +56,10 @@ def preparation_for(checkpoint: str | os.PathLike[str] | None) -> Preparation:
     path = Path(checkpoint)
 
     def version() -> int:
-        return saved.get("folder_format", 1) if (saved := _saved_settings(path)) else 0
+        return saved.get("folder_format", 1) if (saved := _saved_settings(path, PROBLEMS)) else 0
 
-    return {1: _FirstFormat, 2: _SecondFormat}.get(_distributed.from_first(version), _Described)(
-        path
-    )
+    kinds = {1: _FirstFormat, 2: _SecondFormat, 3: _ThirdFormat}
+    return kinds.get(_distributed.from_first(version), _Described)(path)
 
 
 class _Described(Preparation):
@@ -75,6 +74,19 @@ class _Described(Preparation):
             if not saved or "description" in saved:  # commit 8dbd92a stored none
                 settings = settings | {"description": prior.describe()}
         return super().folder(given, options, labels, settings)
+
+
+class _ThirdFormat(_Described):
+    """Of commit 8dbd92a."""
+
+    def amended(self, options: Options, policy: Policy) -> tuple[Options, Policy, Notes]:
+        return options, policy._replace(suits_brightness=False), []
+
+    def folder(
+        self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
+    ) -> Folder:
+        (folder := super().folder(given, options, labels, settings)).version = 3
+        return folder
 
 
 class _Folder(Folder):
@@ -126,7 +138,8 @@ class _SecondFormat(Preparation):
             for p in options.psfs
         ]
         correlation = functools.partial(measured_correlation, narrower=())
-        return replace(options, psfs=psfs, psf_error=0.0, correlation=correlation), policy, []
+        options = replace(options, psfs=psfs, psf_error=0.0, correlation=correlation)
+        return options, policy._replace(suits_brightness=False), []
 
     def folder(
         self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
@@ -193,7 +206,7 @@ class _FirstFormat(_SecondFormat):
     may_be_whole = False
 
     def amended(self, options: Options, policy: Policy) -> tuple[Options, Policy, Notes]:
-        options, prior = super().amended(options, policy)[0], options.prior
+        (options, policy, _), prior = super().amended(options, policy), options.prior
         prior = LearnedPrior(prior.experts) if isinstance(prior, DefaultPrior) else prior
         note = (
             "The checkpoint is of an earlier release, so the run kept that release's prior and its "

@@ -9,6 +9,7 @@ from ._chain import ImageChain
 # which a high friction holds back, still have 8 relaxation times.
 _COOLING = 6.0
 _MOST_DAMPING = 0.5
+_TRAVEL = 3  # the time for each unit of height; chosen on star fields
 _FEWEST_STEPS, _MOST_STEPS = 100, 2000
 
 
@@ -22,24 +23,39 @@ def short_warmup(chain: ImageChain) -> int:
     return min(max(10 * math.ceil(_COOLING * chain.relaxation() / 10), _FEWEST_STEPS), _MOST_STEPS)
 
 
+def travel_steps(chain: ImageChain) -> int:
+    """The steps that the start's sharpest edge or brightest point needs to reach its height.
+
+    The prior pulls only weakly on a pixel that is far from its neighbours, so that a star may take
+    thousands of steps to gather its light, and ten times as many under the chain's own friction.
+    """
+    start = chain.params[0].detach()[chain.model.observation.frame]
+    jump = float(start.diff().abs_().max()) if start.shape[-1] > 1 else 0.0
+    steps = _TRAVEL * jump / chain.sampler.param_groups[0]["lr"]
+    return 10 * int(min(steps, _MOST_STEPS) / 10)
+
+
 class Cooling:
     """A `Tuner` that takes the start's excess energy out of a kinetic chain, in `warmup` steps.
 
     Args:
         share: Of the chain's own friction, which it ends with.
+        coasting: For so many first steps, the friction may fall below that.
     """
 
-    def __init__(self, chain: ImageChain, warmup: int, share: float = 1.0) -> None:
+    def __init__(
+        self, chain: ImageChain, warmup: int, share: float = 1.0, coasting: int = 0
+    ) -> None:
         group = chain.sampler.param_groups[0]
-        self._chain, self._warmup = chain, warmup
+        self._chain, self._warmup, self._coasting = chain, warmup, coasting
         self._lr, self._friction = group["lr"], group["friction"] * share
         self.update(0)
 
     def update(self, step: int) -> None:
         """Set the friction of the steps that follow."""
         step *= self._chain.stride
-        damping = cooled_damping(step) * (step < self._warmup)
-        self._chain.set_friction(max(damping / self._lr, self._friction))
+        cooled = cooled_damping(step) / self._lr if step < self._warmup else 0.0
+        self._chain.set_friction(cooled if step < self._coasting else max(cooled, self._friction))
 
     def state_dict(self) -> dict[str, Any]:
         """Nothing: the sampler holds the friction."""

@@ -52,6 +52,11 @@ class MixingCheck(Check):
             return "patch", self.worst_patch, self.worst_patch_rhat
         return None
 
+    def drift_over_limit(self) -> float:
+        """The R-hat of the worst pixel or patch, as a multiple of the most that passes."""
+        pixel, patch = self.worst_pixel_rhat, self.worst_patch_rhat
+        return max(pixel / self.max_pixel_rhat, patch / self.max_patch_rhat)
+
     def where(self, inputs: CheckInputs, found: Findings) -> Tensor | None:
         assert inputs.sampling is not None
         if not (self.ess >= self.min_ess and self.rhat <= self.max_rhat):
@@ -83,7 +88,9 @@ class MixingCheck(Check):
         else:
             error = f"Its mean is off by about {ess**-0.5:.0%} of its error bar"
             if self.error_of_mean is not None:
-                error = f"The Monte Carlo error is about {self.error_of_mean:.0%} of an error bar"
+                # A few wide error bars can rule the first figure, so a typical pixel's counts too.
+                share = max(self.error_of_mean, ess**-0.5)
+                error = f"The Monte Carlo error is about {share:.0%} of an error bar"
             if self.precision is not None:
                 error += f", and the error bars are good to about {self.precision:.0%}"
             return Judgement(self.name, True, f"Converged: {figures}. {error}.")

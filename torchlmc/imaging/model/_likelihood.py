@@ -23,6 +23,7 @@ class Likelihood:
         sigma: The noise's typical standard deviation, in the units of y.
         data: y in the chain's units.
         longest_step: Of kinetic Langevin; 2 is the limit of stability at a curvature of 1.
+        steady_curvature: Its largest, if there are so many photons that it hardly fluctuates.
         follows_spectrum: Whether its curvature is typically the blur's squared spectrum.
         weights: The noise's share of each pixel's variance, if the operator's error adds to it.
         is_uniform: Whether that holds everywhere, even beside a bright point.
@@ -32,6 +33,7 @@ class Likelihood:
     unit, offset = 1.0, 0.0
     sigma: float
     longest_step = 1.65
+    steady_curvature: float | None = None
     follows_spectrum, is_uniform = True, True
     weights: Tensor | None = None
     is_fused = False  # whether its gradient is fit for `_fast.Repeated`

@@ -15,7 +15,8 @@ from .priors import Prior
 MYULA, MYULA_SMOOTHING, ULPDA = 0.2, 1.0, 0.95  # the paper's
 SKROCK_STAGES = 10
 _HAZY_DAMPING = 0.025  # of a step; the prior's rate says nothing of what the data hold
-_HAZY_STEP = 1.5  # at a curvature of 1, where the limit is 2; haze keeps each rate near its count
+# At a curvature of 1, where the limit is 2. Haze or many photons keep each rate near its count.
+_STEADY_STEP = 1.5
 
 
 class Steps:
@@ -32,7 +33,7 @@ class Steps:
         self._fine_curvature, self._curvatures = 1.0, torch.zeros(1, device="cpu")
         self._longest, self._dims = likelihood.longest_step, observation.dims
         if stiffness := observation.stiffness(likelihood.weights):
-            self._longest, self._fine_curvature = _HAZY_STEP / stiffness**0.5, stiffness / 10
+            self._longest, self._fine_curvature = _STEADY_STEP / stiffness**0.5, stiffness / 10
             self._least_damping = _HAZY_DAMPING
             return
         curvatures = observation.squared_transfer() if likelihood.follows_spectrum else None
@@ -44,6 +45,12 @@ class Steps:
                 self._fine_curvature = float((curvatures * roughness).max())
             if observation.keep is None:
                 self._curvatures = curvatures
+
+    def lengthen(self, curvature: float | None) -> None:
+        """Take the steps that suit a data term whose curvature never exceeds this."""
+        if curvature and not self._least_damping:
+            self._longest = _STEADY_STEP / curvature**0.5
+            self._fine_curvature *= curvature
 
     def _typical_rate(self, prior: Prior, scale: float) -> float:
         """About 1 over a pixel's standard deviation, which the softest frequencies set."""

@@ -42,10 +42,13 @@ class Drift:
             return torch.zeros_like(mean)
         return between.mul_(chains).div_(squares).abs_().nan_to_num_(0, 0).clamp_max_(0.999)
 
-    def error_of_mean(self, share: Tensor, weights: Tensor, count: int, chains: int) -> float:
-        """By batch means: the mean's Monte Carlo error, as an rms over the standard deviation's."""
+    def error_of_mean(self, between: float, count: int, chains: int) -> float:
+        """By batch means: the mean's Monte Carlo error, as an rms over the standard deviation's.
+
+        Args:
+            between: The share of all pixels' variance that lies between stretches.
+        """
         batches = self.stretches + (count > self.count)
-        between = float((share * weights).sum() / weights.sum())
         between /= max(1 - 1.5 * between, 0.25)  # short batches are not quite independent
         return (between / (batches - 1) / chains) ** 0.5 if batches > 1 else 1.0
 

@@ -5,7 +5,6 @@ from typing import Any
 
 from ...inference import Checkpoint
 
-FOLDER_FORMAT = 3
 _CHECKPOINT_SECONDS = 30.0  # the most work that a kill loses
 
 
@@ -16,12 +15,14 @@ class Folder:
         identity: What must be the same for a run to continue from there.
     """
 
+    version = 4
+
     def __init__(self, path: Path | None, identity: dict[str, Any]) -> None:
         self.path, self.identity = path, identity
 
     def file(self, name: str, job: int, image: int) -> Checkpoint | None:
         """The checkpoint of a job of an image: its running `chain`, or its finished `part`."""
-        settings = self.identity | {"folder_format": FOLDER_FORMAT, "job": job}
+        settings = self.identity | {"folder_format": self.version, "job": job}
         if self.path is None:
             return None
         return Checkpoint(self.path / f"{name}-{job}.pt", settings, _CHECKPOINT_SECONDS)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...inference import Marginal, Recorder, spread_indices
+from ..forward import Forward
 from ..problem import BLOCKS
 from ._drift import Drift
 from ._kept import Thinned
@@ -27,10 +28,10 @@ class ImageRecorder(Recorder):
         draws: How many are planned. `goal` may be raised later, likely to no more than `most`.
 
     Attributes:
-        tolerance: The share of the scene's peak by which the forward model may err anywhere.
+        forward: The model whose own error adds to the error bars.
     """
 
-    tolerance = 0.0
+    forward: Forward | None = None
 
     def __init__(
         self,
@@ -93,26 +94,27 @@ class ImageRecorder(Recorder):
         """The traces of the probed pixels, as (chains, draws, pixels)."""
         return self.stored[: math.ceil(self.count / self.stride)].transpose(0, 1)
 
-    def drifting(self) -> Tensor:
-        """`Drift.share` in the frame, with the model's own error in each pixel's variance."""
+    def drifting(self) -> tuple[Tensor, float]:
+        """`Drift.share` in the frame, and the mean's Monte Carlo error over its error bars.
+
+        Those count the forward model's error too, as the results' do.
+        """
         state, chains = self._stream.state, self._stream.chains
-        share = self.drift.share(state[1], state[2], self.count, chains).view(self.event)[
-            self.frame
-        ]
-        if not self.tolerance:
-            return share
         origin, mean, squares = (part.view(self.event)[self.frame] for part in state[:3])
-        floor = (self.tolerance * (origin + mean).max()).square() * self.count * chains
-        return share * squares.abs() / (squares.abs() + floor)
+        share = self.drift.share(state[1], state[2], self.count, chains)
+        share, total, floor = share.view(self.event)[self.frame], squares.abs(), 0.0
+        if self.forward is not None:
+            mean = origin + mean
+            floor = float(self.forward.tolerance() * mean.max()) ** 2 * self.count * chains
+            for shift in self.forward.shifts(mean):
+                total.addcmul_(shift, shift, value=self.count * chains)
+        between = share.mul_(squares).abs_()
+        error = self.drift.error_of_mean(float(between.sum() / total.sum()), self.count, chains)
+        return between.div_(total.add_(floor)).nan_to_num_(0), error
 
     def spread(self) -> Tensor:
         """The frame's standard deviations, up to a factor."""
         return self._stream.state[2].view(self.event)[self.frame].abs().sqrt_()
-
-    def error_of_mean(self, share: Tensor) -> float:
-        """The frame's Monte Carlo error, weighted by variance. `share` is `drifting()`."""
-        squares = self._stream.state[2].view(self.event)[self.frame]
-        return self.drift.error_of_mean(share, squares, self.count, self._stream.chains)
 
     def coarse_marginals(self) -> dict[str, Marginal]:
         """The statistics of block means, named by the side of a block."""

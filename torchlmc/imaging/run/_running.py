@@ -12,6 +12,7 @@ from ...inference import Checkpoint, Driver, Marginal, Run, mean_over_ranks, poo
 from ..calibration import warmup_tuners
 from ..chains import Callback, ImageChain, image_driver
 from ..checks import PAPER_CHECKS, Check, CheckInputs, Findings, Sampling, measured
+from ..forward import Forward
 from ._kept import Thinned
 from ._recording import LEVELS, ImageRecorder
 from ._sums import RegionSums
@@ -41,7 +42,8 @@ class ChainRun:
         probes: How many pixels' traces are kept.
     """
 
-    probes, tolerance = 64, 0.0
+    probes = 64
+    forward: Forward | None = None
     checks: Sequence[type[Check]] = PAPER_CHECKS
 
     def __init__(self, chain: ImageChain, draws: int, warmup: int) -> None:
@@ -59,7 +61,7 @@ class ChainRun:
         self.recorder = ImageRecorder(
             like, self.draws, frame, self.likely_draws, self.probes, self.regions, self.scenes
         )
-        self.recorder.tolerance = self.tolerance
+        self.recorder.forward = self.forward
         arguments = self.recorder, self.draws, self.warmup // self.chain.stride, callback
         driver = image_driver(self.chain, *arguments, tuners=self.tuners, **options)
         if file is not None:
@@ -87,7 +89,7 @@ class ChainRun:
         return CheckInputs(self.model, scene[:1])
 
     def _sampling(self) -> Sampling:
-        return Sampling(self.recorder.traces(), self.recorder.drifting())
+        return Sampling(self.recorder.traces(), self.recorder.drifting()[0])
 
     def _finished(self) -> tuple[CheckInputs, Run]:
         """Free the chain's and the recorder's buffers, to make room for the results."""

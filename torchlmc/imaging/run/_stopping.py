@@ -17,6 +17,9 @@ _FEWEST_DRAWS, _FINE_DRAWS = 40, 200  # recorded before the first check
 _REGIONS_PRECISION = 0.1  # of their error bars, at most; a 90% interval then holds 89%
 _POOLED_SHARE = 0.72  # of the precision; fitted so that pooled error bars are within 12% of HMC's
 _OVERSHOOT = 1.08  # so that one more round is usually the last
+# Times the limit of R-hat. A pixel that has yet to arrive exceeds this, and the draws so far are
+# dropped. One that drifts less is only slow, and more draws mend it.
+_GROSS_DRIFT = 1.25
 _PATIENCE = 200  # draws; a longer run must be worth it
 _MOST_STEPS, _FEWEST_AT_THE_CAP = 20_000, 3000
 _MOST_VALUES = {2: 8e8, 3: 2e9}  # of all steps, by the number of axes; stacks mix more slowly
@@ -66,12 +69,11 @@ class StoppingRule:
         is_hopeless: Callable[[], bool],
     ) -> int:
         """How many more to record, of at most `room`. `is_hopeless` runs the model's checks."""
-        count, traces, share = recorder.count, recorder.traces(), recorder.drifting()
+        count, traces = recorder.count, recorder.traces()
+        share, error_of_mean = recorder.drifting()
         mixing = MixingCheck.measure(replace(inputs, sampling=Sampling(traces, share)))
-        # In a few hundred steps, a slow pixel cannot be told from one that has yet to arrive.
-        may_be_slow = self.is_short and count < _PATIENCE
-        may_be_slow &= mixing.worst_patch_rhat <= mixing.max_patch_rhat
-        if room >= 2 * count and mixing.still_moving() and not may_be_slow:
+        is_arriving = mixing.drift_over_limit() > (_GROSS_DRIFT if self.is_short else 1)
+        if room >= 2 * count and is_arriving:
             self.expected = max(self.expected, 3 * count)
             if self._gives_up(count, is_hopeless):
                 return 0
@@ -87,10 +89,10 @@ class StoppingRule:
             (error / allowed) ** 2,
             max(mixing.min_ess, self.precision**-2) / mixing.ess,
             (mixing.rhat - 1) / (mixing.max_rhat - 1),
-            1.5 if mixing.still_moving() and may_be_slow else 0.0,
+            1.5 if mixing.still_moving() and not is_arriving else 0.0,
         ]
         if not has_heavy_tails:  # or a few rare draws would hold all the variance
-            shortfalls.append((recorder.error_of_mean(share) / self.precision) ** 2)
+            shortfalls.append((error_of_mean / self.precision) ** 2)
         # Under haze a flux's error is the PSF's, and its own share need not be known so well.
         regions = None if Trait.HAZE in inputs.traits else recorder.regions
         if regions is not None and len(regions.labels):

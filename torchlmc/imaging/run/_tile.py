@@ -26,7 +26,12 @@ TileResult = dict[str, Any]  # in types that a checkpoint holds
 
 
 class Policy(NamedTuple):
-    """How long and in how much memory to sample: as `restore` was asked, but in bytes."""
+    """How long and in how much memory to sample: as `restore` was asked, but in bytes.
+
+    Attributes:
+        suits_brightness: Whether the step and the warm-up follow the image's brightness. They did
+            not in checkpoints before format 4, which must go on as they began.
+    """
 
     draws: int | None
     precision: float
@@ -34,6 +39,7 @@ class Policy(NamedTuple):
     seed: int
     memory: float
     keep: int = 0
+    suits_brightness: bool = True
 
 
 def sample_tile(
@@ -89,13 +95,15 @@ def _run(
         "" if context.term.forward.halo() is None else "lower memory (--memory), for more tiles"
     )
     require_memory(model.observation, policy.chains, Kinetic.name, False, remedy)
+    if policy.suits_brightness:
+        model.steps.lengthen(model.likelihood.steady_curvature)
     chain = ImageChain(model, None, policy.chains, policy.seed)
     if context.regions is not None:
         context.regions.restart()
     run = (
         TileRun(chain, policy.draws, default_warmup(chain, policy.draws), context)
         if policy.draws
-        else AdaptiveRun(chain, policy.precision, context)
+        else AdaptiveRun(chain, policy.precision, context, policy.suits_brightness)
     )
     return run.sample(file, **QUIET), run.warmup
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...inference import Driver, Marginal
 from ..calibration import default_warmup
-from ..chains import Cooling, ImageChain, require_calm, short_warmup
+from ..chains import Cooling, ImageChain, require_calm, short_warmup, travel_steps
 from ..checks import CHECKS, CheckInputs, Findings, Sampling, doubts, error_of_error_bars, measured
 from ..problem import Term
 from ._kept import Thinned
@@ -46,7 +46,7 @@ class TileRun(ChainRun):
         super().__init__(chain, draws, warmup)
         self.context, self.regions = context, context.regions
         self.scenes = Thinned(2 * context.keep) if context.keep else None
-        self.tolerance = context.term.forward.tolerance()
+        self.forward = context.term.forward
 
     def _drive(self, driver: Driver) -> None:
         def report(step: int) -> None:
@@ -90,20 +90,25 @@ class TileRun(ChainRun):
 
 
 class AdaptiveRun(TileRun):
-    """As many draws as a `StoppingRule` asks for."""
+    """As many draws as a `StoppingRule` asks for. `coasts` lets a bright scene warm up longer."""
 
-    def __init__(self, chain: ImageChain, precision: float, context: TileContext) -> None:
+    def __init__(
+        self, chain: ImageChain, precision: float, context: TileContext, coasts: bool
+    ) -> None:
         prior, observation = chain.model.prior, chain.model.observation
         self.rule = rule = StoppingRule(precision)
         rule.guess(chain.relaxation())
         is_cooled = rule.is_short and not chain.calibrating
         is_brief = is_cooled and not prior.has_heavy_tails
         warmup = short_warmup(chain) if is_brief else default_warmup(chain)
+        coasting = max(travel_steps(chain) - warmup, 0) if is_brief and coasts else 0
+        warmup += coasting
         super().__init__(chain, max(rule.first_draws, context.keep), warmup, context)
         chain.stride = STRIDE
         if is_cooled:
             # The widest pixels decide the mean's error. Regions' sums are stiff, and need friction.
-            self.tuners = [Cooling(chain, warmup, 1.0 if self.regions else prior.edge_friction)]
+            share = 1.0 if self.regions else prior.edge_friction
+            self.tuners = [Cooling(chain, warmup, share, coasting)]
         self._most = max(rule.most_draws(observation.shape.numel(), observation.dims), self.draws)
         self.likely_draws = min(self._most, 20 * self.draws)
 
@@ -123,7 +128,7 @@ class AdaptiveRun(TileRun):
         sampling = super()._sampling()
         has_variance = not self.model.prior.has_heavy_tails
         return sampling._replace(
-            error_of_mean=self.recorder.error_of_mean(sampling.drift) if has_variance else None,
+            error_of_mean=self.recorder.drifting()[1] if has_variance else None,
             remedy=self.rule.remedy(self.recorder.count * STRIDE),
         )
 

@@ -11,7 +11,7 @@ from torch.nn import functional
 from .... import _checks
 from ....noise import NoiseStream
 from .._coordinates import Coordinates, Roots
-from .._likelihood import Likelihood
+from .._likelihood import Likelihood, rounded
 from .._observation import Observation
 from .._richardson_lucy import richardson_lucy
 from .._traits import Trait
@@ -19,6 +19,7 @@ from ._base import Clipping, Noise, Pixelwise
 from ._poisson import PoissonTerm
 
 FEW_PHOTONS = 1.5  # a pixel; a chain adds up to a tenth of one, which is under 7% of this
+_MANY_PHOTONS = 100  # from here on, a count is within a tenth of its mean
 
 
 class Camera(Noise):
@@ -120,6 +121,9 @@ class Photons(Pixelwise):
         self._is_poisson = kind.energy is Camera.energy and kind.slope is Camera.slope
         self._slope = self._slope_in_counts
         self.is_starved = float(counts.mean()) < FEW_PHOTONS
+        least, most = map(float, counts.aminmax())
+        if least > _MANY_PHOTONS:  # The read noise flattens the likelihood of the photons' root.
+            self.steady_curvature = rounded(max(1 - noise.read_noise**2 / most, 0.5), 2)
 
     def _least_noise(self) -> float:
         return max(self.noise.read_noise, 1.0)

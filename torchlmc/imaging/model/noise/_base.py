@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ....noise import NoiseStream
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
 from .._shortcuts import drop_stale
@@ -215,8 +216,16 @@ class Pixelwise(Likelihood):
             misfit = (self.observed - expected) / self._weighting.spread
         else:
             misfit = self.noise.residual(self.observed.expand_as(expected), expected)
-        misfit = self.weighted(misfit.masked_fill_(misfit * self._side < 0, 0), 0.5)
-        return misfit if self._weighting is None else self.kept(self._weighting.whitened(misfit))
+        shortfall = self.weighted(misfit, 0.5) * self._side
+        misfit.masked_fill_(shortfall < 0, 0)
+        misfit = misfit if self._weighting is None else self.kept(self._weighting.whitened(misfit))
+        if not len(self._clipped):
+            return misfit
+        # A clipped pixel's residual is drawn from the tail of the noise beyond its bound (Dunn and
+        # Smyth, 1996), so that it is a standard normal like the others if the model is right.
+        tail = torch.special.ndtr(-shortfall) * torch.special.ndtr(NoiseStream(2).normal(misfit))
+        drawn = torch.maximum(shortfall, -torch.special.ndtri(tail.clamp(1e-30, 1 - 1e-7)))
+        return misfit.where(self._side == 0, self._side * drawn)
 
     def _completed(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The observation with its gaps drawn from the prediction, and its noise's spread."""

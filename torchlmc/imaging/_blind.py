@@ -16,7 +16,7 @@ Planned = list[tuple[Problem, Notes]]
 
 
 def plan_with_psfs(
-    given: Given, options: Options, seed: int, compares: bool, on_steps: OnSteps
+    given: Given, options: Options, seed: int, on_steps: OnSteps
 ) -> Planned:
     """`plan`, under the PSFs that the image shows. Given ones are compared with those."""
 
@@ -45,7 +45,7 @@ def plan_with_psfs(
     )
     planned = plan(replace(given, problems=list(problems)), options)
     planned = [(one, first + own) for (one, own), first in zip(planned, notes, strict=True)]
-    return _settled(planned, Trait.DOUBTED, compared) if compares else planned
+    return _settled(planned, Trait.DOUBTED, compared)
 
 
 def _settled(planned: Planned, needs: Trait, settle: Callable[[Problem], Settled]) -> Planned:

@@ -14,7 +14,6 @@ from ..inference import Checkpoint
 from ._blind import Planned, plan_with_psfs
 from ._identity import digest, responds_alike, response
 from .calibration import (
-    TRIAL_STEPS,
     OnSteps,
     notes_on_noise,
     with_form,
@@ -108,8 +107,8 @@ class Preparation:
             problem = with_surroundings(restored(states[number], given.problems[number]))
             seed, on_steps = job_seed(policy.seed, -1 - number), reporting(bar, policy)
             problem = with_noise(problem, seed, on_steps)
-            problem = with_scale(problem, seed, policy.draws, len(tiles[number]) > 1, on_steps)
-            return stored(with_form(problem, seed, policy.draws, on_steps))
+            problem = with_scale(problem, seed, len(tiles[number]) > 1, on_steps)
+            return stored(with_form(problem, seed, on_steps))
 
         remaining = range(state["calibrated"], len(states))
         for number, one in zip(remaining, shared_out(remaining, calibrated), strict=True):
@@ -122,11 +121,10 @@ class Preparation:
     def _planned(
         self, given: Given, options: Options, policy: Policy, bar: Progress
     ) -> dict[str, Any]:
-        compares = (policy.draws or TRIAL_STEPS) >= TRIAL_STEPS  # or it would outlast the run
         bar.expect([problem.term.read.whole for problem in given.problems])
         on_steps = reporting(bar, policy)
         planned = _again_without_haze(
-            given, lambda own: plan_with_psfs(own, options, policy.seed, compares, on_steps)
+            given, lambda own: plan_with_psfs(own, options, policy.seed, on_steps)
         )
         problems, notes = zip(*planned, strict=True)
         tiles = [tiles_within(problem, policy.chains, policy.memory) for problem in problems]

@@ -12,7 +12,7 @@ from ... import _distributed
 from ..._errors import CheckpointError
 from ...inference import Checkpoint, describe
 from .._preparation import PROBLEMS, Preparation, Prepared, reporting
-from ..calibration import OnSteps, with_form, with_scale
+from ..calibration import TRIAL_STEPS, OnSteps, with_form, with_scale
 from ..chains import job_seed
 from ..estimation import DefaultPrior, LearnedPrior, measured_correlation
 from ..forward import Convolution
@@ -80,7 +80,7 @@ class _ThirdFormat(_Described):
     """Of commit 8dbd92a."""
 
     def amended(self, options: Options, policy: Policy) -> tuple[Options, Policy, Notes]:
-        return options, policy._replace(suits_brightness=False), []
+        return options, policy._replace(is_legacy=True), []
 
     def folder(
         self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
@@ -139,7 +139,7 @@ class _SecondFormat(Preparation):
         ]
         correlation = functools.partial(measured_correlation, narrower=())
         options = replace(options, psfs=psfs, psf_error=0.0, correlation=correlation)
-        return options, policy._replace(suits_brightness=False), []
+        return options, policy._replace(is_legacy=True), []
 
     def folder(
         self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
@@ -182,7 +182,7 @@ class _SecondFormat(Preparation):
             seed = job_seed(policy.seed, -1 - number)
             with _distributed.alone():
                 file = folder.file("prior", sum(map(len, tiles[:number])), number)
-                problem = with_scale(problem, seed, policy.draws, len(tiles[number]) > 1, on_steps)
+                problem = with_scale(problem, seed, len(tiles[number]) > 1, on_steps, policy.draws)
             problems.append(self._with_form(problem, seed, policy.draws, on_steps, file))
         return Prepared(problems, tiles, list(notes))
 
@@ -191,7 +191,8 @@ class _SecondFormat(Preparation):
     ) -> Problem:
         def choice() -> dict[str, Any]:
             if (saved := file.load()) is None:
-                chosen = with_form(problem, seed, draws, on_steps)
+                is_short = draws is not None and draws < TRIAL_STEPS
+                chosen = problem if is_short else with_form(problem, seed, on_steps)
                 saved = {"form": chosen.form, "scale": chosen.scale}
                 if chosen.form is not None:
                     file.save(saved)

@@ -9,7 +9,7 @@ from ..forward import Window
 from ..model import Model, Trait, rounded
 from ..problem import Problem, busiest_piece, is_surveyed_whole
 from ._scale import tune_scale
-from ._selection import TRIAL_STEPS, Choice, choose_prior
+from ._selection import Choice, choose_prior
 
 _TRIAL_SIZES = (20, 44, 44), (32, 64, 64)  # the second where the stack dwarfs it
 
@@ -17,9 +17,13 @@ OnSteps = Callable[[int, int], None]  # is told the steps just taken, and the va
 
 
 def with_scale(
-    problem: Problem, seed: int, draws: int | None, is_tiled: bool, on_steps: OnSteps
+    problem: Problem, seed: int, is_tiled: bool, on_steps: OnSteps, draws: int | None = None
 ) -> Problem:
-    """The scale by SAPG. A small image in one tile leaves that to the warm-up of its own run."""
+    """The scale by SAPG. A small image in one tile leaves that to the warm-up of its own run.
+
+    Args:
+        draws: Those of a short run, if it is to shorten the estimate as old checkpoints did.
+    """
     pixels = problem.term.read
     if problem.is_blank or problem.scale or (is_surveyed_whole(pixels.shape) and not is_tiled):
         return problem
@@ -35,9 +39,9 @@ def with_scale(
     return replace(problem, scale=rounded(model.scale))
 
 
-def with_form(problem: Problem, seed: int, draws: int | None, on_steps: OnSteps) -> Problem:
-    """The form and its scale by trial runs, unless the run itself is shorter than one."""
-    if not problem.has_forms or (draws or TRIAL_STEPS) < TRIAL_STEPS:
+def with_form(problem: Problem, seed: int, on_steps: OnSteps) -> Problem:
+    """The form and its scale by trial runs."""
+    if not problem.has_forms:
         return problem
 
     def choose(model: Model) -> Choice:

@@ -29,8 +29,8 @@ class Policy(NamedTuple):
     """How long and in how much memory to sample: as `restore` was asked, but in bytes.
 
     Attributes:
-        suits_brightness: Whether the step and the warm-up follow the image's brightness. They did
-            not in checkpoints before format 4, which must go on as they began.
+        is_legacy: Whether to keep the step and the warm-up of checkpoints before format 4, which
+            must go on as they began.
     """
 
     draws: int | None
@@ -39,7 +39,7 @@ class Policy(NamedTuple):
     seed: int
     memory: float
     keep: int = 0
-    suits_brightness: bool = True
+    is_legacy: bool = False
 
 
 def sample_tile(
@@ -95,15 +95,18 @@ def _run(
         "" if context.term.forward.halo() is None else "lower memory (--memory), for more tiles"
     )
     require_memory(model.observation, policy.chains, Kinetic.name, False, remedy)
-    if policy.suits_brightness:
+    if not policy.is_legacy:
         model.steps.lengthen(model.likelihood.steady_curvature)
     chain = ImageChain(model, None, policy.chains, policy.seed)
     if context.regions is not None:
         context.regions.restart()
+    # A warm-up that estimates the prior's scale is a part of the model, and is never cut short.
+    is_whole = chain.calibrating and not policy.is_legacy
+    warmup = default_warmup(chain, None if is_whole else policy.draws)
     run = (
-        TileRun(chain, policy.draws, default_warmup(chain, policy.draws), context)
+        TileRun(chain, policy.draws, warmup, context)
         if policy.draws
-        else AdaptiveRun(chain, policy.precision, context, policy.suits_brightness)
+        else AdaptiveRun(chain, policy.precision, context, not policy.is_legacy)
     )
     return run.sample(file, **QUIET), run.warmup
 

@@ -10,8 +10,9 @@ from skimage import color, data, transform
 
 from scripts import common, phantoms
 from torchlmc.imaging import LearnedPrior
-from torchlmc.imaging.calibration._marginal import MarginalFit
-from torchlmc.imaging.calibration._piece import Piece
+from torchlmc.imaging.calibration._blur import with_sharpest_core
+from torchlmc.imaging.calibration._marginal import Estimate, MarginalFit
+from torchlmc.imaging.calibration._piece import patches_of
 from torchlmc.imaging.estimation import SHIPPED, training
 from torchlmc.imaging.model.psf.families import FAMILIES
 
@@ -64,8 +65,10 @@ def install_softness():
         sharp = transform.downscale_local_mean(picture, 3)[:-1, :-1]
         sharp = phantoms.middle(sharp, min(len(sharp), 96))
         y = (sharp - sharp.mean()) / 2 + random.standard_normal(sharp.shape)
-        fit = MarginalFit(Piece(y, np.ones_like(y)), 0.6, 0, lambda *_: None)
-        widths.append(np.exp(fit.run(FAMILIES["gaussian"], np.log([0.6, 1, 1]), 30).theta[0]))
+        patches = patches_of([(y, np.ones_like(y), np.isfinite(y))], 0.6, 12)
+        fit = MarginalFit(patches, 0.6, 0, torch.device("cpu"), lambda *_: None)
+        start = Estimate(FAMILIES["gaussian"], np.log([0.6, 1, 1]), np.zeros(3), 1.0)
+        widths.append(np.exp(with_sharpest_core(start, fit).theta[0]))
     print("The widths:", np.round(widths, 2))
     with np.load(SHIPPED) as file:
         arrays = dict(file) | {"softness": np.median(widths).round(2)}

@@ -6,32 +6,23 @@ from dataclasses import replace
 import numpy as np
 from torch.nn import functional
 
-from .calibration import OnSteps, Settled, compared_blur, found_blurs, refined_lens
+from .calibration import OnSteps, Settled, compared_blur, found_blur, refined_lens
 from .model import Trait
 from .planning import Given, Options, channels, named_errors, plan
 from .problem import Notes, Problem, spread_over
-from .run import fits
 
 Planned = list[tuple[Problem, Notes]]
 
 
-def plan_with_psfs(
-    given: Given, options: Options, seed: int, on_steps: OnSteps
-) -> Planned:
+def plan_with_psfs(given: Given, options: Options, seed: int, on_steps: OnSteps) -> Planned:
     """`plan`, under the PSFs that the image shows. Given ones are compared with those."""
-
-    def alone(problem: Problem) -> Problem:
-        return plan(replace(given, problems=[problem]), options)[0][0]
 
     def found(problem: Problem) -> Settled:
         if problem.term.read.survey().is_constant:
             return {}, []
-        first = alone(problem)
+        first = plan(replace(given, problems=[problem]), options)[0][0]
         with named_errors(problem.term.read):
-            blurs = found_blurs(first, seed, on_steps)
-        # The likeliest suits most of the scene, but its few sharpest spots may rule it out.
-        fitting = (b for b in blurs if fits(alone(problem.with_term(**b[0])), seed, on_steps))
-        return next(fitting, blurs[0]) if blurs[1:] else blurs[0]
+            return found_blur(first, seed, on_steps)
 
     def compared(problem: Problem) -> Settled:
         if problem.is_blank:

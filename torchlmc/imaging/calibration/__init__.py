@@ -1,6 +1,7 @@
 """The parts of a problem that only a chain can estimate."""
 
-from ._blur import Settled, compared_blur, found_blurs
+from ._blur import Settled, found_blur
+from ._comparison import compared_blur
 from ._encoded import notes_on_noise, with_noise
 from ._lens import refined_lens
 from ._prior import OnSteps, with_form, with_scale

@@ -1,43 +1,45 @@
 """A PSF, the noise's level and the prior's scale together, by their marginal likelihood.
 
-One chain draws scenes under the learned prior, and after every few steps all the parameters take a
-step of Fisher scoring (compare Mbakam, Pereyra and Giovannelli, arXiv:2403.04536). The prior's
-scale is only the PSF's gain, so one Fisher matrix untangles them.
+A batch of patches is sampled under the learned prior, and after every few steps all the parameters
+take a step of Fisher scoring (compare Mbakam, Pereyra and Giovannelli, arXiv:2403.04536). Each
+patch has its own prior scale, and may have its own PSF size. The prior's scale acts as a gain on
+the PSF, so one Fisher matrix untangles them.
 
-A scene's own spectrum must not pass for its blur's. So the prior may also be filtered by a grain
-and by a tilt, which are alike at all scales, as no PSF is.
+A scene's own spectrum must not be taken for its blur's. So the fit also estimates the anisotropy
+of the scene's power spectrum, and on request its slope. Unlike a PSF's, those are the same at all
+frequencies.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
+from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional
 
 from ...samplers import KLMC
 from ..chains import cooled_damping
 from ..estimation import LARGEST_SCALE, LearnedPrior, bounded_step
-from ..model.psf import transfer
 from ..model.psf.families import Family
 from ._piece import Piece
 
 _STEPS, _WARMUP = 12, 84  # of the chain, in each round and before the first
 _MOST_MOVE = 0.15  # of any parameter in a round, for the chain to follow
-# Filters of 5 by 5 pixels expect less coarse detail than photographs have, and the rest would pass
-# for wings. This tilt was chosen on the photographs of studies/blind.py --tuning.
-_LEAST_TILT = 0.15
-# The entries of the vector of parameters. The family's own follow.
-_GAIN, _NOISE, _TILT, _GRAIN, _THETA = 0, 1, 2, slice(3, 5), slice(5, None)
+# Filters of 5 by 5 pixels expect less coarse detail than photographs have, and the rest would be
+# taken for wings. This slope was chosen on the photographs of studies/blind.py --tuning.
+_LEAST_SLOPE = 0.15
+# The entries of a patch's parameters. The family's own follow.
+_GAIN, _NOISE, _SLOPE, _ANISOTROPY, _THETA = 0, 1, 2, slice(3, 5), slice(5, None)
 
 
 class Estimate(NamedTuple):
-    """A member of a family, with the standard errors of theta from the noise alone.
+    """A member of a family, with the standard errors of theta. A first axis holds any patches.
 
-    `noise` is the factor on the variance that the piece came with.
+    `noise` is the factor on the variance that the patches came with.
     """
 
     family: Family
@@ -45,62 +47,58 @@ class Estimate(NamedTuple):
     errors: Array
     noise: float
 
+    def of_patch(self, number: int) -> "Estimate":
+        """That of one patch."""
+        return self._replace(theta=self.theta[number], errors=self.errors[number])
+
 
 class MarginalFit:
-    """The chain runs on a periodic grid on the CPU, with a margin where nothing is observed.
+    """Each patch is sampled on a periodic grid, with a margin where nothing is observed.
 
     Args:
         width: About that of the PSF, as a Gaussian's sigma.
     """
 
     def __init__(
-        self, piece: Piece, width: float, seed: int, on_steps: Callable[[int, int], None]
+        self,
+        patches: Sequence[Piece],
+        width: float,
+        seed: int,
+        device: torch.device,
+        on_steps: Callable[[int, int], None],
     ) -> None:
-        self._on_steps = on_steps
-        self._experts = LearnedPrior.load().experts
-        values, weights = (torch.from_numpy(part).float() for part in piece)
-        margin = max(round(2.5 * width) + 3, 8)
-        self._grid = tuple(16 * math.ceil((side + 2 * margin) / 16) for side in values.shape)
-        pads = [
-            p
-            for n, m in zip(values.shape, self._grid, strict=True)
-            for p in (m - n - margin, margin)
-        ]
-        self._data = functional.pad(values[None], pads[::-1], "replicate")
+        self._on_steps, self._device = on_steps, device
+        values, weights = (self._tensor(np.array(part)) for part in zip(*patches, strict=True))
+        margin, shape = max(round(2.5 * width) + 3, 8), values.shape[1:]
+        self._grid = tuple(16 * math.ceil((side + 2 * margin) / 16) for side in shape)
+        pads = [p for n, m in zip(shape, self._grid, strict=True) for p in (m - n - margin, margin)]
+        self._data = functional.pad(values, pads[::-1], "replicate")
         self._weights = functional.pad(weights, pads[::-1])
-        self._share = float((self._weights > 0).float().mean())
+        self._share = (self._weights > 0).float().mean((1, 2))
         self._x, self._taken = self._data.clone(), 0
-        self._sampler = KLMC([self._x], 1.0, friction=1.0, seed=seed)
+        self._sampler = KLMC([torch.zeros_like(self._x)], 1.0, friction=1.0, seed=seed)
         wave = np.fft.rfftfreq(self._grid[1]) + 1j * np.fft.fftfreq(self._grid[0])[:, None]
         squares = np.abs(wave) ** 2 + 0.02**2  # coarser detail is left alone
         filters = -np.log(squares / 0.2**2) / 2, (wave**2).real / squares, (wave**2).imag / squares
-        self._log_filters = np.array(filters, np.float32)
-        self._count = np.full(wave.shape, 2, np.float32)  # how often each frequency stands
-        self._count[:, [0, -1]], self._count[0, 0] = 1, 0
+        self._log_filters = self._tensor(np.array(filters))[:, None]
+        count = np.full(wave.shape, 2)  # how often each frequency stands in the whole spectrum
+        count[:, [0, -1]], count[0, 0] = 1, 0
+        self._count, self._experts = self._tensor(count), LearnedPrior.load().experts.to(values)
         passed = rfft2(self._experts.filters, self._grid).abs().square()
-        strengths = self._experts.weights @ self._experts.pooling
+        strengths = (self._experts.weights[:, None] * self._experts.pooling).sum(0)
         # A quarter of the curvature at a flat scene is about the prior's precision at a usual one.
-        self._precision = (strengths[:, None, None] * passed).sum(0).numpy() / 2
-        self._values = np.zeros(_THETA.start)
-        self._values[_GAIN] = math.log(float(values.diff().abs().mean()) / 2 + 1e-3)
-        self._blur: Any = None
+        self._precision = (strengths[:, None, None] * passed).sum(0) / 2
+        self._values = np.zeros((len(values), _THETA.start))
+        self._values[:, _GAIN] = (values.diff().abs().mean((1, 2)) / 2 + 1e-3).log().cpu().numpy()
+        self._blur: Tensor | None = None
+
+    def _tensor(self, values: Array) -> Tensor:
+        return torch.from_numpy(values).float().to(self._device)
 
     @property
     def is_faint(self) -> bool:
         """Whether the scene's detail is so faint that the prior's scale is near its limit."""
-        return bool(self._values[_GAIN] < self._low[_GAIN] + math.log(2))
-
-    def _begin(self, family: Family, theta: Array, tilts: bool) -> None:
-        self.family = family
-        self._low, self._high, std = np.transpose([
-            (-math.log(LARGEST_SCALE), math.inf, math.inf),
-            (-3, 3, math.inf),
-            (_LEAST_TILT * tilts, 2 * tilts, math.inf),
-            *[(-1.5, 1.5, math.inf)] * 2,
-            *(parameter[1:] for parameter in family.parameters),
-        ])  # fmt: skip
-        self._prior = std**-2.0
-        self._values = np.clip([*self._values[: _THETA.start], *theta], self._low, self._high)
+        return bool(np.median(self._values[:, _GAIN]) < math.log(2 / LARGEST_SCALE))
 
     @torch.no_grad()
     def run(
@@ -108,109 +106,114 @@ class MarginalFit:
         family: Family,
         theta: Array,
         rounds: int,
-        tilts: bool = False,
+        own: Sequence[int] = (),
         held: Sequence[int] = (),
+        has_slope: bool = False,
     ) -> Estimate:
-        """Go on under this family, from theta. The result is the mean of the last third."""
-        self._begin(family, theta, tilts)
+        """Go on under this family, from theta. The result is the mean of the last half.
+
+        Args:
+            own, held: The entries of theta that each patch has for itself, and that stay fixed.
+        """
+        self._family = family
+        low, high, std = np.transpose([
+            (-math.log(LARGEST_SCALE), math.inf, math.inf),
+            (-3, 3, math.inf),
+            (_LEAST_SLOPE * has_slope, 2 * has_slope, math.inf),
+            *[(-1.5, 1.5, math.inf)] * 2,
+            *(parameter[1:] for parameter in family.parameters),
+        ])  # fmt: skip
+        theta = np.broadcast_to(theta, (len(self._values), len(family.parameters)))
         for at in held:
-            self._low[_THETA][at] = self._high[_THETA][at] = theta[at]
-        history, blur = [], self._refiltered()
-        rate, last = 0.6, np.zeros(len(self._values))
-        for number in range(rounds):
-            steps = _STEPS if self._taken else _WARMUP
-            virials = self._advance(blur, steps)
-            self._on_steps(steps, self._x.numel())
-            gradient, fisher = self._scores(blur, *virials)
+            low[_THETA][at] = high[_THETA][at] = theta[0, at]
+        self._values = np.hstack((self._values[:, : _THETA.start], theta)).clip(low, high)
+        # `tying` is 1 where an entry of a patch (its first two axes) is a free parameter.
+        is_own = np.isin(np.arange(len(low)), [_GAIN, *np.add(own, _THETA.start)])
+        labels = np.arange(len(low)) + len(low) * is_own * np.arange(len(theta))[:, None]
+        labels, first = np.unique(labels, return_inverse=True)
+        tying, entry = np.eye(len(labels))[first.reshape(self._values.shape)], labels % len(low)
+        free = np.einsum("nak,na->k", tying, self._values) / tying.sum((0, 1))
+        low, high, prior = low[entry], high[entry], std[entry] ** -2.0
+        history, rate, last = [], 0.6, np.zeros(len(free))
+        for _ in range(rounds):
+            self._values = tying @ free
+            gradient, fisher = self._scores(*self._advance())
+            gradient = np.einsum("nak,na->k", tying, gradient) - prior * free
+            fisher = (tying.transpose(0, 2, 1) @ fisher @ tying).sum(0) + np.diag(prior)
             # The added information damps what the data cannot tell, and leaves the fixed point.
             move = bounded_step(
-                fisher + 30 * np.eye(len(gradient)),
-                gradient,
-                self._values <= self._low,
-                self._values >= self._high,
+                fisher + 10 * np.eye(len(free)), gradient, free <= low, free >= high
             )
             # Kesten's rule. Sharp edges hold more information than Fisher's matrix expects.
             rate = min(rate * (0.6 if move @ fisher @ last < 0 else 1.25), 1.0)
-            last = move * min(rate, _MOST_MOVE / np.abs(move).max())
-            self._values = np.clip(self._values + last, self._low, self._high)
-            blur = self._refiltered()
-            if number >= rounds - rounds // 3:
-                history.append(self._values)
-        found = np.mean(history, 0)
-        is_fixed = self._low == self._high
-        covariance = np.linalg.inv(fisher + np.diag(1 + 1e9 * is_fixed))[_THETA, _THETA]
-        return Estimate(
-            self.family, found[_THETA], np.sqrt(np.diag(covariance)), math.exp(found[_NOISE])
-        )
+            most = np.abs(tying @ (rate * move)).max(1).clip(_MOST_MOVE) / _MOST_MOVE
+            last = rate * move / (tying * most[:, None, None]).max((0, 1))
+            history.append(free := (free + last).clip(low, high))
+        found = tying @ np.mean(history[rounds // 2 :], 0)
+        errors = tying @ np.diag(np.linalg.inv(fisher + np.diag(1 + 1e9 * (low == high)))) ** 0.5
+        return Estimate(family, found[:, _THETA], errors[:, _THETA], math.exp(found[0, _NOISE]))
 
-    def _transfer(self, values: Array) -> Array:
-        """The PSF's, times the prior's filter."""
-        logs = np.einsum(
-            "k,kyx->yx", values[_TILT : _GRAIN.stop].astype(np.float32), self._log_filters
-        )
-        return transfer(self.family.kernel(values[_THETA]), self._grid) * np.exp(logs)
+    def _transfers(self, values: Tensor) -> Tensor:
+        """The PSF's of each patch, times the filter that shapes its prior's spectrum."""
+        shape = values[..., _SLOPE : _ANISOTROPY.stop].movedim(-1, -2)[..., None, None]
+        passed = self._family.transfer(values[..., _THETA], self._grid)
+        return passed * (shape * self._log_filters).sum(-4).exp()
 
-    def _floor(self) -> Array:
-        """The noise's power over the scene's, at each frequency."""
-        return self._precision * math.exp(self._values[_NOISE] - 2 * self._values[_GAIN]) + 1e-6
-
-    def _advance(self, blur: Array, steps: int) -> list[Array]:
-        """The mean virials of the prior, the data and the noise."""
-        scale, weights = (
-            math.exp(-self._values[_GAIN]),
-            self._weights / math.exp(self._values[_NOISE]),
-        )
-        experts, x = self._experts.scaled(scale), self._x
-        stiffness = float(np.abs(blur).max() ** 2 * weights.max())
-        step = min(
-            1.5 * stiffness**-0.5, (0.4 * stiffness + float(experts.curvature()) / 2.25) ** -0.5
-        )
-        forth, back, virials = torch.from_numpy(blur), torch.from_numpy(blur.conj()), []
+    def _advance(self) -> tuple[Tensor, ...]:
+        """Sample under the present values. The last three results are mean virials."""
+        values, steps = self._tensor(self._values), _STEPS if self._taken else _WARMUP
+        scale, weights = (-values[:, :2]).exp().T[..., None, None]
+        floor = self._precision * scale**2 / weights + 1e-6  # the noise's power over the scene's
+        blur, weights = self._transfers(values), self._weights * weights
+        before, self._blur = blur if self._blur is None else self._blur, blur
+        # The scene is changed so that its image stays the same under the new PSF.
+        ratio = (before * blur.conj() + floor) / (blur.abs().square() + floor)
+        x = irfft2(rfft2(self._x) * ratio, self._grid)
+        stiffness = (blur.abs().amax((1, 2)) ** 2 * weights.amax((1, 2)))[:, None, None]
+        step = (0.4 * stiffness + self._experts.curvature() * scale**2 / 2.25).rsqrt()
+        step = step.minimum(1.5 * stiffness.rsqrt())
+        damping = float((step * (0.15 * scale).clamp_min(0.04)).mean())
+        # The sampler moves x / step, which gives each patch a step of its own.
+        group, back, virials = self._sampler.param_groups[0], blur.conj().resolve_conj(), []
+        moving = group["params"][0].copy_(x / step)
         for number in range(steps):
             scene = rfft2(x)
-            misfit = irfft2(scene * forth, self._grid).sub_(self._data)
-            slope, pull = rfft2(misfit * weights), experts.add_gradient(torch.zeros_like(x), x)
+            misfit = irfft2(scene * blur, self._grid).sub_(self._data)
+            slope = rfft2(misfit * weights)
+            pull = self._experts.add_gradient(torch.zeros_like(x), x * scale).mul_(scale)
             if number >= steps - 8 and number % 2:
-                squares = (misfit.square() * weights).sum()
+                squares = (misfit.square() * weights).sum((1, 2))
                 virials.append((scene * rfft2(pull).conj(), scene * slope.conj(), squares))
-            x.grad = pull.add_(irfft2(slope * back, self._grid))
+            moving.grad = pull.add_(irfft2(slope * back, self._grid)).mul_(step)
             self._taken += 1
-            friction = max(cooled_damping(self._taken) / step, 0.15 * scale, 0.04)
-            self._sampler.param_groups[0].update(lr=step, friction=friction)
+            group["friction"] = max(cooled_damping(self._taken), damping)
             self._sampler.advance()
-        return [
-            torch.stack(own).mean(0).div(x.numel()).numpy() for own in zip(*virials, strict=True)
-        ]
+            self._x = x = moving * step
+        self._on_steps(steps, x.numel())
+        means = (torch.stack(own).mean(0) / x[0].numel() for own in zip(*virials, strict=True))
+        return values, blur, floor, *means
 
     def _scores(
-        self, blur: Array, of_prior: Array, of_data: Array, squares: Array
+        self,
+        values: Tensor,
+        blur: Tensor,
+        floor: Tensor,
+        of_prior: Tensor,
+        of_data: Tensor,
+        squares: Tensor,
     ) -> tuple[Array, Array]:
-        """The gradient of the log posterior, and Fisher's information were the prior Gaussian."""
-        floor = self._floor()
-        total = np.abs(blur) ** 2 + floor
-        # By the virial theorem the two terms have one mean. The prior's is quiet where the data
-        # rule, and the data's where the prior does.
-        score = self._count * (blur.conj() * (of_prior[0] - 1) - floor * of_data[0]) / total
-        slopes = [blur, 0 * blur, *(blur * self._log_filters)]
-        for nudge in 0.02 * np.eye(len(self._values))[_THETA]:
-            ends = [np.clip(self._values + side * nudge, self._low, self._high) for side in (1, -1)]
-            slopes.append(
-                (self._transfer(ends[0]) - self._transfer(ends[1]))
-                / (float(sum(ends[0] - ends[1])) or 1.0)
-            )
-        gradient = (np.array(slopes) * score).real.sum((1, 2), dtype=float)
-        gradient[_NOISE] = (squares - self._share) * self._x.numel() / 2
-        shares = (np.array(slopes) * blur.conj()).real / total
+        """Each patch's log-likelihood gradient, and its information were the prior Gaussian."""
+        total = blur.abs().square() + floor
+        # By the virial theorem the two estimators have one mean. The prior's has the lower
+        # variance at a high signal-to-noise ratio, and the data's at a low one.
+        score = self._count * (blur.conj() * (of_prior - 1) - floor * of_data) / total
+        # Differences span the kinks that a sharp outline has at the edges of pixels.
+        nudges = self._tensor(0.008 * np.eye(values.shape[1])[_THETA, None])
+        changes = (self._transfers(values + nudges) - self._transfers(values - nudges)) / 0.016
+        slopes = torch.cat((torch.stack((blur, 0 * blur)), blur * self._log_filters, changes))
+        gradient = (slopes * score).real.sum((2, 3))
+        gradient[_NOISE] = (squares - self._share) * math.prod(self._grid) / 2
+        shares = (slopes * blur.conj()).real / total
         shares[_NOISE] = floor / total / 2
-        fisher = 2 * self._share * np.einsum("ayx,byx->ab", self._count * shares, shares)
-        return gradient - self._prior * self._values, fisher + np.diag(self._prior)
-
-    def _refiltered(self) -> Array:
-        """The new transfer function. The scene is changed so that its image stays the same."""
-        blur, floor = self._transfer(self._values), self._floor()
-        before, self._blur = blur if self._blur is None else self._blur, blur
-        ratio = (before * blur.conj() + floor) / (np.abs(blur) ** 2 + floor)
-        self._x.copy_(
-            irfft2(rfft2(self._x) * torch.from_numpy(ratio.astype(np.complex64)), self._grid)
-        )
-        return blur
+        fisher = (self._count * shares[:, None] * shares).sum((3, 4)) * 2 * self._share
+        return gradient.T.cpu().double().numpy(), fisher.permute(2, 0, 1).cpu().double().numpy()

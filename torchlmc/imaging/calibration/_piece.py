@@ -1,5 +1,7 @@
-"""A small part of a plane, as the calibration of its blur and its noise takes it."""
+"""Small parts of a plane, as the calibration of its blur and its noise takes them."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,10 @@ from ...noise import NoiseStream
 from ..forward import Window
 from ..model import local_mean, local_slope
 from ..problem import Problem
+
+_PATCH_SIDE, _PATCH_WIDTHS = 32, 16  # the least side of a patch, in pixels and in widths of the PSF
+
+Plane = tuple[Array, Array, Array]  # linear intensity, its variance, and where it was measured
 
 
 class Piece(NamedTuple):
@@ -25,8 +31,8 @@ class Piece(NamedTuple):
     weights: Array
 
 
-def measured_plane(problem: Problem, window: Window) -> tuple[Array, Array, Array]:
-    """A window's linear intensity, its variance, and where it was measured; on its lattice."""
+def measured_plane(problem: Problem, window: Window) -> Plane:
+    """A window of the image; of a mosaic's colour, on its own lattice."""
     model, term = problem.model(window), problem.term
     likelihood, y = model.likelihood, model.observation.y
     scene = likelihood.first_scene(model.observation)[None]
@@ -41,8 +47,48 @@ def measured_plane(problem: Problem, window: Window) -> tuple[Array, Array, Arra
     return light.numpy(), variance.numpy(), known.numpy()
 
 
-def piece_of(light: Array, variance: Array, known: Array) -> Piece:
-    """From the results of `measured_plane`."""
+def detailed_pieces(planes: Sequence[Plane], side: int, count: int, width: float) -> list[Piece]:
+    """Up to `count` squares with the most detail, at least half a side apart.
+
+    Args:
+        width: About that of the PSF. Detail is what it lets through, but in one square of six it is
+            the finest, so that a small sharp subject is not passed over for strong blurred edges.
+    """
+    from scipy import ndimage
+
+    light, variance, known = (np.stack(part) for part in zip(*planes, strict=True))
+    sides = 1, *np.minimum(side, light.shape[1:])
+    smooth = ndimage.gaussian_filter(light, (0, *[max(width / 2, 0.8)] * 2))
+    fine, coarse = (
+        sum(ndimage.correlate1d(image, taps, axis) ** 2 for axis in (1, 2)) / variance
+        for image, taps in ((light, [1, -4, 6, -4, 1]), (smooth, [1, -2, 1]))
+    )
+    is_whole = ndimage.minimum_filter(known, (1, 5, 5))
+    # The root keeps one bright spot from deciding. Each score is that of a square's first pixel.
+    corners = tuple(
+        slice(n // 2, size - (n - 1) // 2) for n, size in zip(sides, light.shape, strict=True)
+    )
+    scores = np.stack(
+        [ndimage.uniform_filter(np.sqrt(one) * is_whole, sides)[corners] for one in (coarse, fine)]
+    )
+    found: list[Piece] = []
+    while len(found) < count and scores.max() >= 0:
+        own = scores[int(len(found) % 6 == 1)]
+        plane, row, column = np.unravel_index(own.argmax(), own.shape)
+        square = plane, slice(row, row + sides[1]), slice(column, column + sides[2])
+        found.append(_piece(light[square], variance[square], known[square]))
+        near = (slice(max(at - side // 2 + 1, 0), at + side // 2) for at in (row, column))
+        scores[:, plane, *near] = -1
+    return [piece for piece in found if piece.weights.any()]
+
+
+def patches_of(planes: Sequence[Plane], width: float, count: int) -> list[Piece]:
+    """So many small pieces for a PSF of this width. A wide one gets fewer and larger ones."""
+    side = max(_PATCH_SIDE, round(_PATCH_WIDTHS * width))
+    return detailed_pieces(planes, side, math.ceil(count * _PATCH_SIDE / side), width)
+
+
+def _piece(light: Array, variance: Array, known: Array) -> Piece:
     slopes = local_slope(torch.from_numpy(light), torch.from_numpy(variance)).numpy()
     typical = np.median(variance[slopes >= np.quantile(slopes, 0.75)])
     total = np.maximum(variance, typical)

@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
 
-from ..model.psf.families import MoffatFamily, quadratic_form
+from ..model.psf.families import MoffatFamily
 
 _LEAST_SCORE = 12.0  # of a peak over the noise; a fainter one does not show its width to a tenth
 _MOST_SOURCES = 24
@@ -77,7 +78,7 @@ def _fitted(
     weights = (variance[box][known[box]] + floor) ** -0.5
 
     def misfit(p: Array) -> Array:
-        star = family.at_radii(quadratic_form(down - p[4], right - p[5], p[1:3]), p)
+        star = family.factors(*map(torch.from_numpy, (p, down - p[4], right - p[5])))[0].numpy()
         design = np.stack((star, down**0, down, right), 1) * weights[:, None]
         sizes = np.linalg.solve(design.T @ design, design.T @ (values * weights))
         return design @ sizes - values * weights

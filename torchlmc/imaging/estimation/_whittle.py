@@ -8,9 +8,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
 
-from ..model.psf import transfer
 from ..model.psf.families import Family
 from ._periodogram import periodograms
 
@@ -73,7 +73,8 @@ class Whittle:
 
         def guess(theta: Array, is_new: bool) -> tuple[float, Array, Array]:
             theta = family.clipped(theta)
-            passed = np.abs(transfer(family.kernel(theta), self._shape)[self._used]) ** 2
+            passed = family.transfer(torch.from_numpy(theta).float(), self._shape).numpy()
+            passed = np.abs(passed[self._used]) ** 2
             fitted, score = self._fitted(
                 passed, self._under(passed) if is_new else scene, 5 if is_new else 2
             )

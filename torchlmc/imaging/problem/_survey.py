@@ -102,24 +102,9 @@ def busiest_piece(survey: Survey, size: Sequence[int]) -> Window:
     else:  # edges show a blur, and the root keeps one bright spot from deciding
         contrast = sum((smooth - smooth.roll(1, axis)).square() for axis in (1, 2)) ** 0.25
         contrast = torch.as_tensor(contrast).nan_to_num_(0)
-    return _window_of_most(survey, contrast, sides)
-
-
-def sharpest_piece(survey: Survey, size: Sequence[int]) -> Window:
-    """The window of a plane whose fourth differences are largest, among those of a survey."""
-    sides = [min(a, b) for a, b in zip(size, survey.sample.shape[1:], strict=True)]
-    sample = functional.pad(survey.sample, (2, 2, 2, 2), "replicate")
-    # A strong edge that is blurred still has large second differences.
-    detail = sample[:, :, 2:-2].diff(4, 1).abs() + sample[:, 2:-2].diff(4, 2).abs()
-    return _window_of_most(survey, functional.avg_pool2d(detail.nan_to_num_(0), 2), sides)
-
-
-def _window_of_most(survey: Survey, values: Tensor, sides: list[int]) -> Window:
-    """The window with the largest sum of values, which lie on the sample's blocks of two pixels."""
-    pool = functional.avg_pool3d if len(sides) == 3 else functional.avg_pool2d
     halves = [max(side // 2, 1) for side in sides]
     strides = [max(half // 4, 1) for half in halves]
-    totals = pool(values[:, None], halves, strides)[:, 0]
+    totals = pool(contrast[:, None], halves, strides)[:, 0]
     number, *corner = np.unravel_index(int(totals.argmax()), totals.shape)
     last = np.subtract(survey.sample.shape[1:], sides)
     starts = np.minimum(2 * np.multiply(corner, strides), last)

@@ -3,7 +3,6 @@
 from ._folder import Folder
 from ._jobs import Jobs, Restored, shared_out
 from ._memory import notes_on_memory, require_memory, require_memory_to_keep, tiles_within
-from ._pilot import fits
 from ._progress import Progress
 from ._regions import Labels
 from ._running import ChainRun, Sampled

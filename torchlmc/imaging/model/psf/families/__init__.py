@@ -1,12 +1,12 @@
 """Families of PSFs whose parameters an image can settle, one in each file."""
 
-from ._base import Family, quadratic_form
+from ._base import Family
 from ._box import BoxFamily
 from ._disk import DiskFamily
 from ._gaussian import GaussianFamily
 from ._moffat import MoffatFamily
 from ._motion import MotionFamily
-from ._resized import ResizedFamily
+from ._widened import WidenedFamily
 
 _KINDS = GaussianFamily, MoffatFamily, DiskFamily, MotionFamily, BoxFamily
 FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}

@@ -1,11 +1,14 @@
 """The base class of parametric PSFs."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
+from torch import Tensor
 
 
 class Parameter(NamedTuple):
@@ -18,23 +21,30 @@ class Parameter(NamedTuple):
 
 
 class Family:
-    """PSFs in a plane with a few parameters, as a vector `theta`. A subclass writes `profile`.
+    """PSFs in a plane with a few parameters, as a vector `theta`.
+
+    A PSF is the convolution of its `factors`, such as a smooth core and the outline of a motion.
 
     Attributes:
         core: The index of the log of the width of its smooth core.
-        shears: The indices of those that elongate it.
+        sizes, shears: The indices of those that set its size, and of those that elongate it.
         least_evidence: If its transfer function has zeros, the gain in Whittle's log likelihood
-            that shows them. It lies above what the textures of studies/blind.py --tuning give.
+            that shows them. It was chosen on the photographs of studies/blind.py --tuning.
     """
 
     name: ClassVar[str]
     parameters: ClassVar[tuple[Parameter, ...]]
     core, least_evidence = 0, 0.0
+    sizes: tuple[int, ...] = (0,)
     shears: tuple[int, ...] = ()
 
-    def profile(self, theta: Array) -> Array:
-        """The kernel, of odd sides, up to a factor."""
-        raise NotImplementedError
+    def factors(self, theta: Tensor, down: Tensor, right: Tensor) -> list[Tensor]:
+        """Their values at these offsets, up to a factor. The first axis of theta is its entries."""
+        return [torch.exp(-(down**2 + right**2) / (2 * (2 * theta[self.core]).exp()))]
+
+    def reach(self, theta: Array) -> float:
+        """The radius that holds nearly all the light."""
+        return np.abs(theta[list(self.sizes)]).max() + 3 * math.exp(theta[self.core])
 
     def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
         """Values of theta to search from.
@@ -49,10 +59,19 @@ class Family:
         """In words, for a note."""
         raise NotImplementedError
 
+    def transfer(self, theta: Tensor, grid: Sequence[int]) -> Tensor:
+        """The transfer functions of thetas (..., entries), on the frequencies of `rfft2`."""
+        down, right = ((torch.arange(n, device=theta.device) + n // 2) % n - n // 2 for n in grid)
+        entries = theta.movedim(-1, 0)[..., None, None]
+        factors = self.factors(entries, down[:, None].to(theta), right.to(theta))
+        spectra = (torch.fft.rfft2(one / one.sum((-2, -1), keepdim=True)) for one in factors)
+        return functools.reduce(torch.mul, spectra)
+
     def kernel(self, theta: Array) -> Array:
-        """The kernel, which sums to 1."""
-        profile = self.profile(theta)
-        return profile / profile.sum()
+        """The kernel, which has odd sides and sums to 1."""
+        grid = [2 * math.ceil(self.reach(theta)) + 1] * 2
+        passed = self.transfer(torch.tensor(theta, dtype=torch.float64, device="cpu"), grid)
+        return np.fft.fftshift(np.fft.irfft2(passed.numpy(), grid)).clip(0)
 
     def narrowed(self, theta: Array, width: float) -> Array:
         """With a Gaussian of this width taken out of its core."""
@@ -73,26 +92,6 @@ def offsets(reach: float) -> tuple[Array, Array]:
     """The rows and the columns of a kernel's pixels, from its centre."""
     line = np.arange(-math.ceil(reach), math.ceil(reach) + 1.0)
     return line[:, None], line[None]
-
-
-def quadratic_form(down: Array, right: Array, shears: Array) -> Array:
-    """Squared radii in ellipses of the area of a circle, whose axes are as exp(|shears|) to 1."""
-    size = math.hypot(*shears)
-    along, across = shears * (math.sinh(size) / size if size else 1.0)
-    even = math.cosh(size)
-    return (even - along) * down**2 + (even + along) * right**2 - 2 * across * down * right
-
-
-def squared_radii(reach: float, shears: Array) -> Array:
-    """`quadratic_form` on a kernel that holds the ellipse of this radius."""
-    return quadratic_form(*offsets(reach * math.exp(math.hypot(*shears) / 2)), shears)
-
-
-def softened(kernel: Array, width: float) -> Array:
-    """Convolved with a round Gaussian."""
-    from scipy import ndimage
-
-    return ndimage.gaussian_filter(np.pad(kernel, round(3 * width)), width, mode="constant")
 
 
 def elongation(shears: Array) -> str:

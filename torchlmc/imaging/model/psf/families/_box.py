@@ -1,12 +1,12 @@
 """A rectangle, as binning and a moving average leave."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy import ndarray as Array
+from torch import Tensor
 
-from ._base import LOG_WIDTH, Family, Parameter, offsets, softened
+from ._base import LOG_WIDTH, Family, Parameter
 
 
 class BoxFamily(Family):
@@ -16,9 +16,9 @@ class BoxFamily(Family):
     parameters = (Parameter("half side", 1.0, 15), LOG_WIDTH)
     core, least_evidence = 1, 200.0
 
-    def profile(self, theta: Array) -> Array:
-        down, right = ((theta[0] + 0.5 - np.abs(at)).clip(0, 1) for at in offsets(theta[0] - 0.5))
-        return softened(down * right, math.exp(theta[1]))
+    def factors(self, theta: Tensor, down: Tensor, right: Tensor) -> list[Tensor]:
+        rows, columns = ((theta[0] + 0.5 - at.abs()).clamp(0, 1) for at in (down, right))
+        return [rows * columns, *super().factors(theta, down, right)]
 
     def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
         """The troughs are on the axes, a side away."""

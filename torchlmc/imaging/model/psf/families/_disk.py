@@ -1,12 +1,12 @@
 """The disk of a lens that is out of focus."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy import ndarray as Array
+from torch import Tensor
 
-from ._base import LOG_WIDTH, Family, Parameter, offsets, softened
+from ._base import LOG_WIDTH, Family, Parameter, offsets
 
 
 class DiskFamily(Family):
@@ -14,11 +14,11 @@ class DiskFamily(Family):
 
     name = "disk"
     parameters = (Parameter("radius", 1.2, 20), LOG_WIDTH)
-    core, least_evidence = 1, 75.0
+    core, least_evidence = 1, 15.0
 
-    def profile(self, theta: Array) -> Array:
-        covered = (theta[0] + 0.5 - np.hypot(*offsets(theta[0] + 0.5))).clip(0, 1)
-        return softened(covered, math.exp(theta[1]))
+    def factors(self, theta: Tensor, down: Tensor, right: Tensor) -> list[Tensor]:
+        covered = (theta[0] + 0.5 - down.hypot(right)).clamp(0, 1)
+        return [covered, *super().factors(theta, down, right)]
 
     def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
         """The trough is a ring at the diameter. Small ones are lost in the scene's own peak."""

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
+import torch
 from numpy import ndarray as Array
+from torch import Tensor
 
-from ._base import LOG_WIDTH, Family, Parameter, elongation, squared_radii
+from ._base import LOG_WIDTH, Family, Parameter, elongation
 
 SHEARS = tuple(Parameter(f"shear {n}", -1.2, 1.2) for n in (1, 2))
 
@@ -18,9 +19,18 @@ class GaussianFamily(Family):
     parameters = (LOG_WIDTH, *SHEARS)
     shears = 1, 2
 
-    def profile(self, theta: Array) -> Array:
-        width = math.exp(theta[0])
-        return np.exp(-squared_radii(4 * width, theta[1:]) / (2 * width**2))
+    def factors(self, theta: Tensor, down: Tensor, right: Tensor) -> list[Tensor]:
+        return [torch.exp(-self.squared_radii(theta, down, right) / 2)]
+
+    def squared_radii(self, theta: Tensor, down: Tensor, right: Tensor) -> Tensor:
+        """In widths, on ellipses of a circle's area, whose axes are as exp(|shears|) to 1."""
+        size = (theta[1] ** 2 + theta[2] ** 2 + 1e-12).sqrt()
+        sheared = theta[1] * (right**2 - down**2) - 2 * theta[2] * down * right
+        squares = size.cosh() * (down**2 + right**2) + size.sinh() / size * sheared
+        return squares * (-2 * theta[0]).exp()
+
+    def reach(self, theta: Array) -> float:
+        return 4 * math.exp(theta[0] + math.hypot(*theta[1:3]) / 2)
 
     def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
         return [(math.log(width), 0, 0)]

@@ -3,36 +3,30 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
+import torch
 from numpy import ndarray as Array
+from torch import Tensor
 
-from ._base import LOG_WIDTH, Family, Parameter, elongation, squared_radii
-from ._gaussian import SHEARS
+from ._base import LOG_WIDTH, Parameter, elongation
+from ._gaussian import SHEARS, GaussianFamily
 
 _LOST_LIGHT, _MOST_WIDTHS = 0.003, 12  # where the wings are cut: a share, and a radius at most
 
 
-class MoffatFamily(Family):
+class MoffatFamily(GaussianFamily):
     """Its width is the sigma of the Gaussian of the same FWHM, which it becomes at 1 / beta = 0."""
 
     name = "moffat"
     parameters = (LOG_WIDTH, *SHEARS, Parameter("1 / beta", 0.01, 0.65, prior_std=0.15))
-    shears = 1, 2
 
-    def profile(self, theta: Array) -> Array:
-        return self.at_radii(squared_radii(self.reach(theta), theta[1:3]), theta)
-
-    def at_radii(self, squares: Array, theta: Array) -> Array:
-        """The profile over its peak, at these squared radii."""
-        return np.exp(-np.log1p(squares / self._squared_core(theta)) / theta[3])
+    def factors(self, theta: Tensor, down: Tensor, right: Tensor) -> list[Tensor]:
+        squares = self.squared_radii(theta, down, right) * (2 ** theta[3] - 1) / math.log(4)
+        return [torch.exp(-squares.log1p() / theta[3])]
 
     def reach(self, theta: Array) -> float:
-        """The radius that holds nearly all the light."""
-        squared = self._squared_core(theta) * (_LOST_LIGHT ** (-theta[3] / (1 - theta[3])) - 1)
-        return min(math.sqrt(squared), _MOST_WIDTHS * math.exp(theta[0]))
-
-    def _squared_core(self, theta: Array) -> float:
-        return 2 * math.log(2) * math.exp(2 * theta[0]) / (2 ** theta[3] - 1)
+        squared = math.log(4) * (_LOST_LIGHT ** (-theta[3] / (1 - theta[3])) - 1)
+        widths = min(math.sqrt(squared / (2 ** theta[3] - 1)), _MOST_WIDTHS)
+        return widths * super().reach(theta) / 4
 
     def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
         return [(math.log(width), 0, 0, 0.1)]

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy import ndarray as Array
+from torch import Tensor
 
-from ._base import LOG_WIDTH, Family, Parameter, offsets, softened
+from ._base import LOG_WIDTH, Family, Parameter, offsets
 
 
 class MotionFamily(Family):
@@ -15,16 +16,17 @@ class MotionFamily(Family):
     name = "motion"
     parameters = (Parameter("down", -20, 20), Parameter("right", -20, 20), LOG_WIDTH)
     core, least_evidence = 2, 200.0
+    sizes = 0, 1
 
-    def profile(self, theta: Array) -> Array:
-        """The length of the path within each pixel."""
-        places = offsets(np.abs(theta[:2]).max() + 0.5)
-        times = [
-            np.sort([(at - 0.5) / (half or 1e-9), (at + 0.5) / (half or 1e-9)], 0).clip(-1, 1)
-            for at, half in zip(places, theta[:2], strict=True)
-        ]
-        inside = np.minimum(times[0][1], times[1][1]) - np.maximum(times[0][0], times[1][0])
-        return softened(inside.clip(0), math.exp(theta[2]))
+    def factors(self, theta: Tensor, down: Tensor, right: Tensor) -> list[Tensor]:
+        """The first is the length of the path within each pixel."""
+        halves = (half.abs().clamp_min(1e-6).copysign(half) for half in theta[:2])
+        (first, last), (start, end) = (
+            (at / half - 0.5 / half.abs(), at / half + 0.5 / half.abs())
+            for at, half in zip((down, right), halves, strict=True)
+        )
+        inside = last.minimum(end).clamp_max(1) - first.maximum(start).clamp_min(-1)
+        return [inside.clamp_min(0), *super().factors(theta, down, right)]
 
     def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
         """The trough is a spot at the path's two ends."""

@@ -24,7 +24,7 @@ _SPECTRUM_SIDE, LEAST_SIDE = 176, 24
 _PATCHES = 12
 # In the log of the width. Patches within this of the sharpest count too, which steadies the
 # estimate; and the least of several noisy widths is too small by about as much.
-_SELECTION = 0.05
+_SELECTION = 0.04
 # What the photographs of studies/blind.py --tuning add to a known PSF: an error in the log of the
 # width, and a texture that is taken for an elongation.
 _MODEL_ERROR, _TEXTURE = 0.11, 0.12
@@ -60,8 +60,9 @@ def found_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
     values, weights = busiest[0]
     spectrum = Whittle(values, float(np.mean(1 / weights[weights > 0])))
     guesses = [spectrum.best(family) for family in families if family.least_evidence]
-    shown = [g for g in guesses if g.score > g.family.least_evidence or len(families) == 1]
-    guess = max(shown, key=lambda guess: guess.score, default=None)
+    guess = max(guesses, key=lambda one: one.score * one.family.preference, default=None)
+    if guess and guess.score < guess.family.least_evidence and len(families) > 1:
+        guess = None
     width = equivalent_width(guess.family.kernel(guess.theta)) if guess else spectrum.width
     width = max(width, 0.5)
     whole, patches = (
@@ -119,25 +120,27 @@ def _with_wings(fit: MarginalFit, plain: Estimate, families: Sequence[Family]) -
     wings = min(theta[3] - (_WINGS / 2 if _GAUSSIAN in families else 0), _WINGS)
     if wings < _MOFFAT.parameters[3].low:
         return plain
-    errors = np.append(plain.errors, math.hypot(errors[3], _WINGS / 4))
-    return Estimate(_MOFFAT, np.append(plain.theta, wings), errors, plain.noise)
+    core = fit.run(_MOFFAT, np.append(plain.theta, wings), 12, held=[1, 2, 3]).of_patch(0)
+    return core._replace(errors=np.append(plain.errors, math.hypot(errors[3], _WINGS / 4)))
 
 
-def with_sharpest_core(shape: Estimate, patches: MarginalFit) -> Estimate:
-    """The same shape at the width of the sharpest patches, since a soft scene only adds to that.
+def with_sharpest_core(whole: Estimate, patches: MarginalFit) -> Estimate:
+    """The same shape, with its width moved towards that of the sharpest patches.
 
-    The width's error is theirs, with the scatter of the sharper half of the patches.
+    A soft scene only adds to the blur, so they are nearer the truth. But one patch of fine texture
+    can seem sharper than it is, so they decide alone only if they are far sharper than the rest.
     """
-    own = patches.run(shape.family, shape.theta, 28, own=[0], held=range(1, len(shape.theta)))
+    own = patches.run(whole.family, whole.theta, 24, own=[0], held=range(1, len(whole.theta)))
     # A patch with little detail must not win by chance.
     widths = own.theta[:, 0] + (own.errors[:, 0] - np.median(own.errors[:, 0])).clip(0)
     weights = np.exp((widths.min() - widths) / _SELECTION)
-    width = np.average(widths, weights=weights) + _SELECTION
+    move = np.average(widths, weights=weights) - whole.theta[0]
     scatter = widths[widths <= np.median(widths)].std()
-    error = math.hypot(np.average(own.errors[:, 0], weights=weights), scatter)
-    return shape._replace(
-        theta=np.r_[width, shape.theta[1:]], errors=np.r_[error, shape.errors[1:]]
-    )
+    if move > -math.log(_OUT_OF_FOCUS):
+        move = max(move / 2, -_MODEL_ERROR) + _SELECTION
+    theta, errors = whole.theta.copy(), whole.errors.copy()
+    theta[0], errors[0] = theta[0] + move, math.hypot(errors[0], scatter)
+    return whole._replace(theta=theta, errors=errors)
 
 
 def _less_softness(found: Estimate) -> Estimate:

@@ -1,5 +1,6 @@
 """Families of PSFs whose parameters an image can settle, one in each file."""
 
+from ._airy import AiryFamily
 from ._base import Family
 from ._box import BoxFamily
 from ._disk import DiskFamily
@@ -8,5 +9,5 @@ from ._moffat import MoffatFamily
 from ._motion import MotionFamily
 from ._widened import WidenedFamily
 
-_KINDS = GaussianFamily, MoffatFamily, DiskFamily, MotionFamily, BoxFamily
+_KINDS = GaussianFamily, MoffatFamily, AiryFamily, DiskFamily, MotionFamily, BoxFamily
 FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}

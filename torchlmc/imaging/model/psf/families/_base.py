@@ -30,11 +30,12 @@ class Family:
         sizes, shears: The indices of those that set its size, and of those that elongate it.
         least_evidence: If its transfer function has zeros, the gain in Whittle's log likelihood
             that shows them. It was chosen on the photographs of studies/blind.py --tuning.
+        preference: A factor on that gain, by which a near tie goes to the less harmful family.
     """
 
     name: ClassVar[str]
     parameters: ClassVar[tuple[Parameter, ...]]
-    core, least_evidence = 0, 0.0
+    core, least_evidence, preference = 0, 0.0, 1.0
     sizes: tuple[int, ...] = (0,)
     shears: tuple[int, ...] = ()
 

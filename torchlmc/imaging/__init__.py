@@ -1,13 +1,11 @@
 """Bayesian image restoration with error bars, and the files around it."""
 
-from . import _compat, io
-from ._deconvolve import deconvolve
+from . import _compat, _inputs, _paper, io
 from ._fit_prior import fit_prior
-from ._joint import Measurement
-from ._map import MapEstimate, map_estimate
+from ._inputs import Measurement
 from ._metrics import mse, psnr, snr
 from ._microscope import bead_psf, microscope_psf
-from ._paper import paper_observation
+from ._paper import MapEstimate, deconvolve, map_estimate, paper_observation
 from ._posterior import Posterior
 from ._restore import restore
 from ._write import claim_folder, require_room, write_results
@@ -45,5 +43,5 @@ __all__ = [
     "write_results",
 ]
 
-_compat.register_moved_modules()
+_compat.register_moved_modules(_deconvolve=_paper, _map=_paper, _joint=_inputs)
 _compat.restore_renamed_members()

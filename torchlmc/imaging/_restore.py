@@ -16,8 +16,7 @@ from .. import _checks, _precision
 from .._errors import ConvergenceWarning
 from ..linops import BOUNDARIES
 from ._compat import preparation_for
-from ._inputs import Inputs, ScannedInputs, inputs_of
-from ._joint import Measurement, joint_inputs
+from ._inputs import Inputs, Measurement, ScannedInputs, inputs_of, joint_inputs
 from ._microscope import stated_psf
 from ._posterior import Posterior
 from ._world import following, world_columns

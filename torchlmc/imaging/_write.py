@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .. import _files
 from . import report
-from ._map import MapEstimate
 from ._microscope import stacked
+from ._paper import MapEstimate
 from ._posterior import Posterior
 from .io import (
     Image,

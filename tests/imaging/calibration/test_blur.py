@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from scipy import ndimage
+from scipy import ndimage, special
 
 from scripts import phantoms
 from tests import released
@@ -35,6 +35,47 @@ def test_the_family_and_the_size_of_a_blur_are_found(name):
     assert psnr(found.mean, CAMERA) > psnr(told.mean, CAMERA) - 1
     assert phantoms.inside(found, CAMERA).mean() > phantoms.inside(told, CAMERA).mean() - 0.03
     assert found.trusted
+
+
+def test_a_small_disk_is_found_from_weak_evidence():
+    """A Gaussian in its place would be too wide, and gain half as much."""
+    y = noisy(CAMERA, 2.0, disk := phantoms.binned(lambda r: 1.0 * (r < 2.7), 5))
+    found, told = restore(y, draws=200), restore(y, disk, draws=200)
+    assert "a disk of radius 2." in found.notes[0]
+    assert psnr(found.mean, CAMERA) > psnr(told.mean, CAMERA) - 0.3
+
+
+def test_defocused_print_is_not_taken_for_a_sharp_subject():
+    page, disk = phantoms.photograph("page", 96), phantoms.binned(lambda r: 1.0 * (r < 2.8), 5)
+    (psf,) = restore(noisy(page, 1.5, disk), draws=4).psfs
+    assert psf["fwhm"] == pytest.approx(fwhm(disk), rel=0.05)
+
+
+def airy(period, reach=14):
+    """Of a lens that passes no finer period."""
+    phase = np.pi * np.hypot(*(np.indices([2 * reach + 1] * 2) - reach)) / period + 1e-9
+    return (kernel := (special.j1(phase) / phase) ** 2) / kernel.sum()
+
+
+def test_airys_family_is_the_bessel_functions_pattern():
+    kernel = FAMILIES["airy"].kernel(np.array([4.0, np.log(0.05)]))
+    expected = airy(4.0, len(kernel) // 2)
+    np.testing.assert_allclose(kernel, expected, atol=0.05 * expected.max())
+
+
+def test_a_lenss_cut_off_is_found_in_bright_fibres(random):
+    truth = 20 * phantoms.tubes((96, 96), random)
+    counts = random.poisson(phantoms.blurred(truth, airy(3.2))).astype(float)
+    note = restore(counts, "airy", draws=4).notes[0]
+    assert float(re.search(r"periods down to (\S+) pixels", note)[1]) == pytest.approx(3.2, rel=0.1)
+
+
+@pytest.mark.parametrize("prior", ["learned", "tv"])
+def test_the_model_does_not_depend_on_the_number_of_draws(prior):
+    y = noisy(SMALL[:40, :40], 1.0, phantoms.bell(2, 2))
+    few, more = (restore(y, "gaussian:1", prior=prior, draws=draws) for draws in (2, 300))
+    assert any("too narrow" in note for note in few.notes)
+    assert (few.notes, few.tau, few.sigma) == (more.notes, more.tau, more.sigma)
 
 
 SHARP = phantoms.photograph("camera")[60:252, 160:352].reshape(64, 3, 64, 3).mean((1, 3))
@@ -144,7 +185,7 @@ def test_a_run_that_found_its_psf_continues_without_finding_it_again(tmp_path, m
     expected = restore(y, draws=60)
     with released.interrupted_after(170):
         restore(y, **options)
-    monkeypatch.setattr("torchlmc.imaging._preparation.plan_with_psfs", None)
+    monkeypatch.setattr("torchlmc.imaging._preparation._preparation.plan_with_psfs", None)
     assert torch.equal(restore(y, **options).std, expected.std)
 
 

@@ -1,5 +1,6 @@
 """The checkpoint folder of `restore`."""
 
+import math
 import signal
 
 import numpy as np
@@ -17,11 +18,15 @@ Y = noisy(PHOTO[:24, :24], 2.0)
     "name", ["plane", "stack", "blemished", "star", "own-noise", "tiles", "srgb", "operator"]
 )
 def test_a_run_continues_with_no_estimator(name, tmp_path, monkeypatch):
-    work, steps = released.RUNS["4fde1c4"][name]
-    expected = work(None)
-    with released.interrupted_after(steps // 2 if name == "plane" else steps):
+    work, _ = released.RUNS["4fde1c4"][name]
+    with released.interrupted_after(math.inf) as taken:
+        expected = work(None)
+    with released.interrupted_after(sum(taken) - 20):
         work(tmp_path)
-    for estimator in ("_preparation.plan_with_psfs", "calibration._prior.choose_prior"):
+    for estimator in (
+        "_preparation._preparation.plan_with_psfs",
+        "calibration._prior.choose_prior",
+    ):
         monkeypatch.setattr(f"torchlmc.imaging.{estimator}", None)
     found = work(tmp_path)
     assert torch.equal(found["mean"], expected["mean"])

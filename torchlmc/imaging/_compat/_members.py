@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import estimation
-from .._identity import digest
+from .._preparation import digest
 from ..model import Prior
 from ..model.noise import Noise
 from ._identity import prior_weights

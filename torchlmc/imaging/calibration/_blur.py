@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from ..estimation import PointSources, Whittle, point_sources, prior_softness
+from ..estimation import Guess, PointSources, Whittle, point_sources, prior_softness
 from ..forward import Convolution, UnknownBlur
 from ..model import rounded, unit_impulse
+from ..model.noise import Srgb
 from ..model.psf import equivalent_width, resampled
 from ..model.psf.families import FAMILIES, Family
 from ..problem import Notes, Problem
 from ._marginal import Estimate, MarginalFit
-from ._piece import detailed_pieces, measured_plane, patches_of
+from ._piece import Piece, detailed_pieces, measured_plane, patches_of
 from ._prior import OnSteps
 
 # In pixels: the side of the piece whose spectrum is searched, and of the smallest usable image.
@@ -27,9 +28,11 @@ _PATCHES = 12
 _SELECTION = 0.04
 # What the photographs of studies/blind.py --tuning add to a known PSF: an error in the log of the
 # width, and a texture that is taken for an elongation.
-_MODEL_ERROR, _TEXTURE = 0.11, 0.12
+_MODEL_ERROR, _TEXTURE = 0.15, 0.12
 STAR_MARGIN = 0.4  # in pixels; a star's fit is wider than the PSF by less than this
 _WINGS = 0.3  # in 1 / beta; those scenes mimic half as much, and more is not worth the risk
+_CONTRARY = 35  # in log likelihood; patches of evenly blurred photographs fall short by under 20
+_LEAST_WIDTH = 0.375  # in pixels; the fit cannot tell less from no blur, which does less harm
 _CLEARLY_LESS = 0.8  # of the variance that patches show; the fit's own error there is under a tenth
 _OUT_OF_FOCUS = 1.6  # times as wide as the sharpest patch; an even blur stays under this
 _SHARP = (
@@ -57,47 +60,46 @@ def found_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
             f"an image of {pixels.shape} pixels is too small to show its blur; give a PSF, such as "
             "gaussian:1, or none to remove only the noise"
         )
-    values, weights = busiest[0]
-    spectrum = Whittle(values, float(np.mean(1 / weights[weights > 0])))
+    if isinstance(problem.term.noise, Srgb) and families[1:]:
+        families.remove(FAMILIES["airy"])  # A photograph's blur is seldom that of diffraction.
+    guess, width = _first_guess(busiest[0], families)
+    patches = patches_of(planes, width, _PATCHES)
+    whole = MarginalFit(busiest, width, seed, problem.device, on_steps)
+    if guess and (len(families) == 1 or all(_may_show(patch, guess) for patch in patches)):
+        return _from_image(whole.run(guess.family, guess.theta, 18).of_patch(0), problem, [])
+    smooth = whole.run(_GAUSSIAN, np.array([math.log(width), 0, 0]), 24).of_patch(0)
+    stars = point_sources(*planes[0]) if _MOFFAT in families else None
+    if stars and _are_points(stars, math.exp(smooth.theta[0])):
+        return _from_stars(stars, smooth.noise, problem)
+    smooth = _with_wings(whole, _less_texture(smooth), families)
+    found = with_sharpest_core(smooth, MarginalFit(patches, width, seed, problem.device, on_steps))
+    is_shallow = smooth.theta[0] > found.theta[0] + math.log(_OUT_OF_FOCUS)
+    return _from_image(found, problem, [_SHALLOW] if is_shallow else [])
+
+
+def _spectrum(piece: Piece) -> Whittle:
+    return Whittle(piece.values, float(np.mean(1 / piece.weights[piece.weights > 0])))
+
+
+def _first_guess(piece: Piece, families: Sequence[Family]) -> tuple[Guess | None, float]:
+    """Any PSF whose zeros the spectrum shows; and a rough width, as a Gaussian's sigma."""
+    spectrum = _spectrum(piece)
     guesses = [spectrum.best(family) for family in families if family.least_evidence]
     guess = max(guesses, key=lambda one: one.score * one.family.preference, default=None)
-    if guess and guess.score < guess.family.least_evidence and len(families) > 1:
-        guess = None
-    width = equivalent_width(guess.family.kernel(guess.theta)) if guess else spectrum.width
-    width = max(width, 0.5)
-    whole, patches = (
-        MarginalFit(pieces, width, seed, problem.device, on_steps)
-        for pieces in (busiest, patches_of(planes, width, _PATCHES))
-    )
-    if guess is not None:
-        found = whole.run(guess.family, guess.theta, 18).of_patch(0)
-        if len(families) == 1 or _is_everywhere(found, patches):
-            return _from_image(_less_softness(found), problem, [])
-    found = whole.run(_GAUSSIAN, np.array([math.log(width), 0, 0]), 24).of_patch(0)
-    stars = point_sources(*planes[0]) if _MOFFAT in families else None
-    if stars and _are_points(stars, math.exp(found.theta[0])):
-        theta = _MOFFAT.narrowed(stars.theta, 12**-0.5)  # by where they lie within their pixels
-        note = f"The PSF was found from the image's stars or beads: {_MOFFAT.describe(theta)}."
-        return _settled(Estimate(_MOFFAT, theta, stars.errors, found.noise), problem, "stars"), [
-            note
-        ]
-    shape = _with_wings(whole, _less_texture(found), families)
-    found = with_sharpest_core(shape, patches)
-    notes = [_SHALLOW] if shape.theta[0] > found.theta[0] + math.log(_OUT_OF_FOCUS) else []
-    found = _less_softness(found)
-    if found.theta[0] < _GAUSSIAN.parameters[0].low + 2 * _MODEL_ERROR:
-        # The fit cannot tell this from no blur at all, which then does less harm.
-        none = Convolution(unit_impulse(2), forward.boundary, source="image")
-        return {"forward": none}, [*notes, _SHARP]
-    return _from_image(found, problem, notes)
+    if guess and (guess.score > guess.family.least_evidence or len(families) == 1):
+        return guess, equivalent_width(guess.family.kernel(guess.theta))
+    return None, max(spectrum.width, 0.5)
 
 
-def _is_everywhere(found: Estimate, patches: MarginalFit) -> bool:
-    """Whether no patch shows a far smaller disk, motion or box, as a sharp subject would."""
-    sizes = list(found.family.sizes)
-    own = patches.run(found.family, found.theta, 10, own=sizes)
-    largest = np.linalg.norm((np.abs(own.theta) + own.errors)[:, sizes], axis=1)
-    return bool(_OUT_OF_FOCUS * largest.min() > np.linalg.norm(found.theta[sizes]))
+def _may_show(patch: Piece, guess: Guess) -> bool:
+    """False if the patch has detail where that PSF passes none, as a sharp subject has."""
+    return _spectrum(patch).gain(guess.family, guess.theta) > -_CONTRARY
+
+
+def _from_stars(stars: PointSources, noise: float, problem: Problem) -> Settled:
+    theta = _MOFFAT.narrowed(stars.theta, 12**-0.5)  # by where they lie within their pixels
+    note = f"The PSF was found from the image's stars or beads: {_MOFFAT.describe(theta)}."
+    return _settled(Estimate(_MOFFAT, theta, stars.errors, noise), problem, "stars"), [note]
 
 
 def _less_texture(found: Estimate) -> Estimate:
@@ -137,7 +139,7 @@ def with_sharpest_core(whole: Estimate, patches: MarginalFit) -> Estimate:
     move = np.average(widths, weights=weights) - whole.theta[0]
     scatter = widths[widths <= np.median(widths)].std()
     if move > -math.log(_OUT_OF_FOCUS):
-        move = max(move / 2, -_MODEL_ERROR) + _SELECTION
+        move = max(move, -_MODEL_ERROR) / 2 + _SELECTION
     theta, errors = whole.theta.copy(), whole.errors.copy()
     theta[0], errors[0] = theta[0] + move, math.hypot(errors[0], scatter)
     return whole._replace(theta=theta, errors=errors)
@@ -153,7 +155,13 @@ def _less_softness(found: Estimate) -> Estimate:
 
 
 def _from_image(found: Estimate, problem: Problem, on_focus: Notes) -> Settled:
-    (family, theta, errors, _), changes = found, _settled(found, problem, "image")
+    family, theta, errors, _ = found = _less_softness(found)
+    if not family.least_evidence and math.exp(theta[0]) < _LEAST_WIDTH:
+        forward = problem.term.forward
+        assert isinstance(forward, UnknownBlur)
+        none = Convolution(unit_impulse(2), forward.boundary, source="image")
+        return {"forward": none}, [*on_focus, _SHARP]
+    changes = _settled(found, problem, "image")
     width = equivalent_width(changes["forward"].kernel.numpy())
     notes = [f"The PSF was found from the image, by marginal likelihood: {family.describe(theta)}."]
     notes += on_focus
@@ -163,7 +171,7 @@ def _from_image(found: Estimate, problem: Problem, on_focus: Notes) -> Settled:
             "own softness, and the result is too sharp. To sharpen less, give a narrower PSF, such "
             f"as gaussian:{0.7 * width:.1f}, or none to remove only noise."
         )
-        if errors[family.core] > 2.5 * _MODEL_ERROR and width > 2 * prior_softness():
+        if errors[family.core] > 2 * _MODEL_ERROR and width > 2 * prior_softness():
             notes.append(
                 "The image hardly shows its blur, so the error bars allow for a PSF of another "
                 "width. Give the PSF if you know it."
@@ -192,7 +200,7 @@ def _settled(found: Estimate, problem: Problem, source: str) -> dict[str, Any]:
 
 def is_crowd(stars: PointSources) -> bool:
     """So many sources of just one width can only be points."""
-    return stars.members >= 8 and stars.share > 0.75 and stars.errors[0] < _MODEL_ERROR / 2
+    return stars.members >= 8 and stars.share > 0.75 and stars.errors[0] < _MODEL_ERROR / 3
 
 
 def _are_points(stars: PointSources, width: float) -> bool:

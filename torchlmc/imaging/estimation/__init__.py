@@ -16,4 +16,4 @@ from ._point_sources import PointSources, point_sources
 from ._spectrum import Correlation, measured_correlation
 from ._stars import camera_over_sky, has_bright_stars
 from ._starved import photon_counter
-from ._whittle import Whittle, bounded_step
+from ._whittle import Guess, Whittle, bounded_step

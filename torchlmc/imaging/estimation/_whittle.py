@@ -12,7 +12,7 @@ import torch
 from numpy import ndarray as Array
 
 from ..model.psf.families import Family
-from ._periodogram import periodograms
+from ._periodogram import periodograms, smeared
 
 _SLOPE, _SLOPE_STD = 2.5, 0.3  # of a scene's power, as photographs have it
 _OUTLIER = 6.0  # times the fitted power; a pattern's sharp peak counts for no more
@@ -67,14 +67,24 @@ class Whittle:
         """The sigma of the Gaussian blur that fits."""
         return math.sqrt(max(self._scene[2], 0) * 40 / (4 * math.pi**2))
 
+    def gain(self, family: Family, theta: Array) -> float:
+        """The log likelihood under one PSF, over that under a smooth one.
+
+        It is for a small patch, whose window fills in the zeros of the PSF's spectrum.
+        """
+        passed = smeared(self._passed(family, theta), self._shape)[self._used]
+        return self._fitted(passed, self._under(passed), 7)[1] - self.plain_score
+
+    def _passed(self, family: Family, theta: Array) -> Array:
+        passed = family.transfer(torch.from_numpy(theta).float(), self._shape).numpy()
+        return np.abs(passed) ** 2
+
     def best(self, family: Family) -> Guess:
         """The likeliest of a family's starts, improved by a pattern search."""
         scene = self._scene
 
         def guess(theta: Array, is_new: bool) -> tuple[float, Array, Array]:
-            theta = family.clipped(theta)
-            passed = family.transfer(torch.from_numpy(theta).float(), self._shape).numpy()
-            passed = np.abs(passed[self._used]) ** 2
+            passed = self._passed(family, theta := family.clipped(theta))[self._used]
             fitted, score = self._fitted(
                 passed, self._under(passed) if is_new else scene, 5 if is_new else 2
             )
@@ -106,7 +116,7 @@ class Whittle:
 
     def _fitted(self, passed: Array, scene: Array, rounds: int) -> tuple[Array, float]:
         """The scene's spectrum after so many steps of Fisher scoring, and the log likelihood."""
-        prior = np.diag([1e-3, 100 / _SLOPE_STD**2, *[1.0] * (len(scene) - 2)])
+        prior = np.diag([1e-3, _SLOPE_STD**-2, *[1.0] * (len(scene) - 2)])
         centre = np.eye(len(scene))[1] * _SLOPE
         for number in range(rounds + 1):
             logs = np.einsum("k,kn->n", scene.astype(np.float32), self._columns)

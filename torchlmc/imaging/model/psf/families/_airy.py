@@ -21,8 +21,9 @@ class AiryFamily(Family):
 
     name = "airy"
     parameters = (Parameter("finest period", 2.0, 20), LOG_WIDTH)
-    # A lens's cut-off can be taken for a disk's first zero, and that disk would be too wide.
-    core, least_evidence, preference = 1, 50.0, 1.5
+    # A cut-off must not be taken for a disk's first zero, so this competes with the disk. But it
+    # sharpens far too much if it is wrong, so a Gaussian stands in unless it was asked for.
+    core, least_evidence, preference = 1, math.inf, 1.25
 
     def transfer(self, theta: Tensor, grid: Sequence[int]) -> Tensor:
         down, right = np.fft.fftfreq(grid[0])[:, None], np.fft.rfftfreq(grid[1])

@@ -27,7 +27,7 @@ class Family:
 
     Attributes:
         core: The index of the log of the width of its smooth core.
-        sizes, shears: The indices of those that set its size, and of those that elongate it.
+        shears: The indices of those that elongate it.
         least_evidence: If its transfer function has zeros, the gain in Whittle's log likelihood
             that shows them. It was chosen on the photographs of studies/blind.py --tuning.
         preference: A factor on that gain, by which a near tie goes to the less harmful family.
@@ -36,7 +36,6 @@ class Family:
     name: ClassVar[str]
     parameters: ClassVar[tuple[Parameter, ...]]
     core, least_evidence, preference = 0, 0.0, 1.0
-    sizes: tuple[int, ...] = (0,)
     shears: tuple[int, ...] = ()
 
     def factors(self, theta: Tensor, down: Tensor, right: Tensor) -> list[Tensor]:
@@ -44,8 +43,8 @@ class Family:
         return [torch.exp(-(down**2 + right**2) / (2 * (2 * theta[self.core]).exp()))]
 
     def reach(self, theta: Array) -> float:
-        """The radius that holds nearly all the light."""
-        return np.abs(theta[list(self.sizes)]).max() + 3 * math.exp(theta[self.core])
+        """The radius that holds nearly all the light. The entries before `core` are lengths."""
+        return np.abs(theta[: self.core]).max() + 0.5 + 3 * math.exp(theta[self.core])
 
     def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
         """Values of theta to search from.

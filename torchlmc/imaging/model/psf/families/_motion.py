@@ -16,7 +16,6 @@ class MotionFamily(Family):
     name = "motion"
     parameters = (Parameter("down", -20, 20), Parameter("right", -20, 20), LOG_WIDTH)
     core, least_evidence = 2, 200.0
-    sizes = 0, 1
 
     def factors(self, theta: Tensor, down: Tensor, right: Tensor) -> list[Tensor]:
         """The first is the length of the path within each pixel."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from torch.nn import functional
 
-from .calibration import OnSteps, Settled, compared_blur, found_blur, refined_lens
-from .model import Trait
-from .planning import Given, Options, channels, named_errors, plan
-from .problem import Notes, Problem, spread_over
+from ..calibration import OnSteps, Settled, compared_blur, found_blur, refined_lens
+from ..model import Trait
+from ..planning import Given, Options, channels, named_errors, plan
+from ..problem import Notes, Problem, spread_over
 
 Planned = list[tuple[Problem, Notes]]
 

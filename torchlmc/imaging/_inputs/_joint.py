@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _precision
-from ._inputs import ScannedInputs
-from .forward import Convolution, frames_scanner, measured_shift
-from .io import Image, Metadata
-from .model import local_mean, rounded
-from .model.noise import Gaussian, Noise
-from .problem import Notes, Problem
+from ... import _precision
+from ..forward import Convolution, frames_scanner, measured_shift
+from ..io import Image, Metadata
+from ..model import local_mean, rounded
+from ..model.noise import Gaussian, Noise
+from ..problem import Notes, Problem
+from ._single import ScannedInputs
 
 _EDGE_DOUBT = 10.0  # light from beyond is wrong by the scene's contrast, some ten times the noise
 

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _precision
-from .forward import Scanner, is_scanner, scanner_for
-from .io import Image, Metadata, as_image
-from .model import chosen_device
-from .model.noise import Noise
-from .problem import Notes
-from .run import DATA_ARRAYS
+from ... import _precision
+from ..forward import Scanner, is_scanner, scanner_for
+from ..io import Image, Metadata, as_image
+from ..model import chosen_device
+from ..model.noise import Noise
+from ..problem import Notes
+from ..run import DATA_ARRAYS
 
 
 @dataclass

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from ..linops import paper_blur
-from ..noise import NoiseStream
+from ... import _checks
+from ...linops import paper_blur
+from ...noise import NoiseStream
 
 SIGMA = 0.75  # the paper's
 

@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks, _distributed, _precision
-from .._errors import ConvergenceWarning, DivergenceError
-from ..inference import check_ranks, describe
-from ._compat import MigratingCheckpoint
-from ._identity import responds_alike, response
-from ._posterior import Posterior
-from .calibration import default_warmup
-from .chains import ImageChain
-from .planning import observe, paper_model
-from .run import ChainRun, Sampled, require_memory
+from ... import _checks, _distributed, _precision
+from ..._errors import ConvergenceWarning, DivergenceError
+from ...inference import check_ranks, describe
+from .._compat import MigratingCheckpoint
+from .._posterior import Posterior
+from .._preparation import responds_alike, response
+from ..calibration import default_warmup
+from ..chains import ImageChain
+from ..planning import observe, paper_model
+from ..run import ChainRun, Sampled, require_memory
 
 
 @_precision.no_grad_or_autocast()

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inference import describe
-from ..linops import LinearOperator
-from ..noise import NoiseStream
-from .io import Image
+from ...inference import describe
+from ...linops import LinearOperator
+from ...noise import NoiseStream
+from ..io import Image
 
 _DEPTH = 6  # of nested objects; it also ends a walk that goes round in a circle
 

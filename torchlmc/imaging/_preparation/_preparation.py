@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _distributed, _files, _precision
-from ..inference import Checkpoint
-from ._blind import Planned, plan_with_psfs
-from ._identity import digest, responds_alike, response
-from .calibration import (
+from ... import _distributed, _files, _precision
+from ...inference import Checkpoint
+from ..calibration import (
     OnSteps,
     notes_on_noise,
     with_form,
@@ -21,11 +19,11 @@ from .calibration import (
     with_scale,
     with_surroundings,
 )
-from .chains import job_seed
-from .model import Trait
-from .planning import Given, GivenOperator, Options, channels
-from .problem import Notes, Problem, Tile, restored, stored, strips
-from .run import (
+from ..chains import job_seed
+from ..model import Trait
+from ..planning import Given, GivenOperator, Options, channels
+from ..problem import Notes, Problem, Tile, restored, stored, strips
+from ..run import (
     STRIDE,
     Folder,
     Labels,
@@ -36,6 +34,8 @@ from .run import (
     shared_out,
     tiles_within,
 )
+from ._identity import digest, responds_alike, response
+from ._psfs import Planned, plan_with_psfs
 
 PROBLEMS = "problems"  # the name of their file
 

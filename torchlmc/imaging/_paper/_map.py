@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _checks, _precision
-from . import _paper
-from .calibration import tune_scale
-from .chains import ImageChain, last_scene
-from .planning import PAPER_PRIORS, observe, paper_model
-from .run import require_memory
+from ... import _checks, _precision
+from ..calibration import tune_scale
+from ..chains import ImageChain, last_scene
+from ..planning import PAPER_PRIORS, observe, paper_model
+from ..run import require_memory
+from . import _observation
 
 # Of Goldstein, Li, Yuan, Esser and Baraniuk (2013): the first change of the steps, its decay, and
 # the ratio of the residuals that calls for a change.
 _ADAPTIVITY, _DECAY, _IMBALANCE = 0.5, 0.95, 1.5
 # The residuals have different units. The paper equates them in grey levels, at its sigma.
-_DUAL_WEIGHT = _paper.SIGMA**2
+_DUAL_WEIGHT = _observation.SIGMA**2
 
 
 class MapEstimate(NamedTuple):

@@ -64,7 +64,7 @@ def test_airys_family_is_the_bessel_functions_pattern():
 
 
 def test_a_lenss_cut_off_is_found_in_bright_fibres(random):
-    truth = 20 * phantoms.tubes((96, 96), random)
+    truth = 200 + 2e4 * (phantoms.tubes((96, 96), random) > 300)
     counts = random.poisson(phantoms.blurred(truth, airy(3.2))).astype(float)
     note = restore(counts, "airy", draws=4).notes[0]
     assert float(re.search(r"periods down to (\S+) pixels", note)[1]) == pytest.approx(3.2, rel=0.1)

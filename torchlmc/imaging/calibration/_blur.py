@@ -20,11 +20,12 @@ from ._marginal import Estimate, MarginalFit
 from ._piece import Piece, detailed_pieces, measured_plane, patches_of
 from ._prior import OnSteps
 
-# In pixels: the side of the piece whose spectrum is searched, and of the smallest usable image.
-_SPECTRUM_SIDE, LEAST_SIDE = 176, 24
+# In pixels: the side of the piece that shows the PSF's shape, and of the smallest usable image.
+_SIDE, LEAST_SIDE = 176, 24
 _PATCHES = 12
 # In the log of the width. Patches within this of the sharpest count too, which steadies the
-# estimate; and the least of several noisy widths is too small by about as much.
+# estimate; and the least of several noisy widths is too small by about as much. It was chosen on
+# both sets of photographs in studies/blind.py.
 _SELECTION = 0.04
 # What the photographs of studies/blind.py --tuning add to a known PSF: an error in the log of the
 # width, and a texture that is taken for an elongation.
@@ -32,7 +33,7 @@ _MODEL_ERROR, _TEXTURE = 0.15, 0.12
 STAR_MARGIN = 0.4  # in pixels; a star's fit is wider than the PSF by less than this
 _WINGS = 0.3  # in 1 / beta; those scenes mimic half as much, and more is not worth the risk
 _CONTRARY = 35  # in log likelihood; patches of evenly blurred photographs fall short by under 20
-_LEAST_WIDTH = 0.375  # in pixels; the fit cannot tell less from no blur, which does less harm
+_LEAST_LOG_WIDTH = math.log(0.375)  # the fit cannot tell less from no blur, which does less harm
 _CLEARLY_LESS = 0.8  # of the variance that patches show; the fit's own error there is under a tenth
 _OUT_OF_FOCUS = 1.6  # times as wide as the sharpest patch; an even blur stays under this
 _SHARP = (
@@ -54,7 +55,7 @@ def found_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
     assert isinstance(forward, UnknownBlur)
     zoom, families = 2 if pixels.colour else 1, [FAMILIES[name] for name in forward.families]
     planes = [measured_plane(problem, window) for window in pixels.survey().windows]
-    busiest = detailed_pieces(planes, _SPECTRUM_SIDE, 1, 1.0)
+    busiest = detailed_pieces(planes, _SIDE, 1, 1.0)
     if min(pixels.shape) < LEAST_SIDE * zoom or not busiest:
         raise ValueError(
             f"an image of {pixels.shape} pixels is too small to show its blur; give a PSF, such as "
@@ -123,14 +124,15 @@ def _with_wings(fit: MarginalFit, plain: Estimate, families: Sequence[Family]) -
     if wings < _MOFFAT.parameters[3].low:
         return plain
     core = fit.run(_MOFFAT, np.append(plain.theta, wings), 12, held=[1, 2, 3]).of_patch(0)
-    return core._replace(errors=np.append(plain.errors, math.hypot(errors[3], _WINGS / 4)))
+    errors = np.append(plain.errors, math.hypot(errors[3], _WINGS / 4))
+    return Estimate(_MOFFAT, core.theta, errors, plain.noise)
 
 
 def with_sharpest_core(whole: Estimate, patches: MarginalFit) -> Estimate:
     """The same shape, with its width moved towards that of the sharpest patches.
 
     A soft scene only adds to the blur, so they are nearer the truth. But one patch of fine texture
-    can seem sharper than it is, so they decide alone only if they are far sharper than the rest.
+    can seem sharper than it is, so they decide alone only if they are surely far sharper.
     """
     own = patches.run(whole.family, whole.theta, 24, own=[0], held=range(1, len(whole.theta)))
     # A patch with little detail must not win by chance.
@@ -138,7 +140,7 @@ def with_sharpest_core(whole: Estimate, patches: MarginalFit) -> Estimate:
     weights = np.exp((widths.min() - widths) / _SELECTION)
     move = np.average(widths, weights=weights) - whole.theta[0]
     scatter = widths[widths <= np.median(widths)].std()
-    if move > -math.log(_OUT_OF_FOCUS):
+    if move + 2 * np.average(own.errors[:, 0], weights=weights) > -math.log(_OUT_OF_FOCUS):
         move = max(move, -_MODEL_ERROR) / 2 + _SELECTION
     theta, errors = whole.theta.copy(), whole.errors.copy()
     theta[0], errors[0] = theta[0] + move, math.hypot(errors[0], scatter)
@@ -156,16 +158,14 @@ def _less_softness(found: Estimate) -> Estimate:
 
 def _from_image(found: Estimate, problem: Problem, on_focus: Notes) -> Settled:
     family, theta, errors, _ = found = _less_softness(found)
-    if not family.least_evidence and math.exp(theta[0]) < _LEAST_WIDTH:
-        forward = problem.term.forward
-        assert isinstance(forward, UnknownBlur)
-        none = Convolution(unit_impulse(2), forward.boundary, source="image")
+    changes, has_core = _settled(found, problem, "image"), theta[family.core] > _LEAST_LOG_WIDTH
+    if not (has_core or family.least_evidence):
+        none = Convolution(unit_impulse(2), changes["forward"].boundary, source="image")
         return {"forward": none}, [*on_focus, _SHARP]
-    changes = _settled(found, problem, "image")
     width = equivalent_width(changes["forward"].kernel.numpy())
     notes = [f"The PSF was found from the image, by marginal likelihood: {family.describe(theta)}."]
     notes += on_focus
-    if not family.least_evidence:
+    if has_core:
         notes.append(
             "That PSF is an upper bound: if nothing in the scene is sharp, it includes the scene's "
             "own softness, and the result is too sharp. To sharpen less, give a narrower PSF, such "

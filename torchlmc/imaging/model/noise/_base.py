@@ -223,7 +223,8 @@ class Pixelwise(Likelihood):
             return misfit
         # A clipped pixel's residual is drawn from the tail of the noise beyond its bound (Dunn and
         # Smyth, 1996), so that it is a standard normal like the others if the model is right.
-        tail = torch.special.ndtr(-shortfall) * torch.special.ndtr(NoiseStream(2).normal(misfit))
+        tail = torch.special.erfc(shortfall / math.sqrt(2)) / 2  # `ndtr` would round it to 0
+        tail *= torch.special.ndtr(NoiseStream(2).normal(misfit))
         drawn = torch.maximum(shortfall, -torch.special.ndtri(tail.clamp(1e-30, 1 - 1e-7)))
         return misfit.where(self._side == 0, self._side * drawn)
 

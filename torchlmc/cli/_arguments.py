@@ -70,8 +70,8 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=kinds)
     add = parser.add_argument_group("input").add_argument
     psf = "a file, box:SIDE, gaussian:STD, gaussian:Z,Y,X, disk:RADIUS, motion:LENGTH,ANGLE or "
-    psf += "moffat:FWHM,BETA; such a name alone, to have it fitted; or none. Repeat it for each "
-    add("--psf", action="append", help=f"{psf}channel. Default: it is found")
+    psf += "moffat:FWHM,BETA; such a name alone or airy, to have it fitted; or none. Repeat it "
+    add("--psf", action="append", help=f"{psf}for each channel. Default: it is found")
     add("--psf-error", type=float, help="its relative error, or 0 if it is exact; default: chosen")
     add("--joint", action="store_true", help="the inputs are frames of one scene, each with a PSF")
     add("--prepare-psf", action=_SWITCH, help="clean and centre a measured PSF (the default)")

@@ -63,13 +63,12 @@ def detailed_pieces(planes: Sequence[Plane], side: int, count: int, width: float
         sum(ndimage.correlate1d(image, taps, axis) ** 2 for axis in (1, 2)) / variance
         for image, taps in ((light, [1, -4, 6, -4, 1]), (smooth, [1, -2, 1]))
     )
-    is_whole = ndimage.minimum_filter(known, (1, 5, 5))
     # The root keeps one bright spot from deciding. Each score is that of a square's first pixel.
     corners = tuple(
         slice(n // 2, size - (n - 1) // 2) for n, size in zip(sides, light.shape, strict=True)
     )
     scores = np.stack(
-        [ndimage.uniform_filter(np.sqrt(one) * is_whole, sides)[corners] for one in (coarse, fine)]
+        [ndimage.uniform_filter(np.sqrt(one) * known, sides)[corners] for one in (coarse, fine)]
     )
     found: list[Piece] = []
     while len(found) < count and scores.max() >= 0:

@@ -40,6 +40,12 @@ def device(request, monkeypatch):
 
 
 @pytest.fixture
+def short_trials(monkeypatch):
+    """A stack's prior is still chosen by trial runs, but they are too short to choose well."""
+    monkeypatch.setattr("torchlmc.imaging.calibration._selection.TRIAL_STEPS", 12)
+
+
+@pytest.fixture
 def threads():
     """Sets the number of threads for one test."""
     before = torch.get_num_threads()

@@ -27,7 +27,7 @@ KINDS = pytest.mark.parametrize("kind", ["cuda", "mps"])
 
 
 @pytest.fixture(autouse=True)
-def _without_kernels(monkeypatch):
+def _without_kernels(monkeypatch, short_trials):
     monkeypatch.setenv("TORCHLMC_KERNELS", "0")
 
 

@@ -189,7 +189,7 @@ IMAGING = {
 
 
 @pytest.mark.parametrize("name", IMAGING)
-def test_autocast_changes_no_image(name, monkeypatch):
+def test_autocast_changes_no_image(name, monkeypatch, short_trials):
     monkeypatch.setenv("TORCHLMC_KERNELS", "0")
     expected = IMAGING[name]()
     with torch.autocast("cpu"):

@@ -61,8 +61,8 @@ def found_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
             f"an image of {pixels.shape} pixels is too small to show its blur; give a PSF, such as "
             "gaussian:1, or none to remove only the noise"
         )
-    if isinstance(problem.term.noise, Srgb) and families[1:]:
-        families.remove(FAMILIES["airy"])  # A photograph's blur is seldom that of diffraction.
+    if families[1:] and not isinstance(problem.term.noise, Srgb):
+        families.append(FAMILIES["airy"])  # A photograph's blur is seldom that of diffraction.
     guess, width = _first_guess(busiest[0], families)
     patches = patches_of(planes, width, _PATCHES)
     whole = MarginalFit(busiest, width, seed, problem.device, on_steps)

@@ -19,7 +19,7 @@ from ..model import unit_impulse
 from ..model.psf import (
     named_kernel,
 )
-from ..model.psf.families import FAMILIES
+from ..model.psf.families import FAMILIES, USUAL
 from ._kernels import GivenKernel, UnknownPsf, kernel_of
 from ._operators import GivenBlur, GivenMask, GivenOperator
 from ._optics import Psf
@@ -58,7 +58,7 @@ def _is_row(item: Any) -> bool:
 
 def _from_one(source: Any, origin: str, bands: int) -> list[Psf]:
     if source is None:
-        return [UnknownPsf(tuple(FAMILIES), 2)]
+        return [UnknownPsf(USUAL, 2)]
     if isinstance(source, str) and not Path(source).exists():
         if source in FAMILIES:
             return [UnknownPsf((source,), 2)]

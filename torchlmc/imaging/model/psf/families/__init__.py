@@ -11,3 +11,5 @@ from ._widened import WidenedFamily
 
 _KINDS = GaussianFamily, MoffatFamily, AiryFamily, DiskFamily, MotionFamily, BoxFamily
 FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}
+# Those that are tried with no PSF given. A checkpoint knows that request by these names.
+USUAL = "gaussian", "moffat", "disk", "motion", "box"

@@ -18,7 +18,7 @@ from torchlmc.imaging.model.priors import StructureTensorPrior
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scene", "form", "ratio", "inside"),
-    [(phantoms.tubes, "soft", 0.9, (0.9, 0.97)), (phantoms.lines, "sharp|crisp", 0.6, (0.5, 0.97))],
+    [(phantoms.tubes, "soft", 0.9, (0.9, 0.97)), (phantoms.lines, "sharp|crisp", 0.6, (0.5, 0.9))],
 )
 def test_the_data_choose_a_prior_that_beats_richardson_lucy(scene, form, ratio, inside):
     random, psf = np.random.default_rng(1), phantoms.cone(9, 13)

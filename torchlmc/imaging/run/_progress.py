@@ -30,6 +30,8 @@ class Progress:
 
     def advance(self, stage: str, steps: int, left: int, size: int | None = None) -> None:
         """Count steps of the present job, which expects `left` more, or of a trial of this size."""
+        if not self._sizes:  # A rank with no job of its own still calibrates, and shows no bar.
+            return
         own = self._sizes[self._job]
         self._steps += steps * (size is None)
         typical = (self._finished_work + (self._steps + left) * own) / (self._finished_size + own)

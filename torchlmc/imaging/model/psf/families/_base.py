@@ -47,7 +47,7 @@ class Family:
         return np.abs(theta[: self.core]).max() + 0.5 + 3 * math.exp(theta[self.core])
 
     def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
-        """Values of theta to search from.
+        """Values of theta from which to search the spectrum for its zeros.
 
         Args:
             width: The sigma of a Gaussian that roughly fits, in pixels.

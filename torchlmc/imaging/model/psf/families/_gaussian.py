@@ -1,7 +1,6 @@
 """An elliptical Gaussian."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from numpy import ndarray as Array
@@ -31,9 +30,6 @@ class GaussianFamily(Family):
 
     def reach(self, theta: Array) -> float:
         return 4 * math.exp(theta[0] + math.hypot(*theta[1:3]) / 2)
-
-    def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
-        return [(math.log(width), 0, 0)]
 
     def describe(self, theta: Array) -> str:
         return f"a Gaussian of sigma {math.exp(theta[0]):.2f} pixels{elongation(theta[1:])}"

@@ -1,7 +1,6 @@
 """Moffat's profile (1969), whose wings fall as a power of the radius."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from numpy import ndarray as Array
@@ -27,9 +26,6 @@ class MoffatFamily(GaussianFamily):
         squared = math.log(4) * (_LOST_LIGHT ** (-theta[3] / (1 - theta[3])) - 1)
         widths = min(math.sqrt(squared / (2 ** theta[3] - 1)), _MOST_WIDTHS)
         return widths * super().reach(theta) / 4
-
-    def starts(self, width: float, cepstrum: Array) -> Sequence[Sequence[float]]:
-        return [(math.log(width), 0, 0, 0.1)]
 
     def describe(self, theta: Array) -> str:
         fwhm = math.exp(theta[0]) * math.sqrt(8 * math.log(2))

@@ -32,7 +32,9 @@ _SELECTION = 0.04
 _MODEL_ERROR, _TEXTURE = 0.15, 0.12
 STAR_MARGIN = 0.4  # in pixels; a star's fit is wider than the PSF by less than this
 _WINGS = 0.3  # in 1 / beta; those scenes mimic half as much, and more is not worth the risk
-_CONTRARY = 35  # in log likelihood; patches of evenly blurred photographs fall short by under 20
+# A patch rules a PSF out if its log likelihood is this much lower than under a smooth one. Patches
+# of evenly blurred photographs fall short by under 20.
+_CONTRARY = 35
 _LEAST_LOG_WIDTH = math.log(0.375)  # the fit cannot tell less from no blur, which does less harm
 _CLEARLY_LESS = 0.8  # of the variance that patches show; the fit's own error there is under a tenth
 _OUT_OF_FOCUS = 1.6  # times as wide as the sharpest patch; an even blur stays under this
@@ -62,7 +64,8 @@ def found_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
             "gaussian:1, or none to remove only the noise"
         )
     if families[1:] and not isinstance(problem.term.noise, Srgb):
-        families.append(FAMILIES["airy"])  # A photograph's blur is seldom that of diffraction.
+        # A lens's cut-off can mimic a disk, but seldom shows in a photograph.
+        families.append(FAMILIES["airy"])
     guess, width = _first_guess(busiest[0], families)
     patches = patches_of(planes, width, _PATCHES)
     whole = MarginalFit(busiest, width, seed, problem.device, on_steps)

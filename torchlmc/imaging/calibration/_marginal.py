@@ -127,7 +127,8 @@ class MarginalFit:
         for at in held:
             low[_THETA][at] = high[_THETA][at] = theta[0, at]
         self._values = np.hstack((self._values[:, : _THETA.start], theta)).clip(low, high)
-        # `tying` is 1 where an entry of a patch (its first two axes) is a free parameter.
+        # The patches share some parameters, so the fit moves one vector of distinct ones, `free`.
+        # `tying[patch, entry, k]` is 1 where that patch's entry is `free[k]`.
         is_own = np.isin(np.arange(len(low)), [_GAIN, *np.add(own, _THETA.start)])
         labels = np.arange(len(low)) + len(low) * is_own * np.arange(len(theta))[:, None]
         labels, first = np.unique(labels, return_inverse=True)

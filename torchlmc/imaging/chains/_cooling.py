@@ -9,7 +9,9 @@ from ._chain import ImageChain
 # which a high friction holds back, still have 8 relaxation times.
 _COOLING = 6.0
 _MOST_DAMPING = 0.5
-_TRAVEL = 3  # the time for each unit of height; chosen on star fields
+# The warm-up's time, which is steps times step size, for each unit of the largest difference
+# between neighbouring pixels. It was chosen on one simulated star field.
+_TRAVEL = 3
 _FEWEST_STEPS, _MOST_STEPS = 100, 2000
 
 
@@ -27,7 +29,7 @@ def travel_steps(chain: ImageChain) -> int:
     """The steps that the start's sharpest edge or brightest point needs to reach its height.
 
     The prior pulls only weakly on a pixel that is far from its neighbours, so that a star may take
-    thousands of steps to gather its light, and ten times as many under the chain's own friction.
+    thousands of steps to gather its light, and far more under the chain's own friction.
     """
     start = chain.params[0].detach()[chain.model.observation.frame]
     jump = float(start.diff().abs_().max()) if start.shape[-1] > 1 else 0.0

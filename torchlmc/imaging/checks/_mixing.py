@@ -88,7 +88,8 @@ class MixingCheck(Check):
         else:
             error = f"Its mean is off by about {ess**-0.5:.0%} of its error bar"
             if self.error_of_mean is not None:
-                # A few wide error bars can rule the first figure, so a typical pixel's counts too.
+                # That error is weighted by variance, so a few wide error bars can make it small.
+                # A typical pixel's error is stated if it is larger.
                 share = max(self.error_of_mean, ess**-0.5)
                 error = f"The Monte Carlo error is about {share:.0%} of an error bar"
             if self.precision is not None:

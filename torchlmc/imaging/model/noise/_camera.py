@@ -122,7 +122,7 @@ class Photons(Pixelwise):
         self._slope = self._slope_in_counts
         self.is_starved = float(counts.mean()) < FEW_PHOTONS
         least, most = map(float, counts.aminmax())
-        if least > _MANY_PHOTONS:  # The read noise flattens the likelihood of the photons' root.
+        if least > _MANY_PHOTONS:  # Read noise lowers the curvature in the photons' square root.
             self.steady_curvature = rounded(max(1 - noise.read_noise**2 / most, 0.5), 2)
 
     def _least_noise(self) -> float:

@@ -15,9 +15,11 @@ from .. import _files, _memory
 from . import report
 from ._compat import judged_as_released
 from .checks import Judgement, verdict
+from .problem import Fitted
 
-# 2 added what only `restore` finds, 3 the judgements and the mask, 4 the optional arrays.
-FORMAT_VERSION = 4
+# Version 2 added what only `restore` finds, 3 the judgements and the mask, 4 the optional arrays,
+# and 5 the fitted parameters.
+FORMAT_VERSION = 5
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "traces")
 _BLOCK, _REGION = "block_std_", "regions_"
 _KERNELS, _OPTIONAL = ("before", "after"), ("mask", "blurred", "doubts", "draws", "labels")
@@ -54,6 +56,8 @@ class Posterior:
         doubts: From `restore`, true where a check that failed points, or only the prior decides.
         draws: The scenes that `restore` was told to `keep`, on a first axis.
         labels: The image of `regions`, with a size of 1 along the axes that share it.
+        fitted: The `value` and the standard `error` of each parameter that `restore` fitted, such
+            as a `Radon`'s `axis`. With several images, a name is such as `"channel 1: width"`.
 
     Example:
         >>> from torchlmc import imaging
@@ -88,6 +92,7 @@ class Posterior:
     doubts: Tensor | None = None
     draws: Tensor | None = None
     labels: Tensor | None = None
+    fitted: dict[str, Fitted] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__init__(**dict.fromkeys((*_ARRAYS, "sigma", "tau")))  # type: ignore[misc]
@@ -146,6 +151,7 @@ class Posterior:
             entries |= {_REGION + name: column for name, column in (self.regions or {}).items()}
             entries |= {f"psf_{n}_{k}": psf[k] for n, psf in enumerate(self.psfs) for k in _KERNELS}
             texts |= {name: getattr(self, name) for name in ("parts", "notes", "metadata")}
+            texts["fitted"] = {k: [t.tolist() for t in pair] for k, pair in self.fitted.items()}
             texts["psf_changes"] = [psf["changes"] for psf in self.psfs]
             texts["psf_facts"] = [{k: psf[k] for k in _FACTS if k in psf} for psf in self.psfs]
         entries |= {name: json.dumps(value, default=str) for name, value in texts.items()}
@@ -191,4 +197,8 @@ class Posterior:
             ):
                 psf |= facts
             entries["regions"] = group(_REGION) or None
+            entries["fitted"] = {
+                name: Fitted(*torch.from_numpy(np.array(pair)))
+                for name, pair in json.loads(str(file.get("fitted", "{}"))).items()
+            }
         return cls(**entries)

@@ -70,6 +70,7 @@ def restore(
             from the file's optics, else from its stars or beads, else from the image itself. A
             family alone, such as `"moffat"`, is fitted, and `"none"` only removes noise. A
             `linops.Matrix` or `Function`, or one of deepinv's linear physics, takes all the data.
+            An operator's `Parameter`s and a `Radon`'s axis are fitted in a copy; see `fitted`.
         psf_error: The PSF's relative error, which the likelihood and the error bars allow for.
             `None` chooses it, and 0 takes the PSF as exact.
         noise: `Gaussian`, `Camera`, `Transmission` or your own `Noise`. `None` measures it.
@@ -167,8 +168,10 @@ def restore(
     with contextlib.closing(Progress(progress)) as bar:
         prepared = preparation.prepared(given, options, policy, folder, bar)
         found = Jobs(prepared.problems, prepared.tiles, labels, policy, folder).run(bar)
+    fitted = {}
     for problem, own in zip(prepared.problems, prepared.notes, strict=True):
         name = problem.term.read.name
+        fitted |= {f"{name}: {k}" if name else k: v for k, v in problem.term.fitted().items()}
         notes += [f"In {name}: {note}" if name else note for note in own]
     parts = inputs.parts(found.parts)
     notes += _notes_on(parts)
@@ -202,6 +205,7 @@ def restore(
         mask=None if found.defects is None else found.defects.to(device),
         judgements=verdict(found.checks),
         labels=None if labels is None else labels.whole(folder.path).to(device),
+        fitted=fitted,
     )
     if not posterior.trusted:
         faults = (check.text for check in posterior.checks if not check.passed)

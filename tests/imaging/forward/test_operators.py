@@ -203,7 +203,7 @@ def test_a_scan_continues_from_its_checkpoint_with_its_draws(tmp_path):
 @pytest.mark.parametrize("name", ["CT", "MRI", "frames", "denoiser"])
 def test_each_path_runs_on_a_gpu(name, monkeypatch):
     monkeypatch.setenv("TORCHLMC_KERNELS", "0")
-    monkeypatch.setattr("torchlmc.imaging.calibration._encoded._STEPS", 16)
+    monkeypatch.setattr("torchlmc.imaging.calibration._unknowns._STEPS", 16)
     dense, y = linops.Matrix(MATRIX.toarray(), (32, 32)), with_noise(SCENE, 0.05)
     fourier = linops.Function(torch.fft.fft2, (32, 32), torch.complex64)
     arguments, options = {

@@ -52,14 +52,6 @@ class Measurement:
 Planner = Callable[[int, Measurement], tuple[list[Problem], Notes, list[dict[str, Any]]]]
 
 
-class _Whitened(Gaussian):
-    """The noise of frames that have been divided by it.
-
-    Calibration anneals a plain `Gaussian` down from the data's spread, which here would grow with
-    the frames' offset. Frames give a good first guess by themselves, and need no annealing.
-    """
-
-
 @dataclass
 class JointInputs(ScannedInputs):
     """The frames over their noise, `sigmas`, which is then 1 everywhere."""
@@ -135,7 +127,7 @@ def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs
     return JointInputs(
         image,
         scanner,
-        _Whitened(1.0),
+        Gaussian(1.0),
         None,
         device,
         notes,

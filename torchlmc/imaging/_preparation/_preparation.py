@@ -13,11 +13,10 @@ from ... import _distributed, _files, _precision
 from ...inference import Checkpoint
 from ..calibration import (
     OnSteps,
-    notes_on_noise,
     with_form,
-    with_noise,
     with_scale,
     with_surroundings,
+    with_unknowns,
 )
 from ..chains import job_seed
 from ..model import Trait
@@ -103,17 +102,16 @@ class Preparation:
         states, tiles = state["problems"], [[*map(_as_tile, own)] for own in state["tiles"]]
         bar.expect([tile.window for own in tiles for tile in own])
 
-        def calibrated(number: int) -> dict[str, Any]:
+        def calibrated(number: int) -> tuple[dict[str, Any], Notes]:
             problem = with_surroundings(restored(states[number], given.problems[number]))
             seed, on_steps = job_seed(policy.seed, -1 - number), reporting(bar, policy)
-            problem = with_noise(problem, seed, on_steps)
+            problem, notes = with_unknowns(problem, seed, on_steps)
             problem = with_scale(problem, seed, len(tiles[number]) > 1, on_steps)
-            return stored(with_form(problem, seed, on_steps))
+            return stored(with_form(problem, seed, on_steps)), notes
 
         remaining = range(state["calibrated"], len(states))
-        for number, one in zip(remaining, shared_out(remaining, calibrated), strict=True):
-            pair = (restored(own, given.problems[number]) for own in (states[number], one))
-            state["notes"][number] += notes_on_noise(*pair)
+        for number, (one, notes) in zip(remaining, shared_out(remaining, calibrated), strict=True):
+            state["notes"][number] += notes
             states[number], state["calibrated"] = one, number + 1
             _save(file, state, is_last=number + 1 == len(states))
         return Prepared([*map(restored, states, given.problems)], tiles, state["notes"])

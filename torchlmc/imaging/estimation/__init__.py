@@ -6,6 +6,7 @@ from ._camera import camera_under
 from ._compression import Compressed
 from ._defects import blank_border, sharp_pixels, tail_pixels
 from ._header import stated_camera, stated_saturation
+from ._information import unabsorbed
 from ._learned import LARGEST_SCALE, SHIPPED, DefaultPrior, LearnedPrior, prior_softness
 from ._level import estimate_sigma
 from ._measured_psf import prepared

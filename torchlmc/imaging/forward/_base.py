@@ -26,11 +26,14 @@ class Forward:
         dims: The number of space axes.
         traits: What estimators may rely on.
         slope_axes: Those of the data along which its error moves them.
+        has_rough_start: Whether indirect data give so poor a first scene that calibration should
+            start under more noise than they have.
     """
 
     dims = 2
     traits = Trait.NONE
     slope_axes: tuple[int, ...] = (-2, -1)
+    has_rough_start = True
 
     @property
     def parameters(self) -> Mapping[str, Tensor]:
@@ -42,6 +45,10 @@ class Forward:
         if parameters:
             raise TypeError(f"{type(self).__name__} has no parameter {next(iter(parameters))}")
         return self
+
+    def expected(self, scenes: Tensor, window: Window) -> Tensor:
+        """The noiseless data of a batch of scenes, in which its `parameters` show."""
+        return self.on(window)(scenes)
 
     def scene_shape(self, data_shape: Sequence[int]) -> tuple[int, ...]:
         """The shape of the result, without any margin."""

@@ -2,44 +2,95 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
-from torch import Tensor
+from torch import Tensor, nn
 
+from ...linops import LinearOperator
+from ..model import Observation, filled
 from ..model.psf import transfer
-from ._scanner import Scanner
+from ._base import Window
+from ._operator import EncodedObservation, Operator
+from ._scanner import Scanner, scanner_for
 
 _FINE = 20  # a shift is found to 1 over this of a pixel
 
 
+class _FrameBlurs(LinearOperator):
+    """From a scene to frames (count, Y, X) that are each divided by their noise, `sigmas`.
+
+    Attributes:
+        gain, sky: A later frame is `gain` times as bright as the first would be, plus `sky`.
+    """
+
+    input_shape: tuple[int, ...]
+
+    def __init__(self, kernels: Sequence[Tensor], shifts: Array, sigmas: Tensor) -> None:
+        from scipy.fft import next_fast_len
+
+        super().__init__()
+        self.rim = max(max(k.shape) // 2 for k in kernels) + math.ceil(np.abs(shifts).max()) + 2
+        self.input_shape = tuple(size + 2 * self.rim for size in sigmas.shape[1:])
+        self._grid = grid = [next_fast_len(side, real=True) for side in self.input_shape]
+        rows, columns = np.fft.fftfreq(grid[0])[:, None], np.fft.rfftfreq(grid[1])
+        spectra = np.stack([
+            transfer(kernel.numpy(), grid) * np.exp(-2j * np.pi * (rows * down + columns * right))
+            for kernel, (down, right) in zip(kernels, shifts, strict=True)
+        ])  # fmt: skip
+        # Only the part that a real image keeps, so that the adjoint is its conjugate.
+        passed = torch.fft.rfft2(torch.from_numpy(np.fft.irfft2(spectra, grid)).to(sigmas))
+        self.passed, self.sigmas = nn.Buffer(passed), nn.Buffer(sigmas)
+        self.gain, self.sky = (nn.Parameter(sigmas.new_full([len(sigmas) - 1], v)) for v in (1, 0))
+
+    def _weights(self, later: Tensor, first: float) -> Tensor:
+        return nn.functional.pad(later, (1, 0), value=first)[:, None, None] / self.sigmas
+
+    def background(self) -> Tensor:
+        """The data of a dark scene."""
+        return self._weights(self.sky, 0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        images = torch.fft.irfft2(torch.fft.rfft2(x, self._grid)[:, None] * self.passed, self._grid)
+        height, width = self.sigmas.shape[1:]
+        return images[..., self.rim :, self.rim :][..., :height, :width] * self._weights(self.gain, 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        padded = nn.functional.pad(y * self._weights(self.gain, 1), (self.rim, 0, self.rim, 0))
+        spectrum = (torch.fft.rfft2(padded, self._grid) * self.passed.conj()).sum(1)
+        height, width = self.input_shape
+        return torch.fft.irfft2(spectrum, self._grid)[:, :height, :width]
+
+
 def frames_scanner(kernels: Sequence[Tensor], shifts: Array, sigmas: Tensor) -> Scanner:
-    """From a scene to frames (count, Y, X) that are each divided by their noise, `sigmas`."""
-    from scipy.fft import next_fast_len
-
-    reach = max(max(kernel.shape) // 2 for kernel in kernels) + math.ceil(np.abs(shifts).max()) + 2
-    sides = [size + 2 * reach for size in sigmas.shape[1:]]
-    grid = [next_fast_len(side, real=True) for side in sides]
-    waves = np.fft.fftfreq(grid[0])[:, None], np.fft.rfftfreq(grid[1])
-    spectra = np.stack([
-        transfer(kernel.numpy(), grid) * np.exp(-2j * np.pi * (waves[0] * down + waves[1] * right))
-        for kernel, (down, right) in zip(kernels, shifts, strict=True)
-    ])  # fmt: skip
-    # Only the part that a real image keeps, so that the adjoint is its conjugate.
-    passed = torch.fft.rfft2(torch.from_numpy(np.fft.irfft2(spectra, grid)).to(sigmas))
-
-    def call(x: Tensor) -> Tensor:
-        images = torch.fft.irfft2(torch.fft.rfft2(x, grid)[:, None] * passed, grid)
-        return images[..., reach : sides[0] - reach, reach : sides[1] - reach] / sigmas
-
-    def back(y: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft2(torch.nn.functional.pad(y / sigmas, (reach, 0, reach, 0)), grid)
-        return torch.fft.irfft2((spectrum * passed.conj()).sum(1), grid)[:, : sides[0], : sides[1]]
-
-    scanner = Scanner(call, back, sigmas, sigmas.new_zeros(sides), 2)
-    scanner.rim = reach
+    """The operator of `Frames`."""
+    blurs = _FrameBlurs(kernels, shifts, sigmas)
+    scanner = scanner_for(blurs, sigmas)[0]
+    scanner.rim = blurs.rim
     return scanner
+
+
+class Frames(Operator):
+    """Frames of one scene, one above the other. Each has a gain and a sky of its own."""
+
+    source: _FrameBlurs
+    has_rough_start = False
+
+    def expected(self, scenes: Tensor, window: Window) -> Tensor:
+        return self.operator(scenes) + self.source.background().flatten(0, 1)
+
+    def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
+        observation = EncodedObservation(y, self, **options)
+        observation.haze = sky = self.source.background().flatten(0, 1)
+        # The zero of the data is arbitrary, so gaps are filled in the first frame's units, and
+        # light is counted from the darkest pixel.
+        weights, keep = observation.of_level(1.0), observation.keep
+        frames = (y - sky) / weights if keep is None else filled((y - sky) / weights, keep)
+        observation.y = y.where(~y.isnan(), frames * weights + sky)
+        observation.beyond = frames.min() * weights + sky  # type: ignore[assignment]
+        return observation
 
 
 def measured_shift(first: Array, other: Array) -> Array:

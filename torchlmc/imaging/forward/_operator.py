@@ -1,17 +1,19 @@
 """A user's `LinearOperator`, which takes only the whole image."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeGuard
+from typing import Any, Self, TypeGuard
 
 import torch
 from torch import Tensor
 
 from ...linops import Blur, LinearOperator
 from ...noise import NoiseStream
-from ..model import Observation, Trait, filled
+from ..model import Observation, Trait
 from ._base import Forward, Window, unfused
 from ._convolution import BlurredObservation
+from ._scanner import Scanner
+from ._unknowns import unknowns, with_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,23 @@ class Operator(Forward):
     error: float = 0.0
     slope_axes = (-1,)
 
+    @property
+    def source(self) -> LinearOperator:
+        """The operator in the user's own shapes."""
+        return self.operator.source if isinstance(self.operator, Scanner) else self.operator
+
+    @property
+    def parameters(self) -> Mapping[str, Tensor]:
+        return unknowns(self.source)
+
+    def at(self, **parameters: Tensor) -> Self:
+        if not parameters:
+            return self
+        operator = with_values(self.source, parameters)
+        if isinstance(self.operator, Scanner):
+            operator = self.operator.over(operator, self.like.device)
+        return replace(self, operator=operator)
+
     def scene_shape(self, data_shape: Sequence[int]) -> tuple[int, ...]:
         if is_plain_blur(self.operator):
             return tuple(data_shape)
@@ -45,7 +64,7 @@ class Operator(Forward):
 
     def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
         if Trait.ENCODED in self.traits:
-            return _Encoded(y, self, **options)
+            return EncodedObservation(y, self, **options)
         return observation_through(self.operator, y, **options)
 
     def misfit_per_slope(self, least: float = 0.0) -> float:
@@ -60,26 +79,20 @@ class Operator(Forward):
         return self.error / 4
 
     def state_dict(self) -> dict[str, Any]:
-        return {"start": self.start, "error": self.error}
+        return {"start": self.start, "error": self.error, "parameters": self.parameters}
 
     def with_state(self, state: dict[str, Any]) -> "Operator":
-        return replace(self, **state)
+        fitted = self.at(**state.get("parameters", {}))
+        return replace(fitted, start=state["start"], error=state["error"])
 
 
-class _Encoded(Observation):
-    """Data that are no picture of the scene."""
+class EncodedObservation(Observation):
+    """Indirect measurements, such as a sinogram or k-space."""
 
     def __init__(self, y: Tensor, forward: Operator, **options: Any) -> None:
         self._forward, self.has_start = forward, forward.start is not None
         super().__init__(y, forward.operator, dims=forward.dims, **options)
         self.y = y.nan_to_num(0)  # their neighbours say nothing of missing values
-        if forward.rim:
-            # These are frames, each pixel over its noise. Their zero is arbitrary, so gaps are
-            # filled in the frames' units, and light is counted from the darkest pixel.
-            weights = self.of_level(1.0)
-            frames = y / weights if self.keep is None else filled(y / weights, self.keep)
-            self.y = y.where(~y.isnan(), frames * weights)
-            self.beyond = frames.min() * weights  # type: ignore[assignment]
 
     @property
     def traits(self) -> Trait:

@@ -16,7 +16,7 @@ class Scanner(LinearOperator):
     Those are scaled so that each has the noise that a complex number has in all.
 
     Args:
-        call, back: The operator and its adjoint, on a batch in the user's own shapes.
+        source, back: The operator and its adjoint, on a batch in the user's own shapes.
         data, scene: One of each in those shapes, of which only the kind is kept.
         dims: The scene's last so many axes are space.
     """
@@ -26,7 +26,7 @@ class Scanner(LinearOperator):
 
     def __init__(
         self,
-        call: Callable[..., Tensor],
+        source: LinearOperator,
         back: Callable[..., Tensor],
         data: Tensor,
         scene: Tensor,
@@ -34,10 +34,20 @@ class Scanner(LinearOperator):
     ) -> None:
         super().__init__()
         # As a pair, they are no submodules: a checkpoint knows them by what they do.
-        self._maps, self.dims = (call, back), dims
+        self._maps, self.dims = (source, back), dims
         self._data, self._scene = data.to("meta"), scene.to("meta")
         channels = math.prod(scene.shape[:-dims]) * (1 + scene.is_complex())
         self.shape = (*[channels] * (channels > 1), *scene.shape[-dims:])
+
+    @property
+    def source(self) -> LinearOperator:
+        return self._maps[0]
+
+    def over(self, source: LinearOperator, device: torch.device) -> "Scanner":
+        """The same for another operator of the same shapes."""
+        scanner = scanner_for(source, torch.zeros_like(self._data, device=device))[0]
+        scanner.rim = self.rim
+        return scanner
 
     @property
     def has_complex_scene(self) -> bool:

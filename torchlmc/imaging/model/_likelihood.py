@@ -105,6 +105,10 @@ class Likelihood:
         """y minus its prediction from x, in standard deviations of the noise; 0 where missing."""
         raise NotImplementedError
 
+    def sensitivity(self, x: Tensor) -> Tensor:
+        """By how much each residual falls as its entry of A x rises by 1, to first order."""
+        raise NotImplementedError
+
     def deviance(self, x: Tensor) -> Tensor:
         """-2 log p(y | x), up to a constant."""
         return self.residual(x).square_().sum()

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..forward import (
     Convolution,
     Forward,
+    Frames,
     Operator,
     Scanner,
     makes_pictures,
@@ -38,7 +39,8 @@ class GivenOperator(Psf):
             )
         notes = [f"The operator's adjoint is {error:.0%} off, and the result may be too."]
         if isinstance(operator, Scanner):
-            forward = replace(forward, traits=Trait.ENCODED, dims=operator.dims, rim=operator.rim)
+            kind = Frames if operator.rim else Operator
+            forward = kind(operator, like, Trait.ENCODED, operator.dims, operator.rim)
         elif not makes_pictures(operator, data):
             forward = replace(forward, traits=Trait.ENCODED)
         measured = measured_data(operator, data).cpu()

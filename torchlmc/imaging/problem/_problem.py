@@ -1,8 +1,8 @@
 """The inverse problem of one image: a scene, its measurements and its prior. All are frozen."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,17 @@ from ._layout import Layout
 from ._pixels import Pixels
 
 Notes = list[str]  # a sentence for each thing that was chosen or found
+
+
+class Fitted(NamedTuple):
+    """An unknown that was fitted to the data, and its standard error."""
+
+    value: Tensor
+    error: Tensor
+
+    def __str__(self) -> str:
+        pairs = zip(self.value.flatten(), self.error.flatten(), strict=True)
+        return ", ".join(f"{value:.4g} ± {error:.2g}" for value, error in pairs)
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,7 @@ class Term:
         curve: The noise's variance against intensity as it was measured, for the noise check.
         sigma: Its standard deviation at a typical pixel.
         patch_share: How much of the variance in patches is noise, and not the scene's fine detail.
+        errors: The standard errors of those of the forward model's parameters that were fitted.
     """
 
     read: Pixels
@@ -53,6 +65,14 @@ class Term:
     curve: NoiseCurve | None = None
     sigma: float = math.nan
     patch_share: float = 1.0
+    errors: dict[str, Tensor] = field(default_factory=dict)
+
+    def fitted(self) -> dict[str, Fitted]:
+        """By the last part of their names, if that tells them apart."""
+        values, short = self.forward.parameters, [name.split(".")[-1] for name in self.errors]
+        names = short if len(set(short)) == len(short) else self.errors
+        found = (Fitted(values[name], error) for name, error in self.errors.items())
+        return dict(zip(names, found, strict=True))
 
     def bound(
         self, scene: Scene, windows: tuple[Window, ...], device: torch.device

@@ -33,6 +33,7 @@ def stored(problem: Problem) -> State:
         "spectrum": term.spectrum and [*map(float, term.spectrum)],
         "curve": term.curve and [np.asarray(part).tolist() for part in term.curve],
         "sigma": term.sigma,
+        "errors": term.errors,
     }
 
 
@@ -51,6 +52,7 @@ def restored(state: State, given: Problem) -> Problem:
         state["spectrum"] and Spectrum(*state["spectrum"]),
         curve and NoiseCurve(*(np.array(v) if isinstance(v, list) else v for v in curve)),  # type: ignore[arg-type]
         state["sigma"],
+        errors=state.get("errors", {}),
     )
     return Problem(Scene(*state["scene"]), (term,), given.prior, given.device, *state["prior"])
 

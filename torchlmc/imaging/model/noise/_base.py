@@ -228,6 +228,11 @@ class Pixelwise(Likelihood):
         drawn = torch.maximum(shortfall, -torch.special.ndtri(tail.clamp(1e-30, 1 - 1e-7)))
         return misfit.where(self._side == 0, self._side * drawn)
 
+    def sensitivity(self, x: Tensor) -> Tensor:
+        weighting = self._weighting
+        spread = weighting.spread if weighting else self.noise.spread(self.expected(x)[0])
+        return self.weighted(self.unit / spread, 0.5)
+
     def _completed(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The observation with its gaps drawn from the prediction, and its noise's spread."""
         expected = self.expected(x)[0]

@@ -111,6 +111,9 @@ class Quadratic(Likelihood):
         misfit = self.operator.affine(x, -1 / self._norm, self.data, 1 / self._norm)
         return self.weighted(misfit, 0.5)
 
+    def sensitivity(self, x: Tensor) -> Tensor:
+        return self.weighted(torch.full_like(self.data, 1 / self._norm), 0.5)
+
     def linear_intensity(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         drawn = self.operator(x)[0] + self._norm * noise
         image = self.data if self.keep is None else self.data.where(self.keep, drawn)

@@ -106,6 +106,10 @@ class _Attenuation(Likelihood):
         slope = (self._counts / (passed + self._dark).clamp_min_(1e-12)).sub_(1).mul_(passed)
         return self.operator.affine(self.weighted(slope), self.unit, adjoint=True, out=out)
 
+    def sensitivity(self, x: Tensor) -> Tensor:
+        passed = self._passed(x)[0]
+        return self.weighted(-self.unit * passed / (passed + self._dark + 1 / 8).sqrt(), 0.5)
+
     def residual(self, x: Tensor) -> Tensor:
         """The difference of Anscombe's roots."""
         return self.weighted(

@@ -1,0 +1,101 @@
+"""The fit of an operator's parameters, and of the noise and the prior's scale of indirect data.
+
+It takes a few short runs of the problem's own chain. Each starts from the last one's mean, under
+less noise, which also brings the chain near the answer. The scale follows that mean's contrast, and
+the parameters take a step of Fisher scoring. The noise follows MacKay's (1992) fixed point for the
+marginal likelihood: the mean's misfit, over the number of data that the scene does not absorb.
+"""
+
+import functools
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..chains import Cooling, ImageChain, recovering
+from ..forward import Operator
+from ..model import Model, Trait, rounded
+from ..model.noise import Gaussian
+from ..problem import Notes, Problem
+from ._prior import OnSteps
+from ._scoring import Scoring
+
+_FIRST_NOISE, _MOST_FALL = 0.05, 3.0  # of the data's spread; in each round
+_LEAST_NOISE = 1e-3  # of the data's spread; the prior's own error is larger
+_STEPS, _EVERY = 120, 4  # in a round; between draws
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 10  # Parameters may take twice as many.
+_SETTLED = 0.2  # in the log of the scale, which scatters by as much; the noise's is a quarter
+
+
+def with_unknowns(problem: Problem, seed: int, on_steps: OnSteps) -> tuple[Problem, Notes]:
+    """With its operator's parameters; and for indirect data with its noise, scale and start."""
+    term, forward = problem.term, problem.term.forward
+    is_encoded, scoring = Trait.ENCODED in forward.traits, Scoring(forward)
+    if term.noise is None or not (is_encoded or forward.parameters):
+        return problem, []
+    y, given = term.read(term.read.whole), term.noise
+    spread, is_open = float(y[~y.isnan()].std()), given.has_unknown_parameters
+    is_annealed = type(given) is Gaussian and term.read.source.noise_map is None
+    is_annealed &= is_encoded and forward.has_rough_start
+    least = _LEAST_NOISE * spread if is_open else getattr(given, "sigma", 0.0)
+    sigma, before = max(_FIRST_NOISE * spread * is_annealed, least), 1e-30
+    for number in range(_MOST_ROUNDS * (2 if forward.parameters else 1)):
+        problem = problem.with_term(noise=Gaussian(rounded(sigma)) if is_annealed else given)
+        run = functools.partial(_short_run, seed=seed + number, on_steps=on_steps)
+        draws, model = recovering(functools.partial(problem.model, term.read.whole), run)
+        forward = scoring.stepped(forward, model, draws)
+        if isinstance(forward, Operator):
+            start = draws.mean(0) * model.likelihood.unit + model.likelihood.offset
+            forward = replace(forward, start=start.cpu())
+        problem = problem.with_term(forward=forward, errors=scoring.errors)
+        last = sigma
+        sigma = max(sigma * max(_noise_ratio(model, draws) * is_open, 1 / _MOST_FALL), least)
+        is_settled = abs(sigma - last) <= _SETTLED / 4 * last and scoring.is_settled
+        is_settled &= abs(math.log(model.tau / before)) < _SETTLED
+        if number + 1 >= _FEWEST_ROUNDS and is_settled:
+            break
+        before = model.tau
+    problem = problem.with_term(noise=Gaussian(rounded(sigma)) if is_open else given)
+    model = replace(problem, scale=None).model(term.read.whole)
+    scale = None if model.tunes_scale else rounded(model.scale)
+    problem = replace(problem, scale=scale, has_forms=bool(model.prior.forms()))
+    notes = _on_parameters(problem)
+    if is_open and sigma < 2 * least:
+        notes.append(
+            "The data do not show their noise, since the scene can fit them exactly. Its sigma, "
+            f"{sigma:.3g}, is only the least that is allowed; give the noise if you know it."
+        )
+    return problem.with_term(sigma=float(model.likelihood.sigma)) if is_encoded else problem, notes
+
+
+def _on_parameters(problem: Problem) -> Notes:
+    described = [f"{name} = {found}" for name, found in problem.term.fitted().items()]
+    return [f"These were fitted to the data: {'; '.join(described)}."] if described else []
+
+
+def _short_run(model: Model, seed: int, on_steps: OnSteps) -> Tensor:
+    """Draws from the second half of it."""
+    model.tunes_scale = False
+    chain = ImageChain(model, None, 1, seed, stride=_EVERY)
+    cooling, draws = Cooling(chain, _STEPS), []
+    for step in range(1, 1 + _STEPS // _EVERY):
+        chain.step()
+        cooling.update(step)
+        on_steps(_EVERY, model.observation.y.numel())
+        if 2 * step > _STEPS // _EVERY:
+            draws.append(chain.states()[0].clone())
+    chain.require_stable()
+    return torch.cat(draws)
+
+
+def _noise_ratio(model: Model, draws: Tensor) -> float:
+    """The noise that the draws imply, over the model's."""
+    likelihood, keep = model.likelihood, model.observation.keep
+    misfit = float(likelihood.residual(draws.mean(0)[None]).square().sum())
+    typical = sum(float(likelihood.residual(draw[None]).square().sum()) for draw in draws)
+    count = likelihood.data.numel() if keep is None else int(keep.sum())
+    # The mean of so few draws keeps a part of their scatter.
+    absorbed = (typical - misfit * len(draws)) / (len(draws) - 1)
+    misfit -= absorbed / len(draws)
+    return (max(misfit, 0) / max(count - absorbed, 0.02 * count)) ** 0.5

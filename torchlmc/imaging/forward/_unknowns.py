@@ -1,0 +1,40 @@
+"""The tensors of an operator that the data are to settle, and copies of it at other values."""
+
+import copy
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from ...linops import LinearOperator, Radon
+
+MOST_VALUES = 32  # of one tensor; each value costs as much as a third of a trial run
+
+
+def unknowns(operator: nn.Module) -> dict[str, Tensor]:
+    """By their names: each small real `Parameter` that needs a gradient, and any `Radon`'s axis."""
+    found: dict[str, Tensor] = {
+        name: tensor
+        for name, tensor in operator.named_parameters()
+        if tensor.requires_grad and tensor.is_floating_point() and tensor.numel() <= MOST_VALUES
+    }
+    for path, part in operator.named_modules():
+        # A `Parameter` that needs no gradient is how a user holds the axis still.
+        if isinstance(part, Radon) and not isinstance(part.axis, nn.Parameter):
+            found[f"{path}.axis".lstrip(".")] = torch.as_tensor(part.axis)
+    return {name: tensor.detach().cpu().double() for name, tensor in found.items()}
+
+
+def with_values(operator: LinearOperator, values: Mapping[str, Tensor]) -> LinearOperator:
+    """A copy with other values of its `unknowns`. It shares all the other tensors."""
+    # `deepcopy` puts these in the place of the originals, wherever the operator refers to them.
+    copies = {id(tensor): tensor for tensor in (*operator.parameters(), *operator.buffers())}
+    for name, tensor in operator.named_parameters():
+        if name in values:
+            copies[id(tensor)] = nn.Parameter(values[name].to(tensor))
+    other = copy.deepcopy(operator, copies)
+    for name in values.keys() - dict(operator.named_parameters()):
+        radon = other.get_submodule(name.rpartition(".")[0])
+        del radon.axis
+        radon.axis = float(values[name])  # type: ignore[assignment]
+    return other

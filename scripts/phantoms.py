@@ -179,6 +179,17 @@ def parallel_beam(side, degrees, bins=None, axis=None):
     return sparse.csr_array(entries, (len(angles) * bins, side**2))
 
 
+def sinogram(discs, angles, bins, random, axis=0.0, photons=2e4):
+    """The log of the counts behind discs of (down, right, radius, attenuation), by their chords."""
+    angles = np.asarray(angles, float)[:, None, None]
+    places = ((np.arange(8 * bins) + 0.5) / 8 - bins / 2 - axis).reshape(bins, 8)
+    depth = 0
+    for down, right, radius, attenuation in discs:
+        away = places - right * np.cos(angles) - down * np.sin(angles)
+        depth = depth + 2 * attenuation * np.sqrt((radius**2 - away**2).clip(0))
+    return torch.tensor(-np.log(random.poisson(photons * np.exp(-depth.mean(2))) / photons)).float()
+
+
 def rms(values):
     return float(np.sqrt(np.mean(np.square(np.asarray(values, float)))))
 

@@ -25,7 +25,7 @@ from .io import Image, as_image
 from .model import Prior
 from .model.noise import Noise
 from .planning import FINDINGS, Options, band_count, given_for, named_prior, psf_records, psfs_from
-from .problem import Aligned, Layout, Notes, Problem, scene_layout
+from .problem import Aligned, Fitted, Layout, Notes, Problem, scene_layout
 from .run import DEFAULT_PRECISION, Jobs, Labels, Policy, Progress, require_memory_to_keep
 
 TRANSFERS = ("linear", "srgb")
@@ -168,7 +168,7 @@ def restore(
     with contextlib.closing(Progress(progress)) as bar:
         prepared = preparation.prepared(given, options, policy, folder, bar)
         found = Jobs(prepared.problems, prepared.tiles, labels, policy, folder).run(bar)
-    fitted = {}
+    fitted: dict[str, Fitted] = {}
     for problem, own in zip(prepared.problems, prepared.notes, strict=True):
         name = problem.term.read.name
         fitted |= {f"{name}: {k}" if name else k: v for k, v in problem.term.fitted().items()}

@@ -161,10 +161,12 @@ def _less_softness(found: Estimate) -> Estimate:
 
 def _from_image(found: Estimate, problem: Problem, on_focus: Notes) -> Settled:
     family, theta, errors, _ = found = _less_softness(found)
-    changes, has_core = _settled(found, problem, "image"), theta[family.core] > _LEAST_LOG_WIDTH
+    has_core, forward = theta[family.core] > _LEAST_LOG_WIDTH, problem.term.forward
+    assert isinstance(forward, UnknownBlur)
     if not (has_core or family.least_evidence):
-        none = Convolution(unit_impulse(2), changes["forward"].boundary, source="image")
+        none = Convolution(unit_impulse(2), forward.boundary, source="image")
         return {"forward": none}, [*on_focus, _SHARP]
+    changes = _settled(found, problem, "image")
     width = equivalent_width(changes["forward"].kernel.numpy())
     notes = [f"The PSF was found from the image, by marginal likelihood: {family.describe(theta)}."]
     notes += on_focus

@@ -14,7 +14,7 @@ _DAMPING = 1e-4  # of what a known scene would tell; a parameter that the scene 
 
 
 class Scoring:
-    """Moves a forward model's `parameters` up the marginal likelihood, one round of draws at a time.
+    """Moves a forward model's `parameters` up the marginal likelihood, a step for each round.
 
     Attributes:
         errors: The standard error of each parameter, after the last step.

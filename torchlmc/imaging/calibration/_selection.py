@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..chains import Cooling, ImageChain
+from ..chains import ImageChain, cooled_draws
 from ..model import Model
 
 TRIAL_STEPS = 100
@@ -60,7 +60,7 @@ def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Ch
         others = (Choice(form, usual.scale) for form in range(len(forms)) if form != usual.form)
         return next((other for other in others if is_better(other, usual)), usual)
 
-    start = _settled(chain_for(Choice(0, model.scale), None), on_steps)
+    *_, (start,) = cooled_draws(chain_for(Choice(0, model.scale), None), TRIAL_STEPS, on_steps)
     first = best = best_form(Choice(0, model.scale))
     directions = ((1 / _SCALE_STEP, _MOST_DOWN), (_SCALE_STEP, _MOST_UP))
     for factor, most in directions if model.prior.searches_scale else ():
@@ -73,16 +73,6 @@ def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Ch
         if score(choice).dic < score(best).dic:  # then the other way is uphill
             break
     return best
-
-
-def _settled(chain: ImageChain, on_steps: Callable[[int], None]) -> Tensor:
-    cooling = Cooling(chain, TRIAL_STEPS)
-    for step in range(1, 1 + TRIAL_STEPS // _EVERY):
-        chain.step()
-        cooling.update(step)
-        on_steps(_EVERY)
-    chain.require_stable()
-    return chain.states()[0][0]
 
 
 def _score(chain: ImageChain, on_steps: Callable[[int], None]) -> _Score:

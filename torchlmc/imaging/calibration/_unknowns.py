@@ -7,13 +7,14 @@ marginal likelihood: the mean's misfit, over the number of data that the scene d
 """
 
 import functools
+import itertools
 import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..chains import Cooling, ImageChain, recovering
+from ..chains import ImageChain, cooled_draws, recovering
 from ..forward import Operator
 from ..model import Model, Trait, rounded
 from ..model.noise import Gaussian
@@ -77,16 +78,11 @@ def _on_parameters(problem: Problem) -> Notes:
 def _short_run(model: Model, seed: int, on_steps: OnSteps) -> Tensor:
     """Draws from the second half of it."""
     model.tunes_scale = False
-    chain = ImageChain(model, None, 1, seed, stride=_EVERY)
-    cooling, draws = Cooling(chain, _STEPS), []
-    for step in range(1, 1 + _STEPS // _EVERY):
-        chain.step()
-        cooling.update(step)
-        on_steps(_EVERY, model.observation.y.numel())
-        if 2 * step > _STEPS // _EVERY:
-            draws.append(chain.states()[0].clone())
-    chain.require_stable()
-    return torch.cat(draws)
+    chain, size = ImageChain(model, None, 1, seed, stride=_EVERY), model.observation.y.numel()
+    draws = cooled_draws(chain, _STEPS, lambda steps: on_steps(steps, size))
+    return torch.cat(
+        [draw.clone() for draw in itertools.islice(draws, _STEPS // _EVERY // 2, None)]
+    )
 
 
 def _noise_ratio(model: Model, draws: Tensor) -> float:

@@ -1,7 +1,10 @@
 """A short warm-up, whose friction starts high and falls as in Nesterov's method."""
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
+
+from torch import Tensor
 
 from ._chain import ImageChain
 
@@ -35,6 +38,19 @@ def travel_steps(chain: ImageChain) -> int:
     jump = float(start.diff().abs_().max()) if start.shape[-1] > 1 else 0.0
     steps = _TRAVEL * jump / chain.sampler.param_groups[0]["lr"]
     return 10 * int(min(steps, _MOST_STEPS) / 10)
+
+
+def cooled_draws(
+    chain: ImageChain, steps: int, on_steps: Callable[[int], None]
+) -> Iterator[Tensor]:
+    """The scenes after each stride of a short run under `Cooling`. Each overwrites the last."""
+    cooling = Cooling(chain, steps)
+    for step in range(1, 1 + steps // chain.stride):
+        chain.step()
+        cooling.update(step)
+        on_steps(chain.stride)
+        yield chain.states()[0]
+    chain.require_stable()
 
 
 class Cooling:

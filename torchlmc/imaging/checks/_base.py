@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
+from ...noise import NoiseStream
 from ..model import Model, Trait
 from ..problem import Term
 
@@ -76,6 +77,17 @@ class CheckInputs:
         """How many pixels were measured."""
         observation = self.model.observation
         return observation.y.numel() if observation.keep is None else int(observation.keep.sum())
+
+    @functools.cached_property
+    def light(self) -> tuple[Tensor, Tensor]:
+        """The image in linear intensity and its variance. The draw fills its gaps."""
+        likelihood = self.model.likelihood
+        return likelihood.linear_intensity(self.scene, NoiseStream(0).normal(likelihood.data))
+
+    @functools.cached_property
+    def residual(self) -> Tensor:
+        """That of the draw."""
+        return self.model.likelihood.residual(self.scene)[0]
 
     def worst_patch(self, image: Tensor, side: int, stride: int) -> tuple[float, list[int]]:
         """The largest mean over a square within a plane of the frame, and where its middle is."""

@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from ...noise import NoiseStream
 from ..model import Trait
 from ..model.psf import core_size
 from ._base import Check, CheckInputs, Findings, Judgement
@@ -29,9 +28,8 @@ class ExtendedCheck(Check):
     def measure(cls, inputs: CheckInputs) -> Self:
         from scipy import ndimage, signal
 
-        model, kernel = inputs.model, inputs.model.observation.kernel
-        noise, taps = NoiseStream(0).normal(model.likelihood.data), kernel.cpu().double().numpy()
-        light = model.likelihood.linear_intensity(inputs.scene, noise)[0].cpu().double().numpy()
+        kernel = inputs.model.observation.kernel
+        light, taps = (part.cpu().double().numpy() for part in (inputs.light[0], kernel))
         area, width = 1 / np.sum(taps**2), _SKY_WIDTHS * max(core_size(kernel))
         smooth = signal.fftconvolve(light - np.median(light), np.flip(taps), "same")
         smooth -= ndimage.uniform_filter(ndimage.grey_opening(smooth, width), width)

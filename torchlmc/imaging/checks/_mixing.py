@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -44,18 +44,21 @@ class MixingCheck(Check):
         typical = float(rhat(traces).median()), float(ess_bulk(traces).median())
         return cls(*typical, (1 - pixel) ** -0.5, place, (1 - patch) ** -0.5, middle, *rest)  # type: ignore[arg-type]
 
+    def _drifts(self) -> list[tuple[float, str, Any, float]]:
+        """For the worst pixel and patch: the R-hat over its limit, the kind, place and R-hat."""
+        pixel, patch = self.worst_pixel_rhat, self.worst_patch_rhat
+        return [
+            (pixel / self.max_pixel_rhat, "pixel", self.worst_pixel, pixel),
+            (patch / self.max_patch_rhat, "patch", self.worst_patch, patch),
+        ]
+
     def still_moving(self) -> tuple[str, list[int], float] | None:
         """The pixel or patch that drifts, if any does, with its place and R-hat."""
-        if self.worst_pixel and self.worst_pixel_rhat > self.max_pixel_rhat:
-            return "pixel", self.worst_pixel, self.worst_pixel_rhat
-        if self.worst_patch and self.worst_patch_rhat > self.max_patch_rhat:
-            return "patch", self.worst_patch, self.worst_patch_rhat
-        return None
+        return next((drift[1:] for drift in self._drifts() if drift[0] > 1), None)
 
     def drift_over_limit(self) -> float:
         """The R-hat of the worst pixel or patch, as a multiple of the most that passes."""
-        pixel, patch = self.worst_pixel_rhat, self.worst_patch_rhat
-        return max(pixel / self.max_pixel_rhat, patch / self.max_patch_rhat)
+        return max(drift[0] for drift in self._drifts())
 
     def where(self, inputs: CheckInputs, found: Findings) -> Tensor | None:
         assert inputs.sampling is not None

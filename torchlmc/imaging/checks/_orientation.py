@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 
-from ...noise import NoiseStream
 from ..model import Trait
 from ._base import Check, CheckInputs, Findings, Judgement
 
@@ -29,13 +28,10 @@ class OrientationCheck(Check):
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self | None:
-        likelihood, kernel = inputs.model.likelihood, inputs.term.forward.point_response()
-        taps = kernel.detach().cpu().double().numpy()
+        taps = inputs.term.forward.point_response().detach().cpu().double().numpy()
         if np.abs(taps - np.flip(taps)).sum() < 2 * _LEAST_ASYMMETRY * np.abs(taps).sum():
             return None
-        light, variance = likelihood.linear_intensity(
-            inputs.scene, NoiseStream(0).normal(likelihood.data)
-        )
+        light, variance = inputs.light
         sides = zip(light.shape, _LARGEST[taps.ndim], strict=True)
         image = light[tuple(slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sides)]
         if any(n < 2 * k for n, k in zip(image.shape, taps.shape, strict=True)):

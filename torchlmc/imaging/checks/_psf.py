@@ -16,7 +16,6 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ...noise import NoiseStream
 from ..estimation import periodograms, smeared
 from ..model import Trait
 from ..model.psf import core_size
@@ -47,11 +46,7 @@ class PsfCheck(Check):
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self:
-        likelihood, kernel = inputs.model.likelihood, inputs.term.forward.point_response()
-        # A draw fills the image's gaps.
-        light, variance = likelihood.linear_intensity(
-            inputs.scene, NoiseStream(0).normal(likelihood.data)
-        )
+        (light, variance), kernel = inputs.light, inputs.term.forward.point_response()
         record = cls(
             *_spectral_width(light, kernel, float(variance.mean()) * inputs.term.read.is_compressed)
         )

@@ -46,10 +46,7 @@ class PaperResidualCheck(Check):
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self:
-        residual, count = (
-            inputs.model.likelihood.residual(inputs.scene)[0],
-            inputs.observed_values,
-        )
+        residual, count = inputs.residual, inputs.observed_values
         power = float(residual.square().sum())
         neighbours = [
             float((residual.narrow(axis, 1, size - 1) * residual.narrow(axis, 0, size - 1)).sum())
@@ -154,7 +151,7 @@ class ResidualCheck(PaperResidualCheck):
         """The patches that misfit, and the pixels beside them."""
         if super()._faults(found) or Trait.PICTURE not in inputs.traits:
             return None
-        squares = self._forgiven(inputs.model.likelihood.residual(inputs.scene)[0], inputs).square()
+        squares = self._forgiven(inputs.residual, inputs).square()
         marked = torch.zeros_like(squares, dtype=torch.bool)
         for side in _WINDOWS:  # what a smaller patch explains does not mark a larger one
             power = pooled_in_planes(functional.avg_pool2d, squares.where(~marked, 1), side)

@@ -55,7 +55,9 @@ class _FrameBlurs(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         images = torch.fft.irfft2(torch.fft.rfft2(x, self._grid)[:, None] * self.passed, self._grid)
         height, width = self.sigmas.shape[1:]
-        return images[..., self.rim :, self.rim :][..., :height, :width] * self._weights(self.gain, 1)
+        return images[..., self.rim :, self.rim :][..., :height, :width] * self._weights(
+            self.gain, 1
+        )
 
     def adjoint(self, y: Tensor) -> Tensor:
         padded = nn.functional.pad(y * self._weights(self.gain, 1), (self.rim, 0, self.rim, 0))

@@ -120,7 +120,8 @@ def scanner_for(operator: Any, data: Tensor) -> tuple[Scanner, list[str]]:
     if scene.ndim < 2:
         raise ValueError(f"a scene has two axes or more, not the shape {tuple(scene.shape)}")
     image = _tried(operator, scene[None], "a scene")
-    is_turned = not isinstance(operator, Matrix | Function) and image.shape[1:] != data.shape
+    takes_any_shape = image.ndim == 2 or isinstance(operator, Function)
+    is_turned = not takes_any_shape and image.shape[1:] != data.shape
     if image.numel() != data.numel() or image.is_complex() != data.is_complex() or is_turned:
         raise ValueError(
             f"the operator gives {tuple(image.shape[1:])} values of {image.dtype}, and the data "

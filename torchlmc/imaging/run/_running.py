@@ -42,7 +42,7 @@ class ChainRun:
         probes: How many pixels' traces are kept.
     """
 
-    probes = 64
+    probes, states_error_of_mean = 64, False
     forward: Forward | None = None
     checks: Sequence[type[Check]] = PAPER_CHECKS
 
@@ -89,7 +89,9 @@ class ChainRun:
         return CheckInputs(self.model, scene[:1])
 
     def _sampling(self) -> Sampling:
-        return Sampling(self.recorder.traces(), self.recorder.drifting()[0])
+        drift, error = self.recorder.drifting()
+        is_stated = self.states_error_of_mean and not self.model.prior.has_heavy_tails
+        return Sampling(self.recorder.traces(), drift, error_of_mean=error if is_stated else None)
 
     def _finished(self) -> tuple[CheckInputs, Run]:
         """Free the chain's and the recorder's buffers, to make room for the results."""

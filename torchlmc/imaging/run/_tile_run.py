@@ -92,6 +92,8 @@ class TileRun(ChainRun):
 class AdaptiveRun(TileRun):
     """As many draws as a `StoppingRule` asks for. `coasts` lets a bright scene warm up longer."""
 
+    states_error_of_mean = True
+
     def __init__(
         self, chain: ImageChain, precision: float, context: TileContext, coasts: bool
     ) -> None:
@@ -125,12 +127,7 @@ class AdaptiveRun(TileRun):
         return self.rule.more_draws(self.recorder, self._most - driver.draws, inputs, is_hopeless)
 
     def _sampling(self) -> Sampling:
-        sampling = super()._sampling()
-        has_variance = not self.model.prior.has_heavy_tails
-        return sampling._replace(
-            error_of_mean=self.recorder.drifting()[1] if has_variance else None,
-            remedy=self.rule.remedy(self.recorder.count * STRIDE),
-        )
+        return super()._sampling()._replace(remedy=self.rule.remedy(self.recorder.count * STRIDE))
 
     def _spreads(self, pixels: Marginal, sampling: Sampling) -> tuple[Tensor, Any, Sampling]:
         if not self.rule.is_short or sampling.error_of_mean is None or sampling.precision is None:

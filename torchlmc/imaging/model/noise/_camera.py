@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .... import _checks
 from ....noise import NoiseStream
@@ -14,6 +13,7 @@ from .._coordinates import Coordinates, Roots
 from .._likelihood import Likelihood, rounded
 from .._observation import Observation
 from .._richardson_lucy import richardson_lucy
+from .._smoothing import local_mean
 from .._traits import Trait
 from ._base import Clipping, Noise, Pixelwise
 from ._poisson import PoissonTerm
@@ -141,8 +141,7 @@ class Photons(Pixelwise):
 
     def first_scene(self, observation: Observation) -> Tensor:
         photons = (observation.y - self.noise.offset).div_(self.unit).to(self.data.dtype)
-        planes = functional.pad(photons.reshape(-1, *photons.shape[-2:]), (1,) * 4, "replicate")
-        scene = observation.guess(functional.avg_pool2d(planes, 3, 1).view_as(photons))
+        scene = observation.guess(local_mean(photons, 2))
         # A few of Richardson and Lucy's steps clear the haze, which a chain takes long to do.
         scene = scene.clamp_min(0.05)[None]
         weight = self.operator.adjoint(self.weighted(torch.ones_like(self.data))[None]).clamp_min(

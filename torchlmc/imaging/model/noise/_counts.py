@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .... import _checks
 from .._coordinates import Coordinates, Reflected
 from .._likelihood import Likelihood
 from .._observation import Observation
+from .._smoothing import local_mean
 from ._poisson import PoissonTerm
 
 
@@ -25,7 +25,7 @@ class Counts(Likelihood):
         super().__init__(observation, observation.y)
         y = self.data[None]
         self.sigma = float(y.mean().sqrt())
-        rate = torch.minimum(y, _local_mean(y)).clamp_min(0.1)
+        rate = torch.minimum(y, local_mean(y, 2) if y.ndim > 2 else y).clamp_min(0.1)
         # Few counts make the potential steep on one side, and at 0 it ends in a wall.
         curvature = self.kept((1.5 * y + 10 * y.clamp_max(1)) / rate**2 + 25 * (y == 0))
         reach = self.operator(y.new_ones(1, *observation.shape))
@@ -46,12 +46,6 @@ class Counts(Likelihood):
     def residual(self, x: Tensor) -> Tensor:
         rate = self.operator(x)
         return self.kept((self.data - rate) / rate.clamp_min(self._poisson.floor).sqrt())
-
-
-def _local_mean(y: Tensor) -> Tensor:
-    if y.ndim < 3:
-        return y
-    return functional.avg_pool2d(functional.pad(y, (1, 1, 1, 1), "replicate"), 3, 1)
 
 
 def _check_counts(observation: Observation, sigma: Any) -> None:

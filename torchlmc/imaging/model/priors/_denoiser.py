@@ -16,7 +16,33 @@ from ._base import Prior
 _RANGE = (-0.5, 2.0)  # of most of a scene over its scale; a network has seen only 0 to 1
 
 
-class Denoiser(Prior):
+class ScorePrior(Prior):
+    """A prior with no energy, whose gradient comes from a denoiser. Its scale is a weight."""
+
+    name = "denoiser"
+    tunes_scale = False
+    damping = 1.0  # A denoiser need not be a gradient, and then it adds energy to the chain.
+    _stiffness: float
+
+    def add_to_channels(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
+        """A denoiser sees the colours together."""
+        return self.add_gradient(out, x, scale)
+
+    def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
+        return 1.0
+
+    def tau(self, scale: float, likelihood: Likelihood) -> float:
+        return scale
+
+    def stiffness(self, scale: float, dims: int) -> float:
+        """The largest curvature, if x - D(x) does not expand distances."""
+        return scale * self._stiffness
+
+    def rate(self, scale: float) -> float:
+        return self.stiffness(scale, 2) ** 0.5
+
+
+class Denoiser(ScorePrior):
     """The prior whose score is (D(x) - x) / sigma^2 for a denoiser D, by Tweedie's formula.
 
     Args:
@@ -37,14 +63,10 @@ class Denoiser(Prior):
         torch.Size([48, 48])
     """
 
-    name = "denoiser"
-    tunes_scale = False
-    damping = 1.0  # a denoiser need not be a gradient, and then it stirs the chain up
     traits = Trait.EXTENDED | Trait.DENOISER
     _units: Likelihood  # these are set for each observation
     _coordinates: Coordinates
     _dims: int
-    _stiffness: float
 
     def __init__(
         self,
@@ -101,22 +123,5 @@ class Denoiser(Prior):
         scene, slope = self._scene(x)
         return out.addcmul_(self.removed(scene), slope, value=scale / self.sigma)
 
-    def add_to_channels(self, out: Tensor, x: Tensor, scale: float) -> Tensor:
-        """A denoiser sees the colours together."""
-        return self.add_gradient(out, x, scale)
-
-    def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
-        return 1.0
-
-    def tau(self, scale: float, likelihood: Likelihood) -> float:
-        return scale
-
-    def stiffness(self, scale: float, dims: int) -> float:
-        """The largest curvature, if x - D(x) does not expand distances."""
-        return scale * self._stiffness
-
     def time_step(self, scale: float, dims: int) -> float:
         return self.stiffness(scale, dims) ** -0.5
-
-    def rate(self, scale: float) -> float:
-        return self.stiffness(scale, 2) ** 0.5

@@ -24,6 +24,17 @@ def binned(profile, reach, fine=7):
     return kernel / kernel.sum()
 
 
+def shake(random, extent):
+    """The PSF of a hand that trembles along a path about so many pixels across, through a lens."""
+    turns = ndimage.gaussian_filter1d(random.standard_normal((2, 600)), 45, mode="wrap")[:, :400]
+    path = (turns + 0.6 * turns.std() * random.standard_normal((2, 1))).cumsum(1)
+    path = (path - path.mean(1, keepdims=True)) * extent / np.ptp(path, axis=1).max()
+    side = 2 * int(np.abs(path).max() + 3) + 1
+    fine = np.histogram2d(*path, 5 * side, [[-side / 2, side / 2]] * 2)[0]
+    kernel = ndimage.gaussian_filter(fine, 2).reshape(side, 5, side, 5).sum((1, 3))
+    return kernel / kernel.sum()
+
+
 def cone(planes=13, side=19):
     """A widefield PSF in outline: its light spreads with the distance from the focus."""
     widths = np.hypot(1.1, 0.55 * (np.arange(planes) - planes // 2))
@@ -36,6 +47,14 @@ def blurred(scene, kernel):
     """Past the frame, the scene goes on as its mirror image."""
     reach = [((side - 1) // 2, side // 2) for side in kernel.shape]
     return np.maximum(signal.fftconvolve(np.pad(scene, reach, "symmetric"), kernel, "valid"), 0)
+
+
+def blurred_in_light(codes, kernel):
+    """A picture (Y, X, colour) of sRGB codes up to 255, as a lens would blur it."""
+    value = codes / 255
+    light = np.where(value <= 0.04045, value / 12.92, ((value + 0.055) / 1.055) ** 2.4)
+    light = np.dstack([blurred(light[..., colour], kernel) for colour in range(3)]).clip(0)
+    return 255 * np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
 
 
 def counts(light, random, gain=1.0, offset=0.0, read_noise=0.0):

@@ -15,22 +15,26 @@ def sharpening(restored, image):
     return float(after[busy] @ before[busy] / (before[busy] @ before[busy]))
 
 
-def _least_over_shifts(error, image, reference, rim):
-    """Two exposures are never quite aligned."""
+def moved(image, shift):
+    return ndimage.shift(np.asarray(image, float), shift, order=1, mode="nearest")
+
+
+def _least_over_shifts(error, image, reference, rim, reach):
+    """The least error and its shift, since two exposures are never quite aligned."""
     inner = (slice(rim, -rim),) * 2
 
     def at(shift):
-        moved = ndimage.shift(np.asarray(image, float), shift, order=1, mode="nearest")
-        return error(moved[inner], np.asarray(reference, float)[inner])
+        return error(moved(image, shift)[inner], np.asarray(reference, float)[inner])
 
-    start = optimize.brute(at, [slice(-(rim // 3), rim // 3 + 1)] * 2, finish=None)
-    return min(at(start + np.subtract(step, 3) / 4) for step in np.ndindex(7, 7))
+    start = optimize.brute(at, [slice(-reach, reach + 1)] * 2, finish=None)
+    best = min((start + np.subtract(step, 3) / 4 for step in np.ndindex(7, 7)), key=at)
+    return at(best), best
 
 
-def aligned_psnr(image, reference, peak=255.0):
-    """Inside a rim of 15 pixels, at the best shift to a quarter of a pixel."""
-    least = _least_over_shifts(lambda a, b: np.mean((a - b) ** 2), image, reference, 15)
-    return float(10 * np.log10(peak**2 / least))
+def aligned(image, reference, reach=5):
+    """The PSNR inside a rim of 15 pixels at the best shift, to a quarter of a pixel; and that."""
+    least, shift = _least_over_shifts(lambda a, b: np.mean((a - b) ** 2), image, reference, 15, reach)
+    return float(10 * np.log10(255**2 / least)), shift
 
 
 def unexplained(image, reference):
@@ -39,4 +43,5 @@ def unexplained(image, reference):
     def error(a, b):
         return np.sqrt(1 - np.corrcoef(a.ravel(), b.ravel())[0, 1] ** 2)
 
-    return float(_least_over_shifts(error, image, reference, min(15, min(reference.shape) // 8)))
+    rim = min(15, min(reference.shape) // 8)
+    return float(_least_over_shifts(error, image, reference, rim, rim // 3)[0])

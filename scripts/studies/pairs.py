@@ -22,7 +22,7 @@ def trial(reference):
     images = {"input": post.observation, "mean": post.mean, "blurred": post.blurred}
     row = {"Image": name, "PSF": post.psfs[0]["source"], "FWHM": post.psfs[0]["fwhm"]}
     row |= {f"Unexplained, {key}": scores.unexplained(one, sharp) for key, one in images.items()}
-    row |= {f"dB, {key}": scores.aligned_psnr(one, sharp) for key, one in images.items()}
+    row |= {f"dB, {key}": scores.aligned(one, sharp)[0] for key, one in images.items()}
     failed = ", ".join(check.check for check in post.checks if not check.passed)
     return row | {"Verdict": failed or "trusted", "Seconds": round(seconds, 1)}
 

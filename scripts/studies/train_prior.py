@@ -1,6 +1,7 @@
 """Train the prior that ships with torchlmc. With `--install` it replaces the package's own.
 
 That also measures the prior's softness, and `--softness` measures only that, for the shipped prior.
+`--colour` trains the experts on colour instead, starting from the shipped ones for grey.
 """
 
 import numpy as np
@@ -10,10 +11,11 @@ from skimage import color, data, transform
 
 from scripts import common, phantoms
 from torchlmc.imaging import LearnedPrior
+from torchlmc.imaging._fit_prior import in_principal_axes
 from torchlmc.imaging.calibration._blur import with_sharpest_core
 from torchlmc.imaging.calibration._marginal import Estimate, MarginalFit
 from torchlmc.imaging.calibration._piece import patches_of
-from torchlmc.imaging.estimation import SHIPPED, training
+from torchlmc.imaging.estimation import SHIPPED, SHIPPED_COLOUR, training
 from torchlmc.imaging.model.psf.families import FAMILIES
 
 # How often each of scikit-image's pictures is drawn from. All are CC0 or in the public domain.
@@ -41,10 +43,13 @@ def photographs():
         yield from (grey, transform.downscale_local_mean(even, 2))
 
 
-def drawing(random):
-    """Shaded boxes and ellipses on top of each other, which teach clean edges."""
+def drawing(random, size=None):
+    """Shaded boxes and ellipses on top of each other, which teach clean edges.
+
+    With a `size` of (3, 1, 1), each has three shades.
+    """
     y, x = np.indices([OVERSAMPLING * training.PATCH] * 2, np.float32) / OVERSAMPLING
-    image = np.full_like(x, random.uniform(0, 255))
+    image = np.ones_like(x) * random.uniform(0, 255, size)
     for _ in range(random.integers(2, 14)):
         angle = random.uniform(0, np.pi) if random.random() < 0.6 else random.normal(0, 0.05)
         top, left = random.uniform(-10, training.PATCH + 10, 2).tolist()
@@ -52,10 +57,10 @@ def drawing(random):
         u, v = (x - left) * cos + (y - top) * sin, (y - top) * cos - (x - left) * sin
         a, b = (side / float(np.exp(random.uniform(0, 4))) for side in (u, v))
         inside = np.maximum(abs(a), abs(b)) < 1 if random.random() < 0.6 else a * a + b * b < 1
-        shade = random.uniform(0, 255) + random.normal(0, 0.7) * u + random.normal(0, 0.7) * v
+        shade = random.uniform(0, 255, size) + random.normal(0, 0.7) * u + random.normal(0, 0.7) * v
         image = np.where(inside, shade, image)
-    soft = ndimage.gaussian_filter(image, OVERSAMPLING * random.uniform(0.3, 0.9))
-    return random.uniform(0.14, 0.7) * soft[2::OVERSAMPLING, 2::OVERSAMPLING]
+    soft = ndimage.gaussian_filter(image, OVERSAMPLING * random.uniform(0.3, 0.9), axes=(-2, -1))
+    return random.uniform(0.14, 0.7) * soft[..., 2::OVERSAMPLING, 2::OVERSAMPLING]
 
 
 def install_softness():
@@ -75,32 +80,51 @@ def install_softness():
     np.savez(SHIPPED, **arrays)
 
 
+def colour_photographs():
+    """Along their principal axes, with the luminance in 8-bit units. Binning restores the chroma."""
+    for name in list(PHOTOGRAPHS)[:6]:
+        for factor in (1, 2) if (picture := getattr(data, name)()).ndim == 3 else ():
+            binned = transform.downscale_local_mean(picture, (factor, factor, 1))[:-1, :-1]
+            yield PHOTOGRAPHS[name], in_principal_axes(np.moveaxis(binned, -1, 0)) / 3**0.5
+
+
 def main():
     flags = common.parser(__doc__, "train_prior")
     flags.add_argument("--install", action="store_true")
     flags.add_argument("--updates", type=int, default=3000)
     flags.add_argument("--softness", action="store_true")
+    flags.add_argument("--colour", action="store_true")
     options = flags.parse_args()
     if options.softness:
         install_softness()
         return
     torch.set_num_threads(1)  # the patches are small, and sums then come in one order
     random = np.random.default_rng(0)
+    options.out.mkdir(parents=True, exist_ok=True)
     images, shares = list(photographs()), np.repeat(list(PHOTOGRAPHS.values()), 2)
-    drawings = [drawing(random) for _ in range(10 if options.quick else DRAWINGS)]
+    if options.colour:
+        shares, images = map(list, zip(*colour_photographs(), strict=True))
+    size = (3, 1, 1) if options.colour else None
+    drawings = [drawing(random, size) for _ in range(10 if options.quick else DRAWINGS)]
 
     def patch(random):
         if random.random() < DRAWN_SHARE:
             piece = drawings[random.integers(len(drawings))]
         else:
-            image = images[random.choice(len(images), p=shares / shares.sum())]
+            image = images[random.choice(len(images), p=shares / np.sum(shares))]
             piece = training.cut_from(image, random)
         grain = random.uniform(*GRAINS) * random.standard_normal(piece.shape)
         return training.turned(piece, random) * random.uniform(*CONTRASTS) + grain
 
-    start, updates = training.untrained(random), 3 if options.quick else options.updates
+    updates = 3 if options.quick else options.updates
+    if options.colour:
+        start = training.coloured(LearnedPrior.load().experts)
+        experts = training.train(start, patch, NOISES, updates, random, progress=True)
+        arrays = {f"colour_{name}": part.numpy() for name, part in experts._asdict().items()}
+        np.savez(SHIPPED_COLOUR if options.install else options.out / "colour.npz", **arrays)
+        return
+    start = training.untrained(random)
     prior = LearnedPrior(training.train(start, patch, NOISES, updates, random, progress=True))
-    options.out.mkdir(parents=True, exist_ok=True)
     prior.save(SHIPPED if options.install else options.out / "learned.npz")
     if options.install:
         install_softness()

@@ -2,6 +2,7 @@
 
 The energy is the sum over pixels and j of a[j] log(1 + sum over k of A[j, k] (f[k] * x)^2). Its
 gradient is four matrix products, which a tile of one row goes through while it is in the cache.
+Consecutive images may be the channels of one scene. Each then has its own share of the filters.
 """
 
 from typing import Any
@@ -41,12 +42,13 @@ def _row(ring: Array, taps: Array, width: int, weights: Any, offsets: Any, work:
     (filters, pooling, back, adjoint), (tiled, shifted) = weights, offsets
     lines, responses, squares, inverses, slopes = work
     count, experts, stride = pooling.shape[1], back.shape[1], slopes.shape[1]
+    channels = len(ring) // SIDE
     for k in range(count):
         slopes[k, WIDTH : WIDTH + LANES] = 0
     for left in range(0, width + SIDE - 1, WIDTH):
         for b in range(len(filters)):
-            tile = b * ROWS * WIDTH
-            source = _at(ring, left), _at(taps), taps.size
+            tile, channel = b * ROWS * WIDTH, b * channels // len(filters)
+            source = _at(ring[channel * SIDE], left), _at(taps), taps.size
             _respond(_at(squares, tile), WIDTH, _at(filters[b]), *source, _at(responses, tile))
         for b in range(len(pooling)):
             source = _at(squares), _at(tiled), count
@@ -61,8 +63,10 @@ def _row(ring: Array, taps: Array, width: int, weights: Any, offsets: Any, work:
         if left + WIDTH > width:
             for k in range(count):
                 slopes[k, LANES + max(width - left, 0) :] = 0
-        source = _at(slopes), _at(shifted), shifted.size
-        _spread(_at(lines, left), lines.shape[1], _at(adjoint), *source, 0)
+        for channel in range(channels):
+            k = channel * count // channels
+            source = _at(slopes[k]), _at(shifted), shifted.size
+            _spread(_at(lines[channel * SIDE], left), lines.shape[1], _at(adjoint[k]), *source, 0)
 
 
 @inline
@@ -97,25 +101,28 @@ def gradient(
     pooling: Array,
     back: Array,
     adjoint: Array,
+    channels: int,
 ) -> None:
     """Add the gradient to `out`. `rows` and `columns` are the indices behind the padded image.
 
     `filters` is (k, taps), `pooling` is A, `back` is (k, j) and holds 2 a[j] A[j, k], and
-    `adjoint` is the filters as (k, column, row).
+    `adjoint` is the filters as (k, column, row). With several `channels`, each must have a
+    multiple of 8 filters.
     """
     height, width = x.shape[1], x.shape[2]
     reach, length = SIDE // 2, width + 2 * SIDE + WIDTH
     weights = _blocked(filters), _blocked(pooling), _blocked(back), adjoint
     count, experts = len(weights[0]) * ROWS, len(weights[1]) * ROWS
-    ring, slopes = aligned_zeros(SIDE, length, x), aligned_zeros(count, LANES + WIDTH, x)
+    ring, lines = aligned_zeros(channels * SIDE, length, x), aligned_zeros(channels * SIDE, length, x)
     responses, squares = aligned_zeros(count, WIDTH, x), aligned_zeros(count, WIDTH, x)
-    lines, inverses = aligned_zeros(SIDE, length, x), aligned_zeros(experts, WIDTH, x)
+    slopes, inverses = aligned_zeros(count, LANES + WIDTH, x), aligned_zeros(experts, WIDTH, x)
     work = lines, responses, squares, inverses, slopes
-    taps, shifted = np.empty(SIDE * SIDE, np.int64), np.empty(len(filters) * SIDE, np.int64)
+    taps = np.empty(SIDE * SIDE, np.int64)
+    shifted = np.empty(len(filters) // channels * SIDE, np.int64)
     for t in range(shifted.size):
         shifted[t] = t // SIDE * slopes.shape[1] + LANES - t % SIDE
     offsets = np.arange(max(count, experts)) * WIDTH, shifted
-    first, last = share(len(x) * height, part, parts)
+    first, last = share(len(x) // channels * height, part, parts)
     for n in range(first // height, (last + height - 1) // height):
         top, bottom = max(first - n * height, 0), min(last - n * height, height)
         begin = max(top - reach, 0)  # the few rows that reach into the band are computed again
@@ -123,10 +130,13 @@ def gradient(
             for t in range(SIDE):
                 slot = (i + t) % SIDE
                 if i == begin or t == SIDE - 1:
-                    _pad(ring[slot], x[n, rows[i + t]], columns, reach)
+                    for c in range(channels):
+                        _pad(ring[c * SIDE + slot], x[n * channels + c, rows[i + t]], columns, reach)
                 for j in range(SIDE):
                     taps[t * SIDE + j] = slot * ring.shape[1] + j
             _row(ring, taps, width, weights, offsets, work)
             for t in range(SIDE):
                 if top <= rows[i + t] < bottom:
-                    _fold(out[n, rows[i + t]], lines[t], columns, reach)
+                    for c in range(channels):
+                        row = out[n * channels + c, rows[i + t]]
+                        _fold(row, lines[c * SIDE + t], columns, reach)

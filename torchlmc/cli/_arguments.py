@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..imaging.chains import METHODS
 from ..imaging.io import KNOWN
-from ..imaging.planning import FINDINGS, NOISES, PAPER_PRIORS, PRIORS
+from ..imaging.planning import CHANNELS, FINDINGS, NOISES, PAPER_PRIORS, PRIORS
 from ..linops import BOUNDARIES
 
 _SWITCH = argparse.BooleanOptionalAction
@@ -70,7 +70,7 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=kinds)
     add = parser.add_argument_group("input").add_argument
     psf = "a file, box:SIDE, gaussian:STD, gaussian:Z,Y,X, disk:RADIUS, motion:LENGTH,ANGLE or "
-    psf += "moffat:FWHM,BETA; such a name alone or airy, to have it fitted; or none. Repeat it "
+    psf += "moffat:FWHM,BETA; such a name alone, airy or shake, to have it fitted; or none. Repeat it "
     add("--psf", action="append", help=f"{psf}for each channel. Default: it is found")
     add("--psf-error", type=float, help="its relative error, or 0 if it is exact; default: chosen")
     add("--joint", action="store_true", help="the inputs are frames of one scene, each with a PSF")
@@ -95,6 +95,7 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
         "--prior",
         help=f"{', '.join(PRIORS)}, or a file from fit-prior; default: {next(iter(PRIORS))}",
     )
+    add("--channels", choices=CHANNELS, help="default: together for a photograph's colours")
     add("--boundary", choices=BOUNDARIES, help="default: valid, a scene past the frame")
     add("--precision", type=float, help="the Monte Carlo error, in error bars; default: 0.15")
     add("--draws", type=int, help="a fixed number, in place of a precision")

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from torch import Tensor
 
 from .. import _checks, _memory, _precision
-from .estimation import LearnedPrior, training
+from .estimation import DefaultPrior, LearnedPrior, palette, training
 from .io import Image, as_image
+from .model.priors import Experts
 from .problem import Layout
 
 _LEAST_PATCHES = 8  # that do not overlap
@@ -29,7 +31,8 @@ def fit_prior(
 
     Args:
         images: A path, an `Image`, an array or a tensor, or a list of these. Each plane and each
-            channel counts as an image, and must be at least 44 pixels on a side.
+            channel counts as an image, and must be at least 44 pixels on a side. Colour
+            photographs, of 132 by 132 pixels or more in all, also train its `colour` experts.
         updates: Steps of the fit.
         seed: Of its random choices.
         progress: Show a progress bar.
@@ -49,38 +52,63 @@ def fit_prior(
     _checks.count("updates", updates)
     random = np.random.default_rng(_checks.count("seed", seed, minimum=0))
     is_one = isinstance(images, str | os.PathLike | Image | np.ndarray | Tensor)
-    planes = [
-        plane for n, one in enumerate([images] if is_one else images) for plane in _planes(one, n)
+    scenes = [
+        scene for n, one in enumerate([images] if is_one else images) for scene in _scenes(one, n)
     ]
-    areas = np.array([math.prod(size // training.PATCH for size in p.shape) for p in planes])
-    if areas.sum() < _LEAST_PATCHES:
+    grey, colour = ([scene for scene in scenes if scene.ndim == axes] for axes in (2, 3))
+    if (area := sum(map(_area, grey))) < _LEAST_PATCHES:
         raise ValueError(
             f"too few images: at least {_LEAST_PATCHES} patches of {training.PATCH} by "
-            f"{training.PATCH} pixels are needed, and they hold {areas.sum():.0f}; give more"
+            f"{training.PATCH} pixels are needed, and they hold {area}; give more"
         )
+    start = DefaultPrior.load()
+    prior = LearnedPrior(_trained_on(grey, start.experts, updates, random, progress))
+    if sum(map(_area, colour)) >= _LEAST_PATCHES:
+        assert start.colour is not None
+        prior.colour = _trained_on(colour, start.colour, updates, random, progress)
+    return prior
 
-    def patch(random: np.random.Generator) -> np.ndarray:
-        piece = training.cut_from(planes[random.choice(len(planes), p=areas / areas.sum())], random)
+
+def _trained_on(
+    scenes: list[np.ndarray], start: Experts, updates: int, random: Generator, progress: bool
+) -> Experts:
+    """Experts for scenes that are in the prior's own units."""
+    areas = np.array([*map(_area, scenes)])
+
+    def patch(random: Generator) -> np.ndarray:
+        piece = training.cut_from(scenes[random.choice(len(scenes), p=areas / areas.sum())], random)
         return piece * random.uniform(0.8, 1.25) + _GRAIN * random.standard_normal(piece.shape)
 
-    start = LearnedPrior.load().experts
-    return LearnedPrior(training.train(start, patch, _NOISES, updates, random, progress))
+    return training.train(start, patch, _NOISES, updates, random, progress)
 
 
-def _planes(source: Any, number: int) -> Iterator[np.ndarray]:
-    """The planes that are not flat, each in the units that `restore` would bring it to."""
+def _area(scene: np.ndarray) -> int:
+    return math.prod(size // training.PATCH for size in scene.shape[-2:])
+
+
+def _scenes(source: Any, number: int) -> Iterator[np.ndarray]:
+    """The planes that are not flat and any colour pictures, as `restore` would scale them."""
     image = as_image(source)
     name, layout = image.path or f"image {number}", Layout.of(image, 2, None)[0]
     if min(layout.size) < training.PATCH:
         raise ValueError(f"{name} is too small, at {layout.size}; each side needs {training.PATCH}")
-    _memory.require(4 * math.prod(image.shape), f"training on {name}", "give a part of it")
-    found = 0
+    _memory.require(8 * math.prod(image.shape), f"training on {name}", "give a part of it")
+    found = set()
     for index in layout.indices():
-        plane = _checks.finite(
-            str(name), layout.read(image, index), "crop such values away"
-        ).numpy()
-        if (scale := LearnedPrior.scale_of_sharp(plane)) is not None:
-            found += 1
-            yield ((plane - plane.mean()) * scale).astype(np.float32)
+        plane = _checks.finite(str(name), layout.read(image, index), "crop such values away")
+        if (scale := LearnedPrior.scale_of_sharp(values := plane.numpy())) is not None:
+            found.add(index)
+            yield ((values - values.mean()) * scale).astype(np.float32)
     if not found:
         raise ValueError(f"{name} is flat, with no detail to learn from; leave it out")
+    for triple in filter(found.issuperset, layout.triples("S")):
+        scene = in_principal_axes(np.stack([layout.read(image, index).numpy() for index in triple]))
+        yield scene * (LearnedPrior.scale_of_sharp(scene[0]) or 0)
+
+
+def in_principal_axes(colours: np.ndarray) -> np.ndarray:
+    """A sharp picture (3, Y, X) as the colour prior sees it, but for the luminance's scale."""
+    colours = colours - colours.mean((1, 2), keepdims=True)
+    known, noise = np.zeros((1, *colours.shape[1:]), bool), 1e-3 * colours.std()
+    axes, scales, _ = palette(colours[:, None], np.array(noise), known, np.ones((1, 1)))
+    return (np.tensordot((np.multiply(axes, scales) / scales[0]).T, colours, 1)).astype(np.float32)

@@ -24,7 +24,7 @@ from .checks import verdict
 from .io import Image, as_image
 from .model import Prior
 from .model.noise import Noise
-from .planning import FINDINGS, Options, band_count, given_for, named_prior, psf_records, psfs_from
+from .planning import CHANNELS, FINDINGS, Options, band_count, given_for, named_prior, psf_records, psfs_from
 from .problem import Aligned, Fitted, Layout, Notes, Problem, scene_layout
 from .run import DEFAULT_PRECISION, Jobs, Labels, Policy, Progress, require_memory_to_keep
 
@@ -55,6 +55,7 @@ def restore(
     precision: float = DEFAULT_PRECISION,
     ignore: str | Sequence[str] = (),
     keep: int = 0,
+    channels: str | None = None,
 ) -> Posterior:
     """Sample the scenes that explain a measurement, and return their statistics with a verdict.
 
@@ -68,7 +69,8 @@ def restore(
         psf: The same, a name such as `"gaussian:1.5"`, or a `linops.LinearOperator`; or a list of
             these, with one for each channel. With three axes it restores stacks. `None` takes it
             from the file's optics, else from its stars or beads, else from the image itself. A
-            family alone, such as `"moffat"`, is fitted, and `"none"` only removes noise. A
+            family alone, such as `"moffat"`, is fitted, `"shake"` fits a free-form kernel, and
+            `"none"` only removes noise. A
             `linops.Matrix` or `Function`, or one of deepinv's linear physics, takes all the data.
             An operator's `Parameter`s and a `Radon`'s axis are fitted in a copy; see `fitted`.
         psf_error: The PSF's relative error, which the likelihood and the error bars allow for.
@@ -95,6 +97,9 @@ def restore(
             `"correlation"` of the noise, the `"header"` and extensions of a FITS file, a Bayer
             `"mosaic"`, a `"sky"` under bright stars, or `"few-photons"`.
         keep: So many draws of the scene, spread over the run, are in the result's `draws`.
+        channels: `"together"` gives three channels one prior, and one PSF unless they contradict
+            it; `"apart"` restores each by itself. `None` is together for the colours of a
+            photograph, and apart for stains.
 
     Returns:
         A `Posterior`. Read its `verdict` before its numbers.
@@ -126,6 +131,8 @@ def restore(
         }
     )
     settings |= {"ignore": ignored} if ignored else {}
+    if channels is not None:
+        settings["channels"] = _checks.choice("channels", channels, CHANNELS)
     if psf_error is not None:
         settings["psf_error"] = psf_error = _checked_psf_error(psf_error)
     if not (noise is None or isinstance(noise, Noise)):
@@ -144,6 +151,7 @@ def restore(
         boundary=boundary,
         ignored=ignored,
         psf_error=psf_error,
+        channels=channels,
     )
     if isinstance(image, list | tuple) and image and isinstance(image[0], Measurement):
         if any(value is not None for value in (psf, noise, mask)) or transfer == "srgb":
@@ -202,7 +210,7 @@ def restore(
         notes=notes + on_world,
         psfs=inputs.psfs or psf_records(given, options, prepared.problems),
         metadata=dataclasses.asdict(metadata),
-        mask=None if found.defects is None else found.defects.to(device),
+        mask=None if (bad := inputs.bad_pixels(found.defects)) is None else bad.to(device),
         judgements=verdict(found.checks),
         labels=None if labels is None else labels.whole(folder.path).to(device),
         fitted=fitted,
@@ -320,4 +328,5 @@ def _summed_up(parts: list[dict[str, Any]], tiles: int) -> dict[str, Any]:
         "draws": max(part["draws"] for part in parts),
         "warmup": max(part["warmup"] for part in parts),
         "tiles": tiles,
+        "channels": "together" if any("is_together" in part for part in parts) else "apart",
     }

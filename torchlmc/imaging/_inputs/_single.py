@@ -37,6 +37,10 @@ class Inputs:
         """Likewise for `block_std`."""
         return stds
 
+    def bad_pixels(self, found: Tensor | None) -> Tensor | None:
+        """Likewise for `mask`."""
+        return found
+
     def parts(self, parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """Likewise for `parts`."""
         return parts
@@ -76,6 +80,10 @@ class ScannedInputs(Inputs):
     def blocks(self, stds: dict[int, Tensor]) -> dict[int, Tensor]:
         shaped = {side: self.psf.as_scenes(std[None])[0] for side, std in stds.items()}
         return {side: std.abs() for side, std in shaped.items()}
+
+    def bad_pixels(self, found: Tensor | None) -> Tensor | None:
+        """They are no pixels of the scene, and a note counts them."""
+        return None
 
     def axes(self, own: str) -> str:
         scene = self.psf.as_scenes(torch.empty(1, *self.psf.shape, device="meta"))[0]

@@ -20,8 +20,8 @@ from ..calibration import (
 )
 from ..chains import job_seed
 from ..model import Trait
-from ..planning import Given, GivenOperator, Options, channels
-from ..problem import Notes, Problem, Tile, restored, stored, strips
+from ..planning import Given, GivenOperator, Options, channels, colour_triples, with_palette
+from ..problem import Notes, Problem, Tile, colour_groups, restored, stored, strips
 from ..run import (
     STRIDE,
     Folder,
@@ -120,18 +120,28 @@ class Preparation:
         self, given: Given, options: Options, policy: Policy, bar: Progress
     ) -> dict[str, Any]:
         bar.expect([problem.term.read.whole for problem in given.problems])
-        on_steps = reporting(bar, policy)
+        on_steps, triples = reporting(bar, policy), colour_triples(given.problems, options)
         planned = _again_without_haze(
-            given, lambda own: plan_with_psfs(own, options, policy.seed, on_steps)
+            given, lambda own: plan_with_psfs(own, options, triples, policy.seed, on_steps)
         )
-        problems, notes = zip(*planned, strict=True)
-        tiles = [tiles_within(problem, policy.chains, policy.memory) for problem in problems]
-        for problem, cut, own in zip(problems, tiles, notes, strict=True):
-            own.extend(notes_on_memory(problem, cut, policy.chains, policy.memory))
+        problems, notes = [problem for problem, _ in planned], [own for _, own in planned]
+        for triple in triples:
+            colours, on_palette = with_palette([problems[number] for number in triple])
+            notes[triple[0]] += on_palette
+            for number, colour in zip(triple, colours, strict=True):
+                problems[number] = colour
+        tiles: list[list[Tile]] = [[] for _ in problems]
+        for group in colour_groups(problems):
+            limits = policy.chains, policy.memory / len(group)
+            cuts = (tiles_within(problems[number], *limits) for number in group)
+            cut = max(cuts, key=lambda own: own[0].overlaps)
+            notes[group[0]] += notes_on_memory(problems[group[0]], cut, *limits)
+            for number in group:
+                tiles[number] = cut
         return {
             "problems": [*map(stored, problems)],
             "tiles": [[*map(_as_numbers, own)] for own in tiles],
-            "notes": list(notes),
+            "notes": notes,
             "calibrated": 0,
         }
 

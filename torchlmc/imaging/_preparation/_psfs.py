@@ -1,12 +1,13 @@
 """Settling each channel's PSF, on the frame of it that shows the most detail."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from torch.nn import functional
 
-from ..calibration import OnSteps, Settled, compared_blur, found_blur, refined_lens
+from ..calibration import OnSteps, Settled, compared_blur, found_blur, is_as_blurred, refined_lens
 from ..model import Trait
 from ..planning import Given, Options, channels, named_errors, plan
 from ..problem import Notes, Problem, spread_over
@@ -14,15 +15,29 @@ from ..problem import Notes, Problem, spread_over
 Planned = list[tuple[Problem, Notes]]
 
 
-def plan_with_psfs(given: Given, options: Options, seed: int, on_steps: OnSteps) -> Planned:
-    """`plan`, under the PSFs that the image shows. Given ones are compared with those."""
+def plan_with_psfs(
+    given: Given, options: Options, triples: list[list[int]], seed: int, on_steps: OnSteps
+) -> Planned:
+    """`plan`, under the PSFs that the image shows. Given ones are compared with those.
 
+    The colours in each of the `triples` take the green one's PSF, unless they contradict it.
+    """
+    greens = {given.problems[n]: given.problems[triple[1]] for triple in triples for n in triple}
+
+    @functools.cache
+    def first(problem: Problem) -> Problem | None:
+        is_constant = problem.term.read.survey().is_constant
+        return None if is_constant else plan(replace(given, problems=[problem]), options)[0][0]
+
+    @functools.cache
     def found(problem: Problem) -> Settled:
-        if problem.term.read.survey().is_constant:
+        if (own := first(problem)) is None:
             return {}, []
-        first = plan(replace(given, problems=[problem]), options)[0][0]
+        green = greens.get(problem, problem)
+        if green is not problem and (other := first(green)) and is_as_blurred(own, other):
+            return found(green)[0], []
         with named_errors(problem.term.read):
-            return found_blur(first, seed, on_steps)
+            return found_blur(own, seed, on_steps)
 
     def compared(problem: Problem) -> Settled:
         if problem.is_blank:
@@ -50,7 +65,7 @@ def _settled(planned: Planned, needs: Trait, settle: Callable[[Problem], Settled
             for at in frames:
                 planned[at] = (
                     problems[at].with_term(**changes),
-                    planned[at][1] + notes * (at == best),
+                    planned[at][1] + (notes if at == best else []),
                 )
     return planned
 

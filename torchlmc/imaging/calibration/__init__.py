@@ -1,6 +1,6 @@
 """The parts of a problem that only a chain can estimate."""
 
-from ._blur import Settled, found_blur
+from ._blur import Settled, found_blur, is_as_blurred
 from ._comparison import compared_blur
 from ._lens import refined_lens
 from ._prior import OnSteps, with_form, with_scale

@@ -3,22 +3,24 @@
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from ..estimation import Guess, PointSources, Whittle, point_sources, prior_softness
-from ..forward import Convolution, UnknownBlur
+from ..estimation import Guess, PointSources, point_sources, prior_softness
+from ..forward import SHAKE, SURE_PHASE_GAIN, Convolution, UnknownBlur
 from ..model import rounded, unit_impulse
 from ..model.noise import Srgb
-from ..model.psf import equivalent_width, resampled
+from ..model.psf import equivalent_width, resampled, widened
 from ..model.psf.families import FAMILIES, Family
-from ..problem import Notes, Problem
+from ..problem import Notes, Problem, busiest_piece
 from ._marginal import Estimate, MarginalFit
-from ._piece import Piece, detailed_pieces, measured_plane, patches_of
+from ._piece import Piece, Plane, detailed_pieces, measured_plane, patches_of, spectrum_of
 from ._prior import OnSteps
+from ._shake import Shake, found_shake
 
 # In pixels: the side of the piece that shows the PSF's shape, and of the smallest usable image.
 _SIDE, LEAST_SIDE = 176, 24
@@ -37,6 +39,7 @@ _WINGS = 0.3  # in 1 / beta; those scenes mimic half as much, and more is not wo
 _CONTRARY = 35
 _LEAST_LOG_WIDTH = math.log(0.375)  # the fit cannot tell less from no blur, which does less harm
 _CLEARLY_LESS = 0.8  # of the variance that patches show; the fit's own error there is under a tenth
+_SHAKE_ERROR = 0.06  # This relative error restores the shakes that were tuned on best.
 _OUT_OF_FOCUS = 1.6  # times as wide as the sharpest patch; an even blur stays under this
 _SHARP = (
     "The image is sharp, or too noisy to show its blur, so only noise was removed. To sharpen it, "
@@ -55,14 +58,51 @@ def found_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
     """The PSF of a problem that was planned under an `UnknownBlur`."""
     forward, pixels = problem.term.forward, problem.term.read
     assert isinstance(forward, UnknownBlur)
-    zoom, families = 2 if pixels.colour else 1, [FAMILIES[name] for name in forward.families]
     planes = [measured_plane(problem, window) for window in pixels.survey().windows]
-    busiest = detailed_pieces(planes, _SIDE, 1, 1.0)
+    busiest, zoom = detailed_pieces(planes, _SIDE, 1, 1.0), 2 if pixels.colour else 1
     if min(pixels.shape) < LEAST_SIDE * zoom or not busiest:
         raise ValueError(
             f"an image of {pixels.shape} pixels is too small to show its blur; give a PSF, such as "
             "gaussian:1, or none to remove only the noise"
         )
+    settled: Settled = {}, []
+    rival = None
+    if forward.families != (SHAKE,):
+        families = [FAMILIES[name] for name in forward.families]
+        settled = _of_families(problem, planes, busiest, families, seed, on_steps)
+        if len(families) == 1 or pixels.colour or settled[0]["forward"].source == "stars":
+            return settled
+        rival = settled[0]["forward"].kernel.numpy()
+    shake = found_shake(problem, rival, seed, on_steps)
+    return settled if shake is None else _from_shake(shake, problem, settled)
+
+
+def _from_shake(shake: Shake, problem: Problem, otherwise: Settled) -> Settled:
+    """The kernel, unless it is so doubtful that a family's does less harm."""
+    forward, gain = problem.term.forward, rounded(shake.phase_gain)
+    assert isinstance(forward, UnknownBlur)
+    if otherwise[0] and gain < SURE_PHASE_GAIN / 3:
+        return otherwise[0] | {"forward": replace(otherwise[0]["forward"], phase_gain=gain)}, []
+    error, zoom = forward.error if forward.is_error_stated else _SHAKE_ERROR, 2 if problem.term.read.colour else 1
+    kernels = [shake.kernel, *shake.variants, widened(shake.kernel, 1 + error)][: None if error else 1]
+    kernel, *variants = (torch.from_numpy(_zoomed(one, zoom)) for one in kernels)
+    blur = Convolution(kernel, forward.boundary, error, "image", tuple(variants), phase_gain=gain)
+    height, width = np.ptp(np.argwhere(shake.kernel > shake.kernel.max() / 10), axis=0) * zoom + 1
+    note = (
+        f"The PSF was found from the image, as a camera shake of {height} by {width} pixels. An "
+        "image does not show where a shake began, so the result may be shifted by a few pixels."
+    )
+    return {"forward": blur}, [note]
+
+
+def _of_families(
+    problem: Problem,
+    planes: list[Plane],
+    busiest: list[Piece],
+    families: list[Family],
+    seed: int,
+    on_steps: OnSteps,
+) -> Settled:
     if families[1:] and not isinstance(problem.term.noise, Srgb):
         # A lens's cut-off can mimic a disk, but seldom shows in a photograph.
         families.append(FAMILIES["airy"])
@@ -81,13 +121,20 @@ def found_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
     return _from_image(found, problem, [_SHALLOW] if is_shallow else [])
 
 
-def _spectrum(piece: Piece) -> Whittle:
-    return Whittle(piece.values, float(np.mean(1 / piece.weights[piece.weights > 0])))
+def is_as_blurred(problem: Problem, other: Problem) -> bool:
+    """Whether two colours' spectra fall alike, as they do unless the lens tells them apart."""
+    window, widths = busiest_piece(other.term.read.survey(), (_SIDE, _SIDE)), []
+    for one in problem, other:
+        pieces = detailed_pieces([measured_plane(one, window)], _SIDE, 1, 1.0)
+        if not pieces or min(one.term.read.shape) < LEAST_SIDE:
+            return False
+        widths.append(math.hypot(spectrum_of(pieces[0]).width, prior_softness()))
+    return abs(math.log(widths[0] / widths[1])) < 2 * _MODEL_ERROR
 
 
 def _first_guess(piece: Piece, families: Sequence[Family]) -> tuple[Guess | None, float]:
     """Any PSF whose zeros the spectrum shows; and a rough width, as a Gaussian's sigma."""
-    spectrum = _spectrum(piece)
+    spectrum = spectrum_of(piece)
     guesses = [spectrum.best(family) for family in families if family.least_evidence]
     guess = max(guesses, key=lambda one: one.score * one.family.preference, default=None)
     if guess and (guess.score > guess.family.least_evidence or len(families) == 1):
@@ -97,7 +144,7 @@ def _first_guess(piece: Piece, families: Sequence[Family]) -> tuple[Guess | None
 
 def _may_show(patch: Piece, guess: Guess) -> bool:
     """False if the patch has detail where that PSF passes none, as a sharp subject has."""
-    return _spectrum(patch).gain(guess.family, guess.theta) > -_CONTRARY
+    return spectrum_of(patch).gain(guess.family.kernel(guess.theta)) > -_CONTRARY
 
 
 def _from_stars(stars: PointSources, noise: float, problem: Problem) -> Settled:

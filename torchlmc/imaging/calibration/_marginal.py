@@ -18,13 +18,10 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
-from torch.fft import irfft2, rfft2
-from torch.nn import functional
 
-from ...samplers import KLMC
-from ..chains import cooled_damping
-from ..estimation import LARGEST_SCALE, LearnedPrior, bounded_step
+from ..estimation import LARGEST_SCALE, bounded_step
 from ..model.psf.families import Family
+from ._patch_chains import PatchChains
 from ._piece import Piece
 
 _STEPS, _WARMUP = 12, 84  # of the chain, in each round and before the first
@@ -53,7 +50,7 @@ class Estimate(NamedTuple):
 
 
 class MarginalFit:
-    """Each patch is sampled on a periodic grid, with a margin where nothing is observed.
+    """Fits a family of PSFs to a batch of patches.
 
     Args:
         width: About that of the PSF, as a Gaussian's sigma.
@@ -67,40 +64,22 @@ class MarginalFit:
         device: torch.device,
         on_steps: Callable[[int, int], None],
     ) -> None:
-        self._on_steps, self._device = on_steps, device
-        values, weights = (self._tensor(np.array(part)) for part in zip(*patches, strict=True))
-        margin, shape = max(round(2.5 * width) + 3, 8), values.shape[1:]
-        self._grid = tuple(16 * math.ceil((side + 2 * margin) / 16) for side in shape)
-        pads = [p for n, m in zip(shape, self._grid, strict=True) for p in (m - n - margin, margin)]
-        self._data = functional.pad(values, pads[::-1], "replicate")
-        self._weights = functional.pad(weights, pads[::-1])
-        self._share = (self._weights > 0).float().mean((1, 2))
-        self._x, self._taken = self._data.clone(), 0
-        self._sampler = KLMC([torch.zeros_like(self._x)], 1.0, friction=1.0, seed=seed)
-        wave = np.fft.rfftfreq(self._grid[1]) + 1j * np.fft.fftfreq(self._grid[0])[:, None]
+        margin = max(round(2.5 * width) + 3, 8)
+        self._chains = chains = PatchChains(patches, margin, seed, device, on_steps)
+        wave = chains.frequencies
         squares = np.abs(wave) ** 2 + 0.02**2  # coarser detail is left alone
         filters = -np.log(squares / 0.2**2) / 2, (wave**2).real / squares, (wave**2).imag / squares
-        self._log_filters = self._tensor(np.array(filters))[:, None]
+        self._log_filters = chains.tensor(np.array(filters))[:, None]
         count = np.full(wave.shape, 2)  # how often each frequency stands in the whole spectrum
         count[:, [0, -1]], count[0, 0] = 1, 0
-        self._count, self._experts = self._tensor(count), LearnedPrior.load().experts.to(values)
-        passed = rfft2(self._experts.filters, self._grid).abs().square()
-        strengths = (self._experts.weights[:, None] * self._experts.pooling).sum(0)
-        # A quarter of the curvature at a flat scene is about the prior's precision at a usual one.
-        self._precision = (strengths[:, None, None] * passed).sum(0) / 2
-        self._values = np.zeros((len(values), _THETA.start))
-        self._values[:, _GAIN] = (values.diff().abs().mean((1, 2)) / 2 + 1e-3).log().cpu().numpy()
-        self._blur: Tensor | None = None
-
-    def _tensor(self, values: Array) -> Tensor:
-        return torch.from_numpy(values).float().to(self._device)
+        self._count, self._values = chains.tensor(count), np.zeros((len(patches), _THETA.start))
+        self._values[:, _GAIN] = [np.log(abs(np.diff(y)).mean() / 2 + 1e-3) for y, _ in patches]
 
     @property
     def is_faint(self) -> bool:
         """Whether the scene's detail is so faint that the prior's scale is near its limit."""
         return bool(np.median(self._values[:, _GAIN]) < math.log(2 / LARGEST_SCALE))
 
-    @torch.no_grad()
     def run(
         self,
         family: Family,
@@ -138,7 +117,7 @@ class MarginalFit:
         history, rate, last = [], 0.6, np.zeros(len(free))
         for _ in range(rounds):
             self._values = tying @ free
-            gradient, fisher = self._scores(*self._advance())
+            gradient, fisher = self._scores()
             gradient = np.einsum("nak,na->k", tying, gradient) - prior * free
             fisher = (tying.transpose(0, 2, 1) @ fisher @ tying).sum(0) + np.diag(prior)
             # The added information damps what the data cannot tell, and leaves the fixed point.
@@ -157,64 +136,22 @@ class MarginalFit:
     def _transfers(self, values: Tensor) -> Tensor:
         """The PSF's of each patch, times the filter that shapes its prior's spectrum."""
         shape = values[..., _SLOPE : _ANISOTROPY.stop].movedim(-1, -2)[..., None, None]
-        passed = self._family.transfer(values[..., _THETA], self._grid)
+        passed = self._family.transfer(values[..., _THETA], self._chains.grid)
         return passed * (shape * self._log_filters).sum(-4).exp()
 
-    def _advance(self) -> tuple[Tensor, ...]:
-        """Sample under the present values. The last three results are mean virials."""
-        values, steps = self._tensor(self._values), _STEPS if self._taken else _WARMUP
-        scale, weights = (-values[:, :2]).exp().T[..., None, None]
-        floor = self._precision * scale**2 / weights + 1e-6  # the noise's power over the scene's
-        blur, weights = self._transfers(values), self._weights * weights
-        before, self._blur = blur if self._blur is None else self._blur, blur
-        # The scene is changed so that its image stays the same under the new PSF.
-        ratio = (before * blur.conj() + floor) / (blur.abs().square() + floor)
-        x = irfft2(rfft2(self._x) * ratio, self._grid)
-        stiffness = (blur.abs().amax((1, 2)) ** 2 * weights.amax((1, 2)))[:, None, None]
-        step = (0.4 * stiffness + self._experts.curvature() * scale**2 / 2.25).rsqrt()
-        step = step.minimum(1.5 * stiffness.rsqrt())
-        damping = float((step * (0.15 * scale).clamp_min(0.04)).mean())
-        # The sampler moves x / step, which gives each patch a step of its own.
-        group, back, virials = self._sampler.param_groups[0], blur.conj().resolve_conj(), []
-        moving = group["params"][0].copy_(x / step)
-        for number in range(steps):
-            scene = rfft2(x)
-            misfit = irfft2(scene * blur, self._grid).sub_(self._data)
-            slope = rfft2(misfit * weights)
-            pull = self._experts.add_gradient(torch.zeros_like(x), x * scale).mul_(scale)
-            if number >= steps - 8 and number % 2:
-                squares = (misfit.square() * weights).sum((1, 2))
-                virials.append((scene * rfft2(pull).conj(), scene * slope.conj(), squares))
-            moving.grad = pull.add_(irfft2(slope * back, self._grid)).mul_(step)
-            self._taken += 1
-            group["friction"] = max(cooled_damping(self._taken), damping)
-            self._sampler.advance()
-            self._x = x = moving * step
-        self._on_steps(steps, x.numel())
-        means = (torch.stack(own).mean(0) / x[0].numel() for own in zip(*virials, strict=True))
-        return values, blur, floor, *means
-
-    def _scores(
-        self,
-        values: Tensor,
-        blur: Tensor,
-        floor: Tensor,
-        of_prior: Tensor,
-        of_data: Tensor,
-        squares: Tensor,
-    ) -> tuple[Array, Array]:
-        """Each patch's log-likelihood gradient, and its information were the prior Gaussian."""
-        total = blur.abs().square() + floor
-        # By the virial theorem the two estimators have one mean. The prior's has the lower
-        # variance at a high signal-to-noise ratio, and the data's at a low one.
-        score = self._count * (blur.conj() * (of_prior - 1) - floor * of_data) / total
+    def _scores(self) -> tuple[Array, Array]:
+        """Draw, and give each patch's gradient, and its information were the prior Gaussian."""
+        chains = self._chains
+        values, steps = chains.tensor(self._values), _WARMUP if chains.blur is None else _STEPS
+        blur = self._transfers(values)
+        score = chains.advance(blur, *(-values[:, :2]).exp().T[..., None, None], steps)
         # Differences span the kinks that a sharp outline has at the edges of pixels.
-        nudges = self._tensor(0.008 * np.eye(values.shape[1])[_THETA, None])
+        nudges = chains.tensor(0.008 * np.eye(values.shape[1])[_THETA, None])
         changes = (self._transfers(values + nudges) - self._transfers(values - nudges)) / 0.016
         slopes = torch.cat((torch.stack((blur, 0 * blur)), blur * self._log_filters, changes))
-        gradient = (slopes * score).real.sum((2, 3))
-        gradient[_NOISE] = (squares - self._share) * math.prod(self._grid) / 2
-        shares = (slopes * blur.conj()).real / total
-        shares[_NOISE] = floor / total / 2
-        fisher = (self._count * shares[:, None] * shares).sum((3, 4)) * 2 * self._share
+        gradient = (slopes * (self._count * score.slope)).real.sum((2, 3))
+        gradient[_NOISE] = (score.misfit - chains.observed) * math.prod(chains.grid) / 2
+        shares = (slopes * blur.conj()).real / score.power
+        shares[_NOISE] = score.noise / score.power / 2
+        fisher = (self._count * shares[:, None] * shares).sum((3, 4)) * 2 * chains.observed
         return gradient.T.cpu().double().numpy(), fisher.permute(2, 0, 1).cpu().double().numpy()

@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray as Array
 
 from ...noise import NoiseStream
+from ..estimation import Whittle
 from ..forward import Window
 from ..model import local_mean, local_slope
 from ..problem import Problem
@@ -29,6 +30,11 @@ class Piece(NamedTuple):
 
     values: Array
     weights: Array
+
+
+def spectrum_of(piece: Piece) -> Whittle:
+    """Its periodogram, with a smooth spectrum fitted to that."""
+    return Whittle(piece.values, float(np.mean(1 / piece.weights[piece.weights > 0])))
 
 
 def measured_plane(problem: Problem, window: Window) -> Plane:

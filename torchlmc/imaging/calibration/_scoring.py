@@ -59,7 +59,9 @@ class Scoring:
         last = changes[:, -1]
         left = unabsorbed(model, draws[-1:], last)
         last, left = (part.flatten(1).cpu().double() for part in (last, left))
-        fisher = last @ left.T + (_DAMPING * last.square().sum(1) + 1e-30).diag()
+        damping = _DAMPING * last.square().sum(1) + 1e-30
+        damping[-1] *= _DAMPING  # The gain takes all of a move that it could share.
+        fisher = last @ left.T + damping.diag()
         covariance = torch.linalg.inv((fisher + fisher.T) / 2)
         move, errors = (covariance @ score)[:-1], covariance.diagonal()[:-1].abs().sqrt()
         # Kesten's rule: the steps shorten once they turn back.

@@ -18,7 +18,7 @@ from ..chains import ImageChain, cooled_draws, recovering
 from ..forward import Operator
 from ..model import Model, Trait, rounded
 from ..model.noise import Gaussian
-from ..problem import Notes, Problem
+from ..problem import Fitted, Notes, Problem
 from ._prior import OnSteps
 from ._scoring import Scoring
 
@@ -26,6 +26,7 @@ _FIRST_NOISE, _MOST_FALL = 0.05, 3.0  # of the data's spread; in each round
 _LEAST_NOISE = 1e-3  # of the data's spread; the prior's own error is larger
 _STEPS, _EVERY = 120, 4  # in a round; between draws
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 10  # Parameters may take twice as many.
+_ALIKE = 0.1  # Coils share one noise unless its log differs by more than this, beyond its error.
 _SETTLED = 0.2  # in the log of the scale, which scatters by as much; the noise's is a quarter
 
 
@@ -40,6 +41,8 @@ def with_unknowns(problem: Problem, seed: int, on_steps: OnSteps) -> tuple[Probl
     is_annealed = type(given) is Gaussian and term.read.source.noise_map is None
     is_annealed &= is_encoded and forward.has_rough_start
     least = _LEAST_NOISE * spread if is_open else getattr(given, "sigma", 0.0)
+    coils = forward.coils() if is_open else None
+    coils = torch.zeros(len(y), dtype=torch.long, device="cpu") if coils is None else coils
     sigma, before = max(_FIRST_NOISE * spread * is_annealed, least), 1e-30
     for number in range(_MOST_ROUNDS * (2 if forward.parameters else 1)):
         problem = problem.with_term(noise=Gaussian(rounded(sigma)) if is_annealed else given)
@@ -50,9 +53,12 @@ def with_unknowns(problem: Problem, seed: int, on_steps: OnSteps) -> tuple[Probl
             start = draws.mean(0) * model.likelihood.unit + model.likelihood.offset
             forward = replace(forward, start=start.cpu())
         problem = problem.with_term(forward=forward, errors=scoring.errors)
-        last = sigma
-        sigma = max(sigma * max(_noise_ratio(model, draws) * is_open, 1 / _MOST_FALL), least)
-        is_settled = abs(sigma - last) <= _SETTLED / 4 * last and scoring.is_settled
+        last = problem.term.coil_noises.value if problem.term.coil_noises else sigma
+        ratios, errors = _noise_ratios(model, draws, coils, bool(problem.term.coil_noises))
+        sigmas = (last * (ratios * is_open).clamp_min(1 / _MOST_FALL)).clamp_min(least)
+        sigma, each = float(sigmas.min()), Fitted(sigmas, sigmas * errors)
+        problem = problem.with_term(coil_noises=each if len(sigmas) > 1 else None)
+        is_settled = bool(((sigmas - last).abs() <= _SETTLED / 4 * last).all()) and scoring.is_settled
         is_settled &= abs(math.log(model.tau / before)) < _SETTLED
         if number + 1 >= _FEWEST_ROUNDS and is_settled:
             break
@@ -60,6 +66,7 @@ def with_unknowns(problem: Problem, seed: int, on_steps: OnSteps) -> tuple[Probl
     problem = problem.with_term(noise=Gaussian(rounded(sigma)) if is_open else given)
     model = replace(problem, scale=None).model(term.read.whole)
     scale = None if model.tunes_scale else rounded(model.scale)
+    typical = problem.term.coil_noises and rounded(problem.term.coil_noises.value.median())
     problem = replace(problem, scale=scale, has_forms=bool(model.prior.forms()))
     notes = _on_parameters(problem)
     if is_open and sigma < 2 * least:
@@ -67,7 +74,7 @@ def with_unknowns(problem: Problem, seed: int, on_steps: OnSteps) -> tuple[Probl
             "The data do not show their noise, since the scene can fit them exactly. Its sigma, "
             f"{sigma:.3g}, is only the least that is allowed; give the noise if you know it."
         )
-    return problem.with_term(sigma=float(model.likelihood.sigma)) if is_encoded else problem, notes
+    return problem.with_term(sigma=typical or float(model.likelihood.sigma)) if is_encoded else problem, notes
 
 
 def _on_parameters(problem: Problem) -> Notes:
@@ -85,13 +92,28 @@ def _short_run(model: Model, seed: int, on_steps: OnSteps) -> Tensor:
     )
 
 
-def _noise_ratio(model: Model, draws: Tensor) -> float:
-    """The noise that the draws imply, over the model's."""
-    likelihood, keep = model.likelihood, model.observation.keep
-    misfit = float(likelihood.residual(draws.mean(0)[None]).square().sum())
-    typical = sum(float(likelihood.residual(draw[None]).square().sum()) for draw in draws)
-    count = likelihood.data.numel() if keep is None else int(keep.sum())
+def _noise_ratios(
+    model: Model, draws: Tensor, coils: Tensor, is_apart: bool
+) -> tuple[Tensor, Tensor]:
+    """The noise that the draws imply over the model's, and the error of its log.
+
+    There is one for each coil if their noises are apart already, or clearly differ. Else there is one.
+    """
+    likelihood = model.likelihood
+
+    def of_coils(squares: Tensor) -> Tensor:
+        rows = squares.reshape(-1, *squares.shape[-2:]).sum((0, 2))
+        return torch.bincount(coils, rows.cpu().double())
+
+    misfit = of_coils(likelihood.residual(draws.mean(0)[None]).square())
+    typical = sum(of_coils(likelihood.residual(draw[None]).square()) for draw in draws)
+    count = of_coils(likelihood.kept(torch.ones_like(likelihood.data)))
     # The mean of so few draws keeps a part of their scatter.
     absorbed = (typical - misfit * len(draws)) / (len(draws) - 1)
-    misfit -= absorbed / len(draws)
-    return (max(misfit, 0) / max(count - absorbed, 0.02 * count)) ** 0.5
+    misfit = (misfit - absorbed / len(draws)).clamp_min(0)
+    freedom = (count - absorbed).maximum(0.02 * count)
+    common = (misfit.sum(0, keepdim=True) / freedom.sum()).sqrt()
+    # A coil that is all masked keeps the common noise.
+    own, errors = ((misfit + common**2) / (freedom + 1)).sqrt(), (2 * freedom + 2).rsqrt()
+    differ = is_apart or ((own / common).log().abs() > _ALIKE + 3 * errors).any()
+    return (own, errors) if differ else (common, (2 * freedom.sum(0, keepdim=True)).rsqrt())

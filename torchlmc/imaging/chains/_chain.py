@@ -1,7 +1,7 @@
 """Chains of scenes under any model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -37,6 +37,7 @@ class ImageChain(Chain):
         stride: int = 1,
     ) -> None:
         self.stride = stride
+        self.models: Sequence[Model] = [model]  # One belongs to each of the `states`.
         self.model, self._seed, self.calibrating = model, seed, model.tunes_scale
         self._chosen = METHODS[_checks.choice("sampler", name, METHODS)](model, lr, dual_lr)
         self._tuning = Kinetic(model).with_prior(model.tuning_prior)
@@ -120,13 +121,12 @@ class ImageChain(Chain):
             self._scene = self.model.coordinates.scene(self._state)
         return [self._scene]
 
-    def finish(self) -> Tensor:
-        """Free the sampler's buffers, to make room for the results, and return the last scenes."""
+    def finish(self) -> None:
+        """Free the sampler's buffers, to make room for the results."""
         self.sampler.state.clear()
         self.sampler.zero_grad()
         self._slope = None
         self._bind()
-        return self.states()[0]
 
     def prior_virial(self) -> float:
         """x times the prior's gradient, per pixel. Under TV it is about tau TV(x) / pixels."""

@@ -23,7 +23,7 @@ def job_seed(seed: int, job: int) -> int:
 
 
 def image_driver(
-    chain: ImageChain, recorder: Recorder, draws: int, warmup: int, callback: Any, **options: Any
+    chain: ImageChain, recorders: Sequence[Recorder], draws: int, warmup: int, callback: Any, **options: Any
 ) -> Driver:
     """A driver that calls a scene diverged once it is far larger than the data."""
     model, likelihood = chain.model, chain.model.likelihood
@@ -36,9 +36,9 @@ def image_driver(
     options.setdefault(
         "advice", "lower lr or leave it unset, and check sigma, tau and any operator's adjoint"
     )
-    params, recorders = {"x": chain.params[0]}, {"x": recorder}
+    params, named = {"x": chain.params[0]}, {str(n): one for n, one in enumerate(recorders)}
     return Driver(
-        chain, params, recorders, draws, warmup, callback=callback and show, limit=limit, **options
+        chain, params, named, draws, warmup, callback=callback and show, limit=limit, **options
     )
 
 
@@ -51,5 +51,5 @@ def last_scene(
 ) -> Tensor:
     """The first chain's scene after so many steps, each but the last followed by the tuners."""
     recorder = Recorder(chain.states()[0], 1, keep=True)
-    image_driver(chain, recorder, 1, steps - 1, callback, tuners=tuners, **options).run()
+    image_driver(chain, [recorder], 1, steps - 1, callback, tuners=tuners, **options).run()
     return chain.states()[0][0]

@@ -28,8 +28,11 @@ def photons(inputs: CheckInputs) -> Photons:
     known = observation.y < inputs.term.clipping.high
     known = (known if observation.keep is None else known & observation.keep).cpu().double()
     expected = inputs.model.likelihood.expected(inputs.mean[None])[0]
+    # A pixel that is clipped at black counts with its residual, which is drawn from below that.
+    drawn = expected + noise.spread(expected) * inputs.mean_residual
+    observed = observation.y.where(observation.y > inputs.term.clipping.low, drawn)
     counted, restored = (
-        (y.cpu().double() - noise.offset) * known / noise.gain for y in (observation.y, expected)
+        (y.cpu().double() - noise.offset) * known / noise.gain for y in (observed, expected)
     )
     return Photons(counted, restored, known, noise.read_noise**2)
 

@@ -10,12 +10,16 @@ from ._flux import FluxCheck
 from ._mixing import MixingCheck, PaperMixingCheck
 from ._noise import NoiseCheck
 from ._orientation import OrientationCheck
+from ._pattern import PatternCheck
 from ._psf import PsfCheck
 from ._reach import ReachCheck
 from ._residual import PaperResidualCheck, ResidualCheck
+from ._shake import ShakeCheck
+from ._sinogram import AxisCheck, TruncationCheck
 
-CHECKS: list[type[Check]] = [MixingCheck, ResidualCheck, PsfCheck, NoiseCheck]
+CHECKS: list[type[Check]] = [MixingCheck, ResidualCheck, PsfCheck, NoiseCheck, ShakeCheck]
 CHECKS += [FluxCheck, FaintRegionCheck, OrientationCheck, ExtendedCheck, ReachCheck, DenoiserCheck]
+CHECKS += [PatternCheck, AxisCheck, TruncationCheck]
 PAPER_CHECKS: list[type[Check]] = [PaperMixingCheck, PaperResidualCheck]  # of `deconvolve`
 
 

@@ -16,8 +16,9 @@ from ..model import Likelihood, Observation, Prior, Roots, Trait
 from ..model.priors import SIDE, Experts, FieldOfExperts, StructureTensorPrior
 from ._contrast import contrast
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 2 added the experts on colour.
 SHIPPED = Path(__file__).with_name("learned.npz")
+SHIPPED_COLOUR = SHIPPED.with_name("colour.npz")
 _CONTRAST = 18.2  # to which the scale brings a scene; fitted to 90% coverage in quality.py --tuning
 LARGEST_SCALE = 3.0  # times the noise; a scene that shows no detail may yet have this much
 # The scale times the range of a scanner's scene, at most, as in the smoother photographs. Or the
@@ -39,6 +40,9 @@ class LearnedPrior(FieldOfExperts):
         dims, depth, flatness: The number of axes, a voxel's length over its width, and the weight
             of a total variation term. `restore` sets them for each image.
 
+    Attributes:
+        colour: Its experts on a photograph's three colours together; None if it has none.
+
     Example:
         >>> from torchlmc import imaging
         >>> imaging.LearnedPrior.load().save("prior.npz")
@@ -47,6 +51,7 @@ class LearnedPrior(FieldOfExperts):
     """
 
     _detail = ""  # the kind that a form for stacks is for
+    colour: Experts | None = None
 
     def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
         field, noise, kernel = seen.field_estimate(likelihood)
@@ -56,8 +61,8 @@ class LearnedPrior(FieldOfExperts):
             known = seen.keep.cpu().numpy().reshape(planes.shape)
         if isinstance(noise, torch.Tensor):
             noise = noise.cpu().double().numpy().reshape(planes.shape)
-        found = contrast(planes, known, kernel.cpu().double().numpy(), noise, self.geometry[1])
-        scale = _scale(found, float(np.min(noise)))
+        taps = kernel.cpu().double().numpy()
+        scale = contrast_scale(planes, known, taps, noise, self.geometry[1])
         return (
             min(scale, _MOST_LEVELS / float(np.ptp(planes)))
             if Trait.ENCODED in seen.traits
@@ -75,9 +80,7 @@ class LearnedPrior(FieldOfExperts):
             return None
         noise, blurred = rough / 20, ndimage.convolve(values, kernel)
         blurred += noise * np.random.default_rng(0).standard_normal(values.shape)
-        return _scale(
-            contrast(blurred[None], np.ones((1, *plane.shape), bool), kernel, noise), noise
-        )
+        return contrast_scale(blurred[None], np.ones((1, *plane.shape), bool), kernel, noise)
 
     @property
     def is_fused(self) -> bool:
@@ -108,6 +111,8 @@ class LearnedPrior(FieldOfExperts):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to an NPZ file."""
         arrays = {name: part.cpu().numpy() for name, part in self.experts._asdict().items()}
+        for name, part in self.colour._asdict().items() if self.colour else ():
+            arrays[f"colour_{name}"] = part.cpu().numpy()
         with _files.replacing(Path(path)) as file:
             np.savez(file, format_version=FORMAT_VERSION, **arrays)
 
@@ -118,21 +123,34 @@ class LearnedPrior(FieldOfExperts):
             with np.load(path, allow_pickle=False) as file:
                 version = int(file["format_version"])
                 if version <= FORMAT_VERSION:
-                    parts = (torch.from_numpy(file[name]).float() for name in Experts._fields)
-                    return cls(_checked(Experts(*parts)))
-        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
+                    prior = cls(_read(file, "", ()))
+                    if "colour_filters" in file:
+                        prior.colour = _read(file, "colour_", (3,))
+                    return prior
+        except (LookupError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"{path} is damaged, or is not a prior from fit_prior") from error
         raise ValueError(f"{path} has format version {version}; upgrade torchlmc to read it")
 
 
 class DefaultPrior(LearnedPrior):
-    """The shipped experts in a plane, and the structure tensor prior in a stack."""
+    """The shipped experts in a plane and on colour, and the structure tensor prior in a stack."""
+
+    @property
+    def colour(self) -> Experts:  # type: ignore[override]
+        # As a property, it is no part of the digest by which older checkpoints know this prior.
+        with np.load(SHIPPED_COLOUR, allow_pickle=False) as file:
+            return _read(file, "colour_", (3,))
 
     def suited_to(self, observation: Observation, likelihood: Likelihood) -> Prior:
         # Along an axis of a voxel or two, every scene is smooth.
         if observation.dims == 3 and min(observation.shape[-3:]) > 2:
             return StructureTensorPrior().suited_to(observation, likelihood)
         return super().suited_to(observation, likelihood)
+
+
+def colour_experts(prior: Prior) -> Experts | None:
+    """Those of a prior that can take three colours together."""
+    return prior.colour if isinstance(prior, LearnedPrior) else None
 
 
 @functools.cache
@@ -145,13 +163,21 @@ def prior_softness() -> float:
         return float(file["softness"])
 
 
-def _scale(contrast: float, noise: float) -> float:
-    return min(_CONTRAST / contrast, LARGEST_SCALE / noise)
+def contrast_scale(
+    planes: np.ndarray, known: np.ndarray, kernel: np.ndarray, noise: Any, depth: float = 1.0
+) -> float:
+    """The scale that brings a scene to the experts' contrast. The arguments are `contrast`'s."""
+    found = contrast(planes, known, kernel, noise, depth)
+    return min(_CONTRAST / found, LARGEST_SCALE / float(np.min(noise)))
 
 
-def _checked(experts: Experts) -> Experts:
-    filters, pooling, weights = experts
-    fits = filters.shape[1:] == (SIDE, SIDE) and pooling.shape == (*weights.shape, len(filters))
+def _read(file: Any, prefix: str, channels: tuple[int, ...]) -> Experts:
+    parts = (torch.from_numpy(file[prefix + name]).float() for name in Experts._fields)
+    filters, pooling, weights = experts = Experts(*parts)
+    # The kernel takes a channel's filters in blocks of 8.
+    count = pooling.shape[-1] // 24 * 8 if channels else pooling.shape[-1]
+    fits = filters.shape == (*channels, count, SIDE, SIDE)
+    fits &= pooling.shape == (*weights.shape, count * experts.channels)
     is_finite = all(part.numel() and part.isfinite().all() for part in experts)
     if not (fits and is_finite and pooling.min() >= 0 and weights.min() > 0):
         raise ValueError("these are no experts")

@@ -11,12 +11,14 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
+from ..model.psf import transfer
 from ..model.psf.families import Family
 from ._periodogram import periodograms, smeared
 
 _SLOPE, _SLOPE_STD = 2.5, 0.3  # of a scene's power, as photographs have it
 _OUTLIER = 6.0  # times the fitted power; a pattern's sharp peak counts for no more
 _REACH = 40  # of the cepstrum, in pixels
+_SMOOTH_LAGS = 2.5  # Within so many pixels, the cepstrum is that of the scene and of a lens.
 
 
 class Guess(NamedTuple):
@@ -67,12 +69,28 @@ class Whittle:
         """The sigma of the Gaussian blur that fits."""
         return math.sqrt(max(self._scene[2], 0) * 40 / (4 * math.pi**2))
 
-    def gain(self, family: Family, theta: Array) -> float:
+    def ripple(self, reach: int) -> Array:
+        """The cepstrum of what a smooth spectrum leaves unexplained, at the lags within this reach.
+
+        It is in units of what chance leaves there.
+        """
+        signal = np.exp(np.einsum("k,kn->n", self._scene, self._columns).clip(-60, 60))
+        share, misfit = signal / (signal + self._noise), np.zeros(self._used.shape)
+        ratio = np.minimum(self._power / (signal + self._noise), _OUTLIER)
+        misfit[self._used] = share * (ratio - np.average(ratio, weights=share))
+        down, right = (np.fft.fftfreq(side, 1 / side) for side in self._shape)
+        distances = np.hypot(down[:, None], right)
+        lags = np.fft.irfft2(misfit, self._shape, norm="forward")
+        return lags[(distances > _SMOOTH_LAGS) & (distances < reach)] / (2 * np.linalg.norm(share))
+
+    def gain(self, kernel: Array, depth: float = 1.0) -> float:
         """The log likelihood under one PSF, over that under a smooth one.
 
-        It is for a small patch, whose window fills in the zeros of the PSF's spectrum.
+        It is for a small patch, whose window fills in the zeros of the PSF's spectrum. A `depth`
+        under 1 makes them shallower still, for a PSF that is only roughly right.
         """
-        passed = smeared(self._passed(family, theta), self._shape)[self._used]
+        power = np.abs(transfer(kernel, self._shape)) ** 2
+        passed = smeared(power, self._shape)[self._used].clip(0) ** depth
         return self._fitted(passed, self._under(passed), 7)[1] - self.plain_score
 
     def _passed(self, family: Family, theta: Array) -> Array:

@@ -30,6 +30,10 @@ class _Posteriors:
         self.truth = torch.from_numpy(np.stack([patches(random) for _ in range(_BATCH)])).float()
         self._sigma = math.exp(random.uniform(*np.log(noises)))
         blurs = torch.from_numpy(np.stack([_blur(random) for _ in range(_BATCH)])).float()
+        if self.truth.ndim == 4:  # Chroma is weak, so the noise is larger in its units.
+            weakness = random.uniform((1, 1.5, 3), (1, 5, 8), (_BATCH, 3))[..., None, None]
+            blurs[::4] = 1  # Some patches only have noise.
+            blurs = blurs[:, None] / torch.from_numpy(weakness).float()
         noise = torch.from_numpy(random.standard_normal(self.truth.shape, np.float32))
         self._precision = (blurs / self._sigma).square()
         self._pull = torch.fft.irfft2(blurs * torch.fft.rfft2(noise)) / self._sigma
@@ -70,6 +74,13 @@ def untrained(random: np.random.Generator) -> Experts:
     return Experts(*(torch.from_numpy(part).float() for part in (filters, pooling, weights)))
 
 
+def coloured(grey: Experts) -> Experts:
+    """A start for colour: these experts on each axis, with the others' edges as their guide."""
+    sharing = torch.tensor([[1, 0, 0], [0.3, 1, 0.5], [0.3, 0.5, 1]], device="cpu").clamp_min(0.05)
+    pooling = torch.kron(sharing, grey.pooling)
+    return Experts(grey.filters.repeat(3, 1, 1, 1), pooling, grey.weights.repeat(3))
+
+
 def train(
     start: Experts,
     patches: Patches,
@@ -85,8 +96,8 @@ def train(
     logs = [part.clamp_min(1e-9).log().requires_grad_() for part in start[1:]]
 
     def current() -> Experts:
-        filters = shapes - shapes.mean((1, 2), keepdim=True)
-        filters = filters / filters.norm(dim=(1, 2), keepdim=True)
+        filters = shapes - shapes.mean((-2, -1), keepdim=True)
+        filters = filters / filters.norm(dim=(-2, -1), keepdim=True)
         free = Experts(filters, logs[0].exp(), logs[1].exp())
         excess = (free.curvature() / _MOST_CURVATURE).clamp_min(1)
         return free._replace(pooling=free.pooling / excess)
@@ -115,10 +126,10 @@ def train(
 
 def turned(patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """In one of its eight orientations."""
-    return np.rot90(patch[:: random.choice((1, -1))], int(random.integers(4)))
+    return np.rot90(patch[..., :: random.choice((1, -1)), :], int(random.integers(4)), (-2, -1))
 
 
 def cut_from(image: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A patch from anywhere."""
-    top, left = (random.integers(size - PATCH + 1) for size in image.shape)
-    return image[top : top + PATCH, left : left + PATCH]
+    top, left = (random.integers(size - PATCH + 1) for size in image.shape[-2:])
+    return image[..., top : top + PATCH, left : left + PATCH]

@@ -66,6 +66,10 @@ class Forward:
         """By how many pixels the sampled scene is longer than a window, along each axis."""
         return [0] * len(data_shape)
 
+    def coils(self) -> Tensor | None:
+        """The coil of each row of the data, if there are several, each with a noise of its own."""
+        return None
+
     def psf(self) -> Tensor | None:
         """The kernel, if it is a convolution."""
         return None

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from ._fourier import FourierBlur, Margins, blur_for, margins_for, reaches
 
 _HELD_POWER, _HALO_WIDTHS = 0.9, 2.5  # of the PSF; checked against whole runs, at the seams
 _FREQUENCIES = {2: 64, 3: 32}  # along each axis; enough to resolve a transfer function's lobes
+SHAKE = "shake"  # An `UnknownBlur` of this one family is a free-form kernel.
+SURE_PHASE_GAIN = 0.03  # The shakes of studies/shake.py --tuning that reach this gain 2 dB or more.
 _TRAITS = Trait.PICTURE | Trait.PSF
 _LEAST_PASSED = 1e-3  # of the power; finer detail is the prior's, and does not follow the PSF
 
@@ -32,6 +34,7 @@ class Convolution(Forward):
         source: Where it came from.
         variants: The kernel with each of its independent errors, at one standard deviation.
         is_doubted: Whether it is to be compared with the one that the image suggests.
+        phase_gain: If the image shows a camera shake, that of the best kernel that was found.
     """
 
     kernel: Tensor
@@ -40,6 +43,8 @@ class Convolution(Forward):
     source: str = "given"
     variants: tuple[Tensor, ...] = ()
     is_doubted: bool = False
+    _: KW_ONLY
+    phase_gain: float | None = None
 
     @property
     def traits(self) -> Trait:  # type: ignore[override]
@@ -65,6 +70,11 @@ class Convolution(Forward):
 
     def margins(self, data_shape: Sequence[int]) -> list[int]:
         return [sum(pair) for pair in margins_for(self.kernel.shape, data_shape, self.boundary)]
+
+    def padded(self, reach: int) -> "Convolution":
+        """The same blur, by a kernel that runs so far to each side of its centre."""
+        rims = [reach - n for k in self.kernel.shape[::-1] for n in (k // 2, (k - 1) // 2)]
+        return self.with_state({"kernel": functional.pad(self.kernel, rims)})
 
     def psf(self) -> Tensor:
         return self.kernel
@@ -110,7 +120,7 @@ class Convolution(Forward):
     def state_dict(self) -> dict[str, Any]:
         return {
             name: getattr(self, name)
-            for name in ("kernel", "error", "source", "variants", "is_doubted")
+            for name in ("kernel", "error", "source", "variants", "is_doubted", "phase_gain")
         }
 
     def with_state(self, state: dict[str, Any]) -> "Convolution":

@@ -15,6 +15,8 @@ from ._convolution import BlurredObservation
 from ._scanner import Scanner
 from ._unknowns import unknowns, with_values
 
+_MOST_COILS = 128
+
 
 @dataclass(frozen=True, eq=False)
 class Operator(Forward):
@@ -59,6 +61,10 @@ class Operator(Forward):
         *first, height, width = self.operator.adjoint(self.like.new_zeros(1, *data_shape)).shape[1:]
         return *first, height - 2 * self.rim, width - 2 * self.rim
 
+    def coils(self) -> Tensor | None:
+        coils = self.operator.coils() if isinstance(self.operator, Scanner) else None
+        return coils if coils is not None and 0 < coils.max() < _MOST_COILS else None
+
     def on(self, window: Window) -> LinearOperator:
         return self.operator
 
@@ -96,7 +102,7 @@ class EncodedObservation(Observation):
 
     @property
     def traits(self) -> Trait:
-        return Trait.ENCODED
+        return self._forward.traits
 
     @property
     def frame(self) -> Any:

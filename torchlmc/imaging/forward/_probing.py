@@ -9,10 +9,8 @@ from ...linops import LinearOperator, adjoint_error, nonlinearity
 from ...noise import NoiseStream
 
 _MOST_BEND = 0.01  # far above the rounding of half precision
-_PICTURE_SIDE, _PICTURE_POWER = (
-    17,
-    0.9,
-)  # a point's image has this share of its power in such a square
+# The image of a point has this share of its power in such a square, or in so many bins of a view.
+_PICTURE_SIDE, _PICTURE_POWER, _VIEW_BINS = 17, 0.9, 8
 
 
 def _scenes(operator: LinearOperator, data: Tensor, count: int) -> list[Tensor]:
@@ -45,13 +43,27 @@ def measured_data(operator: LinearOperator, data: Tensor) -> Tensor:
     return torch.stack([operator(scene)[0] != 0 for scene in _scenes(operator, data, 2)]).any(0)
 
 
-def makes_pictures(operator: LinearOperator, data: Tensor) -> bool:
-    """Whether a patch of the scene lights only a patch of the data, whose noise then shows."""
+def _power_of_patch(operator: LinearOperator, data: Tensor) -> Tensor:
+    """The squared data of a scene that is dark but for a few pixels in its middle."""
     scene = _scenes(operator, data, 1)[0]
     patch = torch.zeros_like(scene)
     middle: Any = (..., *(slice(max(n // 2 - 2, 0), n // 2 + 2) for n in scene.shape[-2:]))
     patch[middle] = scene[middle]
-    power = operator(patch)[0].square()
+    return operator(patch)[0].square()
+
+
+def makes_views(operator: LinearOperator, data: Tensor) -> bool:
+    """Whether a patch of the scene lights a few bins in nearly every row, as in a sinogram."""
+    power = _power_of_patch(operator, data)
+    if min(power.shape) < _VIEW_BINS or power.shape[1] < 2 * _VIEW_BINS:
+        return False
+    near = power.unfold(1, _VIEW_BINS, 1).sum(2).amax(1)
+    return bool((near > _PICTURE_POWER * power.sum(1)).float().mean() > _PICTURE_POWER)
+
+
+def makes_pictures(operator: LinearOperator, data: Tensor) -> bool:
+    """Whether a patch of the scene lights only a patch of the data, whose noise then shows."""
+    power = _power_of_patch(operator, data)
     place = divmod(int(power.argmax()), power.shape[-1])
     near = tuple(
         slice(max(at - _PICTURE_SIDE // 2, 0), at + _PICTURE_SIDE // 2 + 1) for at in place

@@ -53,6 +53,15 @@ class Scanner(LinearOperator):
     def has_complex_scene(self) -> bool:
         return self._scene.is_complex()
 
+    @property
+    def has_complex_data(self) -> bool:
+        return self._data.is_complex()
+
+    def coils(self) -> Tensor:
+        """The coil of each row of the plane. The axes of the data before the last two count them."""
+        shape = self._data.shape[:-2]
+        return self.each_datum("coils", torch.arange(shape.numel(), device="cpu").view(*shape, 1, 1))[:, 0]
+
     def plane(self, data: Tensor) -> Tensor:
         """From (count, *the user's shape) to (count, rows, columns)."""
         if self._data.is_complex():

@@ -9,6 +9,8 @@ class Trait(enum.Flag):
     NONE = 0
     PICTURE = enum.auto()  # the data lie on the scene's own pixels
     ENCODED = enum.auto()  # they are no picture at any scale, so only a chain shows their noise
+    RAYS = enum.auto()  # each row of them is a view of the scene along rays, as in a sinogram
+    FOURIER = enum.auto()  # they are complex, as k-space is
     PSF = enum.auto()  # they are its convolution with a known kernel
     BLIND = enum.auto()  # that kernel only stands in for one that is yet to be found
     DOUBTED = enum.auto()  # it was given, and is to be compared with what the image suggests

@@ -1,5 +1,6 @@
 """From the front doors' arguments to a first guess at the model, with no chain run."""
 
+from ._colours import CHANNELS, colour_triples, with_palette
 from ._defects import without_outliers
 from ._kernels import GivenKernel
 from ._named import PRIORS, named_prior

@@ -21,6 +21,16 @@ def without_border(pixels: Pixels) -> tuple[Pixels, Notes]:
     return masked, [f"A blank border of {len(places):,} pixels was masked."] * bool(len(places))
 
 
+def without_zero_filling(pixels: Pixels) -> tuple[Pixels, Notes]:
+    """Mask complex data that are exactly 0. Their real parts lie above their imaginary ones."""
+    masked, places = _masked(pixels, lambda plane: np.tile(np.all(np.split(plane == 0, 2), 0), (2, 1)))
+    note = (
+        f"{len(places) // 2:,} values are exactly 0, as those that were never measured are, and "
+        "were masked; if they were measured, set --ignore defects."
+    )
+    return masked, [note] if len(places) else []
+
+
 def without_outliers(pixels: Pixels, fit: NoiseFit, **options: Any) -> tuple[Pixels, Notes]:
     """Mask hot and dead pixels and cosmic rays."""
     noise = _largest_noise(fit)

@@ -69,12 +69,18 @@ class NoiseFit:
         ):
             found = found._replace(high=full)
             self.notes.append(f"The header's SATURATE gave the level of a full pixel, {full:g}.")
-        if self._is_free and "few-photons" not in options.ignored:
+        is_raw = options.white is None and not pixels.is_compressed and self.sigmas is None
+        whole = estimation.unclipped(self.planes) if is_raw and options.censors_zeros else None
+        if whole is not None:
+            self._sample = torch.from_numpy(whole).to(sample).view(sample.shape)
+        elif self._is_free and "few-photons" not in options.ignored:
             self.given = estimation.photon_counter(self.planes)
             self._is_free = self.given is None
         # Photon counts pile up at zero by themselves, so the kind of noise is told with those kept.
         self._fit(found._replace(low=-math.inf), found)
-        if survey.low <= self.clipping.low:
+        if whole is not None:
+            self.clipping = self.clipping._replace(low=0.0)
+        elif survey.low <= self.clipping.low:
             self._fit(self.clipping, found)
         for end, kind, is_met in (
             (self.clipping.low, "upper", survey.low <= self.clipping.low),

@@ -12,6 +12,7 @@ from ..forward import (
     Operator,
     Scanner,
     makes_pictures,
+    makes_views,
     measured_data,
     probe,
 )
@@ -40,7 +41,9 @@ class GivenOperator(Psf):
         notes = [f"The operator's adjoint is {error:.0%} off, and the result may be too."]
         if isinstance(operator, Scanner):
             kind = Frames if operator.rim else Operator
-            forward = kind(operator, like, Trait.ENCODED, operator.dims, operator.rim)
+            traits = Trait.FOURIER if operator.has_complex_data else Trait.NONE
+            traits |= Trait.RAYS if makes_views(operator, data) else Trait.NONE
+            forward = kind(operator, like, Trait.ENCODED | traits, operator.dims, operator.rim)
         elif not makes_pictures(operator, data):
             forward = replace(forward, traits=Trait.ENCODED)
         measured = measured_data(operator, data).cpu()

@@ -27,6 +27,7 @@ class Options:
         white: The code of white if the values are sRGB, and else None.
         ignored: What is not to be looked for, of `FINDINGS`.
         correlation: The estimator of the noise's spectrum.
+        censors_zeros: Whether to look for read noise that was clipped at zero.
     """
 
     layout: Layout
@@ -40,6 +41,8 @@ class Options:
     device: torch.device
     ignored: Sequence[str]
     psf_error: float | None = None
+    channels: str | None = None
+    censors_zeros: bool = True
     correlation: Callable[..., Correlation | None] = measured_correlation
 
 

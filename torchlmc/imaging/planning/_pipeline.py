@@ -13,7 +13,7 @@ from ... import _precision
 from ..forward import Convolution, whole_window
 from ..model import Model, Trait, rounded
 from ..problem import Notes, Pixels, Problem, Scene, pooled, spread_over
-from ._defects import without_border, without_outliers, without_tail
+from ._defects import without_border, without_outliers, without_tail, without_zero_filling
 from ._encoded import encoded_problem
 from ._noise_fit import NoiseFit
 from ._options import Given, Options, channels
@@ -180,7 +180,9 @@ def _estimated(draft: Draft, estimators: Mapping[str, Estimator]) -> tuple[Probl
         unseen = ", or always 0 under the operator" * (Trait.ENCODED in draft.traits)
         draft.notes.append(f"{share} are masked or NaN{unseen}, and were ignored.")
     if Trait.ENCODED in draft.traits:
-        return encoded_problem(given, survey, draft.notes)
+        if Trait.FOURIER in draft.traits and "defects" not in draft.options.ignored:
+            draft.mask(*without_zero_filling(draft.pixels))
+        return encoded_problem(given.with_term(read=draft.pixels), draft.survey, draft.notes)
     for apply, needs, finding in estimators.values():
         if needs in draft.traits and finding not in draft.options.ignored:
             apply(draft)

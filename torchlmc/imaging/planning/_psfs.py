@@ -11,6 +11,7 @@ from torch import Tensor
 from ... import _checks
 from ...linops import LinearOperator, Mask
 from ..forward import (
+    SHAKE,
     Forward,
     is_plain_blur,
 )
@@ -60,7 +61,7 @@ def _from_one(source: Any, origin: str, bands: int) -> list[Psf]:
     if source is None:
         return [UnknownPsf(USUAL, 2)]
     if isinstance(source, str) and not Path(source).exists():
-        if source in FAMILIES:
+        if source in (*FAMILIES, SHAKE):
             return [UnknownPsf((source,), 2)]
         if source == "none":
             return [GivenKernel(unit_impulse(2), source="none")]

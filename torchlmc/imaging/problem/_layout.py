@@ -116,6 +116,14 @@ class Layout:
         """An image's place among its pixels' colours."""
         return next((at for a, at in self._counted(index) if self.axes[a] == "S"), 0)
 
+    def triples(self, kinds: str = "SCQ") -> list[list[Index]]:
+        """The images in threes, along an axis of three. The first of these kinds is preferred."""
+        threes = {self.axes[a]: n for n, a in enumerate(self.others) if self.shape[a] == 3}
+        if (at := next((threes[kind] for kind in kinds if kind in threes), None)) is None:
+            return []
+        firsts = (index for index in self.indices() if index[at] == 0)
+        return [[(*index[:at], c, *index[at + 1 :]) for c in range(3)] for index in firsts]
+
     def key(self, index: Index, window: Window | None = None) -> Window:
         """The slices of a part of one image, in the array's own order."""
         slices = {axis: slice(at, at + 1) for axis, at in zip(self.others, index, strict=True)}

@@ -1,6 +1,7 @@
 """The inverse problem of one image: a scene, its measurements and its prior. All are frozen."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import _precision
-from ..estimation import NoiseCurve
+from ..estimation import NoiseCurve, Palette
 from ..forward import Forward, Window
 from ..model import Likelihood, Model, Observation, Prior, local_mean, local_slope
 from ..model.noise import Clipping, Noise, Spectrum
@@ -55,6 +56,7 @@ class Term:
         sigma: Its standard deviation at a typical pixel.
         patch_share: How much of the variance in patches is noise, and not the scene's fine detail.
         errors: The standard errors of those of the forward model's parameters that were fitted.
+        coil_noises: The noise's standard deviation in each coil, if they differ.
     """
 
     read: Pixels
@@ -66,13 +68,15 @@ class Term:
     sigma: float = math.nan
     patch_share: float = 1.0
     errors: dict[str, Tensor] = field(default_factory=dict)
+    coil_noises: Fitted | None = None
 
     def fitted(self) -> dict[str, Fitted]:
         """By the last part of their names, if that tells them apart."""
         values, short = self.forward.parameters, [name.split(".")[-1] for name in self.errors]
         names = short if len(set(short)) == len(short) else self.errors
         found = (Fitted(values[name], error) for name, error in self.errors.items())
-        return dict(zip(names, found, strict=True))
+        of_noise = {"sigma": self.coil_noises} if self.coil_noises else {}
+        return of_noise | dict(zip(names, found, strict=True))
 
     def bound(
         self, scene: Scene, windows: tuple[Window, ...], device: torch.device
@@ -85,6 +89,8 @@ class Term:
             y, windows, keep=keep, beyond=scene.background, aspect=scene.spacing
         )
         observation.spectrum, sigmas = self.spectrum, self.read.sigmas(windows)
+        if self.coil_noises is not None:
+            sigmas = self.coil_noises.value[self.forward.coils()][:, None].expand(y.shape)
         observation.sigma_map = None if sigmas is None else sigmas.view(y.shape).to(y)
         likelihood = self.noise.likelihood(observation, self.clipping)
         if (share := self.noise_share(observation)) is not None:
@@ -122,6 +128,7 @@ class Problem:
         scale: The prior's; None while it is left to a chain.
         has_forms: Whether the prior has several, for trial runs to choose from.
         form: The index of the one that they chose.
+        palette: How it shares a prior with the image's other colours, if it does.
     """
 
     scene: Scene
@@ -131,6 +138,7 @@ class Problem:
     scale: float | None = None
     has_forms: bool = False
     form: int | None = None
+    palette: Palette | None = None
 
     @property
     def term(self) -> Term:
@@ -151,6 +159,14 @@ class Problem:
         (term,) = self.terms
         bound = term.bound(self.scene, windows, self.device)
         return Model(*bound, self.prior, self.scale, self.form)
+
+
+def colour_groups(problems: Sequence[Problem]) -> list[list[int]]:
+    """The numbers of the problems that each chain samples: one, or three that share a palette."""
+    numbers = {problem.term.read.index: n for n, problem in enumerate(problems) if problem.palette}
+    triples = problems[0].term.read.source.layout.triples()
+    groups = [[numbers[index] for index in triple] for triple in triples if triple[0] in numbers]
+    return sorted(groups + [[n] for n, problem in enumerate(problems) if not problem.palette])
 
 
 def scene_layout(problem: Problem) -> Layout:

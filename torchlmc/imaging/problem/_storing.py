@@ -1,15 +1,16 @@
 """A problem's estimates as plain values. The keys are those of the checkpoint's format."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..estimation import Compressed, NoiseCurve
+from ..estimation import Compressed, NoiseCurve, Palette
 from ..model.noise import Camera, Clipping, Gaussian, Noise, Sensor, Spectrum, Srgb
 from ._mosaic import Colour
 from ._pixels import Pixels
-from ._problem import Problem, Scene, Term
+from ._problem import Fitted, Problem, Scene, Term
 
 _NOISES = {"gaussian": Gaussian, "camera": Camera, "jpeg": Compressed}
 _NOISES |= {"sensor": Sensor, "srgb": Srgb}
@@ -23,6 +24,7 @@ def stored(problem: Problem) -> State:
     return {
         "scene": [scene.shape, scene.spacing, scene.background],
         "prior": [problem.scale, problem.has_forms, problem.form],
+        "palette": problem.palette and list(problem.palette),
         "index": [*map(int, pixels.index)],
         "colour": pixels.colour and [pixels.colour.name, pixels.colour.cell.tolist()],
         "defects": None if pixels.defects is None else pixels.defects.nonzero(),
@@ -34,6 +36,7 @@ def stored(problem: Problem) -> State:
         "curve": term.curve and [np.asarray(part).tolist() for part in term.curve],
         "sigma": term.sigma,
         "errors": term.errors,
+        "coil_noises": term.coil_noises and list(term.coil_noises),
     }
 
 
@@ -53,8 +56,10 @@ def restored(state: State, given: Problem) -> Problem:
         curve and NoiseCurve(*(np.array(v) if isinstance(v, list) else v for v in curve)),  # type: ignore[arg-type]
         state["sigma"],
         errors=state.get("errors", {}),
+        coil_noises=Fitted(*state["coil_noises"]) if state.get("coil_noises") else None,
     )
-    return Problem(Scene(*state["scene"]), (term,), given.prior, given.device, *state["prior"])
+    problem = Problem(Scene(*state["scene"]), (term,), given.prior, given.device, *state["prior"])
+    return replace(problem, palette=Palette(*state["palette"])) if state.get("palette") else problem
 
 
 def _stored_noise(noise: Noise) -> State:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ... import _distributed, _memory
 from ..chains import job_seed
 from ..checks import Judgement
-from ..problem import BLOCKS, Problem, Tile, scene_layout
+from ..problem import BLOCKS, Problem, Tile, colour_groups, scene_layout
 from ._folder import Folder
 from ._progress import Progress
 from ._regions import Labels
@@ -68,7 +68,8 @@ class Jobs:
         self._scenes = scene_layout(self.problems[0])
         if len({problem.scene.shape for problem in self.problems}) > 1:
             raise ValueError("the operator changes the image's size, so it takes no blank images")
-        self._jobs = [(number, tile) for number, tiles in enumerate(self.tiles) for tile in tiles]
+        groups = colour_groups(self.problems)
+        self._jobs = [(group, tile) for group in groups for tile in self.tiles[group[0]]]
 
     def run(self, bar: Progress) -> Restored:
         """Every rank gets the whole result."""
@@ -76,10 +77,11 @@ class Jobs:
         self._allocate(restored := Restored())
         shares: dict[Any, list[dict[str, Tensor]]] = {p.term.read.index: [] for p in self.problems}
         results = shared_out(range(len(self._jobs)), lambda job: self._result(job, bar))
-        for number, tile in self._jobs:
-            self._place(result := next(results), number, tile, restored)
-            shares[self.problems[number].term.read.index].append(result["regions"])
-            result.clear()
+        for group, tile in self._jobs:
+            for number, result in zip(group, next(results), strict=True):
+                self._place(result, number, tile, restored)
+                shares[self.problems[number].term.read.index].append(result["regions"])
+                result.clear()
             if math.prod(self._layout.shape) > _WORTH_COLLECTING:
                 gc.collect()  # a chain refers to itself, and would outlive its tile
             _memory.release()
@@ -135,18 +137,20 @@ class Jobs:
             restored.parts.append(numbers)
             restored.checks.append((numbers["name"], [Judgement(*c) for c in result["checks"]]))
 
-    def _result(self, job: int, bar: Progress) -> TileResult:
-        number, tile = self._jobs[job]
-        problem = self.problems[number]
-        finished, running = (self.folder.file(name, job, number) for name in ("part", "chain"))
+    def _result(self, job: int, bar: Progress) -> list[TileResult]:
+        group, tile = self._jobs[job]
+        problems, tiles = [self.problems[number] for number in group], self.tiles[group[0]]
+        finished, running = (self.folder.file(name, job, group[0]) for name in ("part", "chain"))
+        saved = finished and finished.load()
+        results = saved.get("colours", [saved]) if saved else []
         # A tile that was not sampled costs nothing to make again.
-        if not (finished and (result := finished.load()) and result["numbers"]):
-            sums = self.labels.sums(problem, tile, self.tiles[number]) if self.labels else None
+        if not any(result["numbers"] for result in results):
+            sums = [self.labels.sums(p, tile, tiles) if self.labels else None for p in problems]
             policy = self.policy._replace(seed=job_seed(self.policy.seed, job))
-            result = sample_tile(problem, tile, policy, sums, running, bar.advance)
+            results = sample_tile(problems, tile, policy, sums, running, bar.advance)
             if finished is not None:
-                finished.save(result)
+                finished.save({"colours": results} if results[1:] else results[0])
         if running is not None:
             running.path.unlink(missing_ok=True)
         bar.end_job()
-        return result
+        return results

@@ -40,11 +40,15 @@ class ChainRun:
 
     Attributes:
         probes: How many pixels' traces are kept.
+        channel: Which of the chain's scenes it records.
+        others: The runs that record the chain's other scenes, while this one drives it.
     """
 
     probes, states_error_of_mean = 64, False
     forward: Forward | None = None
     checks: Sequence[type[Check]] = PAPER_CHECKS
+    channel = 0
+    others: Sequence[Any] = ()
 
     def __init__(self, chain: ImageChain, draws: int, warmup: int) -> None:
         self.chain, self.model, self.draws, self.warmup = chain, chain.model, draws, warmup
@@ -57,12 +61,8 @@ class ChainRun:
         self, file: Checkpoint | None = None, callback: Callback | None = None, **options: Any
     ) -> Sampled:
         """Run to the end, or on from the file. The options are the `Driver`'s."""
-        like, frame = self.chain.states()[0], self.model.observation.frame
-        self.recorder = ImageRecorder(
-            like, self.draws, frame, self.likely_draws, self.probes, self.regions, self.scenes
-        )
-        self.recorder.forward = self.forward
-        arguments = self.recorder, self.draws, self.warmup // self.chain.stride, callback
+        recorders = [run.new_recorder() for run in (self, *self.others)]
+        arguments = recorders, self.draws, self.warmup // self.chain.stride, callback
         driver = image_driver(self.chain, *arguments, tuners=self.tuners, **options)
         if file is not None:
             unit, other = self.model.likelihood.unit, "a different estimate of sigma"
@@ -73,6 +73,19 @@ class ChainRun:
                 other,
             )
         self._drive(driver)
+        return self.results()
+
+    def new_recorder(self) -> ImageRecorder:
+        """Start to record its channel."""
+        like, frame = self.chain.states()[self.channel], self.model.observation.frame
+        self.recorder = ImageRecorder(
+            like, self.draws, frame, self.likely_draws, self.probes, self.regions, self.scenes
+        )
+        self.recorder.forward = self.forward
+        return self.recorder
+
+    def results(self) -> Sampled:
+        """Those of its channel, once the chain has ended. They can be taken only once."""
         inputs, run = self._finished()
         return self._summary(pool(run), inputs, mean_over_ranks(self.model.tau))
 
@@ -85,8 +98,8 @@ class ChainRun:
                 error.results = self._summary(run, inputs, self.model.tau)
             raise
 
-    def _inputs(self, scene: Tensor) -> CheckInputs:
-        return CheckInputs(self.model, scene[:1])
+    def _inputs(self) -> CheckInputs:
+        return CheckInputs(self.model, self.chain.states()[0][:1])
 
     def _sampling(self) -> Sampling:
         drift, error = self.recorder.drifting()
@@ -95,7 +108,8 @@ class ChainRun:
 
     def _finished(self) -> tuple[CheckInputs, Run]:
         """Free the chain's and the recorder's buffers, to make room for the results."""
-        inputs = replace(self._inputs(self.chain.finish()), sampling=self._sampling())
+        self.chain.finish()
+        inputs = replace(self._inputs(), sampling=self._sampling())
         run = Run({}, {"x": self.recorder.marginal(), **self.recorder.coarse_marginals()})
         self.recorder.release()
         return inputs, run

@@ -1,13 +1,15 @@
 """Sampling one tile of a calibrated problem."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 
 from ...inference import Checkpoint
 from ..calibration import default_warmup
-from ..chains import QUIET, ImageChain, Kinetic, recovering
+from ..chains import QUIET, ColourChain, ImageChain, Kinetic, recovering
+from ..estimation import colour_experts
 from ..forward import Window
 from ..model import Model, Trait
 from ..problem import BLOCKS, Problem, Tile
@@ -43,23 +45,39 @@ class Policy(NamedTuple):
 
 
 def sample_tile(
-    problem: Problem,
+    problems: Sequence[Problem],
     tile: Tile,
     policy: Policy,
-    sums: RegionSums | None = None,
-    file: Checkpoint | None = None,
-    on_steps: Any = lambda *_: None,
-) -> TileResult:
-    """The statistics and the checks of a tile's core. `on_steps` is as for `TileContext`."""
-    term = problem.term
-    if problem.is_blank or term.read(tile.window).isnan().all():
-        return _unsampled(problem, tile, sums, policy.keep)
+    sums: Sequence[RegionSums | None],
+    file: Checkpoint | None,
+    on_steps: Any,
+) -> list[TileResult]:
+    """The statistics and the checks of a tile's core, in one image or in colours together.
+
+    `on_steps` is as for `TileContext`.
+    """
+    pairs = list(zip(problems, sums, strict=True))
+    if any(one.is_blank or one.term.read(tile.window).isnan().all() for one in problems):
+        if len(pairs) == 1:
+            return [_unsampled(problems[0], tile, sums[0], policy.keep)]
+        return [sample_tile([p], tile, policy, [own], None, on_steps)[0] for p, own in pairs]
+    is_tiled = tile.core != problems[0].term.read.whole
+    origin = tuple(part.start for part in tile.window) if is_tiled else ()
+    contexts = [TileContext(one.term, origin, own, on_steps, policy.keep) for one, own in pairs]
+
+    def work(model: Model) -> list[TileResult]:
+        models = [model, *(other.model(tile.window) for other in problems[1:])]
+        run = _run(problems[0], models, policy, contexts)
+        found = [run.sample(file, **QUIET), *(other.results() for other in run.others)]
+        parts = zip(problems, (run, *run.others), found, strict=True)
+        return [_result(problem, tile, *rest) for problem, *rest in parts]
+
+    return recovering(lambda: problems[0].model(tile.window), work, file)[0]
+
+
+def _result(problem: Problem, tile: Tile, run: TileRun, sampled: Sampled) -> TileResult:
+    term, model, sums, warmup = problem.term, run.model, run.regions, run.warmup
     is_tiled = tile.core != term.read.whole
-    origin = tuple(part.start for part in tile.window) * is_tiled
-    context = TileContext(term, origin, sums, on_steps, policy.keep)
-    (sampled, warmup), model = recovering(
-        lambda: problem.model(tile.window), lambda model: _run(model, policy, context, file), file
-    )
     units, shifts = model.likelihood, term.forward.shifts(sampled.arrays["mean"])
     if len(shifts):
         widen(sampled, shifts, units.offset + units.unit * model.coordinates.lowest)
@@ -70,6 +88,7 @@ def sample_tile(
     numbers["name"] = ", ".join(filter(None, (image, f"the tile at {corner}" * is_tiled)))
     numbers |= {"sigma": term.sigma, "tau": sampled.tau, "draws": sampled.draws, "warmup": warmup}
     numbers |= {} if problem.form is None else {"prior": repr(model.prior)}
+    numbers |= {"is_together": True} if run.chain.models[1:] else {}
     numbers |= {"is_correlated": True} if term.spectrum else {}
     numbers |= {"step_shortening": model.steps.shortening} if model.steps.shortening < 1 else {}
     inner = tile.inner if is_tiled else (slice(None),) * 2
@@ -88,27 +107,29 @@ def sample_tile(
 
 
 def _run(
-    model: Model, policy: Policy, context: TileContext, file: Checkpoint | None
-) -> tuple[Sampled, int]:
-    """The results, and the length of the warm-up."""
-    remedy = (
-        "" if context.term.forward.halo() is None else "lower memory (--memory), for more tiles"
-    )
-    require_memory(model.observation, policy.chains, Kinetic.name, False, remedy)
-    if not policy.is_legacy:
-        model.steps.lengthen(model.likelihood.steady_curvature)
-    chain = ImageChain(model, None, policy.chains, policy.seed)
-    if context.regions is not None:
-        context.regions.restart()
+    problem: Problem, models: list[Model], policy: Policy, contexts: list[TileContext]
+) -> TileRun:
+    remedy = "" if problem.term.forward.halo() is None else "lower memory (--memory), for more tiles"
+    require_memory(models[0].observation, policy.chains * len(models), Kinetic.name, False, remedy)
+    for model, context in zip(models, contexts, strict=True):
+        if not policy.is_legacy:
+            model.steps.lengthen(model.likelihood.steady_curvature)
+        if context.regions is not None:
+            context.regions.restart()
+    if models[1:] and problem.palette and (experts := colour_experts(problem.prior)):
+        chain: ImageChain = ColourChain(models, experts, problem.palette, policy.chains, policy.seed)
+    else:
+        chain = ImageChain(models[0], None, policy.chains, policy.seed)
     # A warm-up that estimates the prior's scale is a part of the model, and is never cut short.
     is_whole = chain.calibrating and not policy.is_legacy
     warmup = default_warmup(chain, None if is_whole else policy.draws)
     run = (
-        TileRun(chain, policy.draws, warmup, context)
+        TileRun(chain, policy.draws, warmup, contexts[0])
         if policy.draws
-        else AdaptiveRun(chain, policy.precision, context, not policy.is_legacy)
+        else AdaptiveRun(chain, policy.precision, contexts[0], not policy.is_legacy)
     )
-    return run.sample(file, **QUIET), run.warmup
+    run.others = [run.for_channel(n, context) for n, context in enumerate(contexts) if n]
+    return run
 
 
 def coarse(window: Window, side: int) -> Window:

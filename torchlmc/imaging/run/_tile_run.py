@@ -1,7 +1,8 @@
 """The runs of `restore`: of a fixed length, or until a precision is reached."""
 
+import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
@@ -44,9 +45,19 @@ class TileRun(ChainRun):
 
     def __init__(self, chain: ImageChain, draws: int, warmup: int, context: TileContext) -> None:
         super().__init__(chain, draws, warmup)
+        self._take(context)
+
+    def _take(self, context: TileContext) -> None:
         self.context, self.regions = context, context.regions
         self.scenes = Thinned(2 * context.keep) if context.keep else None
         self.forward = context.term.forward
+
+    def for_channel(self, channel: int, context: TileContext) -> Self:
+        """A run like this one, which records another of the chain's scenes."""
+        other = copy.copy(self)
+        other.channel, other.model = channel, self.chain.models[channel]
+        other._take(context)
+        return other
 
     def _drive(self, driver: Driver) -> None:
         def report(step: int) -> None:
@@ -56,7 +67,8 @@ class TileRun(ChainRun):
 
         driver.check_every = 1 if self.chain.params[0].is_cpu else _CHECK_EVERY
         driver.block_steps = _BLOCK_STEPS
-        driver.extend, driver.callback = lambda: self._more_draws(driver), report
+        driver.extend = lambda: max(run._more_draws(driver) for run in (self, *self.others))
+        driver.callback = report
         driver.run()
 
     def _draws_to_come(self) -> int:
@@ -79,8 +91,8 @@ class TileRun(ChainRun):
             arrays["draws"] = self.scenes.spread(keep).to(y.dtype) * units.unit + units.offset
         return arrays
 
-    def _inputs(self, scene: Tensor) -> CheckInputs:
-        term, origin, regions, *_ = self.context
+    def _inputs(self) -> CheckInputs:
+        (term, origin, regions, *_), scene = self.context, self.chain.states()[self.channel]
         return CheckInputs(self.model, scene[:1], term, origin, regions)
 
     def _sampling(self) -> Sampling:
@@ -114,12 +126,16 @@ class AdaptiveRun(TileRun):
         self._most = max(rule.most_draws(observation.shape.numel(), observation.dims), self.draws)
         self.likely_draws = min(self._most, 20 * self.draws)
 
+    def _take(self, context: TileContext) -> None:
+        super()._take(context)
+        self.rule = copy.copy(self.rule)  # Each channel ends for its own reasons.
+
     def _draws_to_come(self) -> int:
         return max(self.rule.expected - self.recorder.goal, 0)
 
     def _more_draws(self, driver: Driver) -> int:
         require_calm(self.chain)
-        inputs = self._inputs(self.chain.states()[0])
+        inputs = self._inputs()
 
         def is_hopeless() -> bool:
             return measured(self.checks, inputs).is_fatal()

@@ -20,6 +20,8 @@ class Experts(NamedTuple):
     """U(x) = sum over pixels and j of weights[j] log(1 + sum over k of pooling[j, k] r[k]^2).
 
     r[k] is the response to `filters[k]`. Past its edge, a plane goes on as its mirror image.
+    Experts on colour have filters (channels, k, 5, 5), pool the responses of all channels, and
+    take planes (count, channels, Y, X).
     """
 
     filters: Tensor
@@ -27,8 +29,20 @@ class Experts(NamedTuple):
     weights: Tensor
 
     def _responses(self, planes: Tensor) -> Tensor:
-        padded = planes.flatten(1)[:, mirrored_on(planes.shape[1:], _REACH, planes.device)]
-        return _precision.convolved(functional.conv2d, padded[:, None], self.filters[:, None])
+        sources = mirrored_on(planes.shape[-2:], _REACH, planes.device)
+        padded = planes.reshape(len(planes), self.channels, -1)[..., sources]
+        convolve = functools.partial(functional.conv2d, groups=self.channels)
+        return _precision.convolved(convolve, padded, self.filters.reshape(-1, 1, SIDE, SIDE))
+
+    @property
+    def channels(self) -> int:
+        """How many planes each expert sees."""
+        return self.filters.shape[:-3].numel()
+
+    def of_channel(self, channel: int) -> "Experts":
+        """Those that act on one channel while the others are flat."""
+        pooling = self.pooling.unflatten(1, (self.channels, -1))[:, channel]
+        return Experts(self.filters[channel], pooling, self.weights)
 
     def to(self, like: Tensor) -> "Experts":
         """With the device and dtype of a tensor."""
@@ -37,14 +51,14 @@ class Experts(NamedTuple):
     def energy(self, planes: Tensor) -> Tensor:
         """The energy at each pixel of (count, Y, X)."""
         pooled = self.pooling @ self._responses(planes).square().flatten(2)
-        return (self.weights @ pooled.log1p()).view(planes.shape)
+        return (self.weights @ pooled.log1p()).view(len(planes), *planes.shape[-2:])
 
     def curvature(self) -> Tensor:
         """The largest that U has anywhere, which is at a flat plane."""
-        passed = torch.fft.rfft2(self.filters, (32, 32)).abs().square().flatten(1)
-        return 2 * (self.weights @ self.pooling @ passed).max()
+        passed = torch.fft.rfft2(self.filters, (32, 32)).abs().square().flatten(-2)
+        return 2 * ((self.weights @ self.pooling).view(self.channels, 1, -1) @ passed).max()
 
-    def scaled(self, scale: float, weight: float = 1.0) -> "Experts":
+    def scaled(self, scale: float | Tensor, weight: float = 1.0) -> "Experts":
         """The experts of weight * U(scale * x)."""
         return Experts(self.filters * scale, self.pooling, self.weights * weight)
 
@@ -56,22 +70,23 @@ class Experts(NamedTuple):
         """Add the gradient at (count, Y, X) to `out`. A caller may keep `back()` between calls."""
         back = self.back() if back is None else back
         if planes.dtype == torch.float32 and _fast.usable(planes, out) and out.is_contiguous():
-            matrices = self.filters.flatten(1), self.pooling, back, self.filters.transpose(1, 2)
-            indices = (mirrored(size, _REACH) for size in planes.shape[1:])
-            arguments = *indices, *(m.contiguous() for m in matrices)
-            _fast.run(
-                "experts.gradient", 10 * planes.numel(), _fast.images(planes), out, *arguments
-            )
+            filters = self.filters.flatten(0, -3)
+            matrices = filters.flatten(1), self.pooling, back, filters.transpose(1, 2)
+            indices = (mirrored(size, _REACH) for size in planes.shape[-2:])
+            arguments = *indices, *(m.contiguous() for m in matrices), self.channels
+            images = map(_fast.images, (planes, out))
+            _fast.run("experts.gradient", 10 * planes.numel(), *images, *arguments)
             return out
         tensors = out, planes, self.filters, self.pooling, back
-        if out.is_contiguous() and _GRADIENT.takes(*tensors) and _GRADIENT(*tensors):
+        is_grey = self.channels == 1
+        if is_grey and out.is_contiguous() and _GRADIENT.takes(*tensors) and _GRADIENT(*tensors):
             return out
         with _precision.full():
             return self._add_plainly(out, planes, back)
 
     def _add_plainly(self, out: Tensor, planes: Tensor, back: Tensor) -> Tensor:
         rows, columns = (
-            axis_padding(size, _REACH, _REACH, "symmetric", out.device) for size in out.shape[1:]
+            axis_padding(size, _REACH, _REACH, "symmetric", out.device) for size in out.shape[-2:]
         )
         count, one = max(_PIXELS_AT_ONCE // planes[0].numel(), 1), _one(out.dtype, out.device)
         for target, part in zip(out.split(count), planes.split(count), strict=True):
@@ -79,8 +94,9 @@ class Experts(NamedTuple):
             pooling, spreading = (m.expand(len(part), -1, -1) for m in (self.pooling, back))
             inverses = one.baddbmm(pooling, responses.square().flatten(2)).reciprocal_()
             slopes = responses.mul_(spreading.bmm(inverses).view_as(responses))
-            padded = functional.conv_transpose2d(slopes, self.filters[:, None])[:, 0]
-            target.add_(columns.fold(rows.fold(padded, 1), 2))
+            filters = self.filters.reshape(-1, 1, SIDE, SIDE)
+            padded = functional.conv_transpose2d(slopes, filters, groups=self.channels)
+            target.add_(columns.fold(rows.fold(padded, 2), 3).view_as(target))
         return out
 
 

@@ -1,0 +1,131 @@
+"""A free-form kernel by marginal likelihood, from coarse to fine.
+
+Its entries take steps of Fisher scoring, as a family's parameters do, but they are many and cannot
+be negative. So each step is a small quadratic programme, whose matrix is diagonal in frequency.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn import functional
+
+from ..estimation import prior_softness
+from ._patch_chains import PatchChains
+from ._piece import Piece
+from ._prior import OnSteps
+
+# All were chosen on the shakes of studies/shake.py --tuning, and on eight of Levin et al.'s.
+_ROUNDS, _STEPS, _WARMUP, _ITERATIONS = 16, 9, 36, 40
+# The fit stalls under little noise, so it assumes more. These multiples of the image's roughness
+# hold at the end of each level, and of the last. The measured noise sets a floor.
+_NOISES, _LEAST_NOISE = (2, 1.2), 1.3
+_SLOPE = 0.25  # The spectrum of photographs falls more steeply than the prior's by this much.
+_COARSEST = 0.05  # Detail under so many cycles a pixel says more of the scene than of the blur.
+_INFORMATION = 5  # Sharp edges hold so many times the information of a Gaussian scene.
+_FAINT = 0.3  # The prior's knee lies at this share of the light of a streak across the support.
+_SPARSITY = 0.02  # This is the prior's weight, and the share of the peak that counts as no light.
+
+
+class KernelFit:
+    """Monte Carlo EM on one piece of an image."""
+
+    def __init__(self, piece: Piece, seed: int, device: torch.device, on_steps: OnSteps) -> None:
+        self._piece, self._settings = piece, (seed, device, on_steps)
+        self._roughness = _roughness(piece.values)
+
+    def found(self, side: int, first_noise: float = 5, start: Array | None = None) -> Array:
+        """The kernel within a square of this odd side.
+
+        Args:
+            first_noise: That at the start of each level, over the image's roughness.
+            start: A guess, which saves the coarsest levels.
+        """
+        sides = [side]
+        while sides[0] > (5 if start is None else max(side // 2, 5)):
+            sides.insert(0, min(round(sides[0] / 2**0.5) | 1, sides[0] - 2))
+        kernel = np.pad(np.outer(*[[1, 4, 1]] * 2), 1) if start is None else fitted_in(start, side)
+        for level in sides:
+            noises = [*np.geomspace(first_noise, _NOISES[0], _ROUNDS)]
+            noises += [*np.geomspace(*_NOISES, _ROUNDS)] if level == side else []
+            self._start(_resized(kernel, (level, level)), level / side)
+            for noise in noises:
+                self._step(max(noise * self._roughness, _LEAST_NOISE * level / side))
+            kernel = _cleaned(self._kernel.cpu().double().numpy())
+        return kernel
+
+    def _start(self, kernel: Array, zoom: float) -> None:
+        """Start a new chain, on the piece at a share of its size."""
+        shape = [round(n * zoom) for n in self._piece.values.shape]
+        small = Piece(*(_resized(part, shape) for part in self._piece))
+        self._chains = chains = PatchChains([small], len(kernel) // 2 + 2, *self._settings)
+        self._kernel = chains.tensor(kernel / kernel.sum())
+        self._scale = self._kernel.new_full((1, 1, 1), 0.5 / _roughness(small.values))
+        squares = np.abs(chains.frequencies) ** 2
+        # Binning leaves a coarse level as soft as the prior expects.
+        softness = np.exp(-2 * (np.pi * prior_softness()) ** 2 * squares * (zoom == 1))
+        self._filter = chains.tensor(softness * ((squares + 0.02**2) / 0.2**2) ** (-_SLOPE / 2))
+        self._counted = chains.tensor(squares / (squares + _COARSEST**2))
+
+    def _step(self, noise: float) -> None:
+        """Draw, and move the kernel. Its prior, 1 / (entry + a little), clears faint entries."""
+        chains, kernel, side = self._chains, self._kernel, len(self._kernel)
+        blur, steps = (self._filter * _transfer(kernel, chains.grid))[None], _STEPS
+        if chains.blur is None:
+            chains.blur, steps = torch.ones_like(blur), _WARMUP
+        score = chains.advance(blur, self._scale, torch.full_like(self._scale, noise**-2), steps)
+        fisher = _INFORMATION * self._counted * self._filter**2 / score.power[0]
+        slope = irfft2(self._counted * self._filter * score.slope[0].conj(), chains.grid)
+        slope = _middle(slope, side) - _SPARSITY * fisher.mean() / side / (1 + kernel * side / _FAINT)
+        small = 2 * side, 2 * side
+        fisher = _transfer(_middle(irfft2(fisher, chains.grid), 2 * side - 1), small).real
+        new = ahead = kernel
+        for number in range(_ITERATIONS):  # This is projected gradient descent with momentum.
+            pull = irfft2(fisher * rfft2(ahead - kernel, small), small)[:side, :side] - slope
+            new, last = (ahead - pull / fisher.max()).clamp_min(0), new
+            ahead = new + number / (number + 3) * (new - last)
+        # The chain can follow a change of half of the light. A change of the sum is the scale's.
+        new = kernel.lerp(new, (0.5 / (new - kernel).abs().sum()).clamp_max(1))
+        self._kernel, self._scale = new / new.sum(), self._scale / new.sum()
+
+
+def fitted_in(kernel: Array, side: int) -> Array:
+    """A kernel of odd sides, padded or cut to a square about its centre."""
+    wide = np.pad(kernel, side)
+    return wide[tuple(slice((n - side) // 2, (n + side) // 2) for n in wide.shape)]
+
+
+def _roughness(image: Array) -> float:
+    """A quarter of the mean difference between neighbours."""
+    return sum(float(np.abs(np.diff(image, axis=axis)).mean()) for axis in (0, 1)) / 8
+
+
+def _resized(image: Array, shape: Sequence[int]) -> Array:
+    planes = torch.from_numpy(image.astype(float))[None, None]
+    return functional.interpolate(planes, shape, mode="bilinear", antialias=True)[0, 0].numpy()
+
+
+def _transfer(kernel: Tensor, grid: Sequence[int]) -> Tensor:
+    padded = functional.pad(kernel, (0, grid[1] - len(kernel), 0, grid[0] - len(kernel)))
+    return rfft2(padded.roll((-(len(kernel) // 2),) * 2, (0, 1)))
+
+
+def _middle(lags: Tensor, side: int) -> Tensor:
+    """The square round the origin of a periodic grid."""
+    return lags.roll((side // 2,) * 2, (0, 1))[:side, :side]
+
+
+def _cleaned(kernel: Array) -> Array:
+    """Without its floor and its faint islands, and moved by whole pixels to the middle."""
+    from scipy import ndimage
+
+    parts, count = ndimage.label(kernel > _SPARSITY * kernel.max(), np.ones((3, 3)))
+    light = np.bincount(parts.ravel(), kernel.ravel(), count + 1)[parts] * (parts > 0)
+    kernel = kernel * (light >= min(_SPARSITY, light.max()))
+    places = np.argwhere(kernel)
+    middle = (places.min(0) + places.max(0)) / 4 + np.array(ndimage.center_of_mass(kernel)) / 2
+    kernel = ndimage.shift(kernel, np.round(len(kernel) // 2 - middle), order=0)
+    return kernel / kernel.sum()

@@ -1,0 +1,115 @@
+"""Camera shake: telling it from a lens's blur, and choosing among the kernels of several starts."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+
+from ..estimation import phase_gain
+from ..forward import SURE_PHASE_GAIN
+from ..model.psf.families import FAMILIES
+from ..problem import Problem, busiest_piece
+from ._kernel_fit import KernelFit, fitted_in
+from ._piece import Piece, detailed_pieces, measured_plane, spectrum_of
+from ._prior import OnSteps
+
+# In pixels: the piece that is looked at first, the one that a large image adds, and their kernels.
+_SIDE, _LARGE_SIDE, _SUPPORT = 256, 512, 31
+# These were chosen on studies/shake.py --tuning, and on eight of Levin et al.'s photographs.
+_LEAST_RIPPLE = 0.2
+_CLEAR_GAIN = 0.025  # This rise in the log likelihood of a pixel, over the rival's, shows a shake.
+_LEEWAY = 0.07  # So small a share of that gain, or of the phases', counts as none.
+_NEARLY = 0.85  # A kernel with this share of the best one's phase gain is as plausible.
+
+
+class Shake(NamedTuple):
+    """A kernel, the same with each of its errors, and its `phase_gain`."""
+
+    kernel: Array
+    variants: list[Array]
+    phase_gain: float
+
+
+def found_shake(problem: Problem, rival: Array | None, seed: int, on_steps: OnSteps) -> Shake | None:
+    """The kernel; or None if the image does not prefer one to a family's, the `rival`."""
+    piece = _piece(problem, _SIDE)
+    side = min(_SUPPORT, min(piece.values.shape) // 4 | 1)
+    fit = KernelFit(piece, seed, problem.device, on_steps)
+    # A blur ripples the spectrum of every quarter alike, and a scene's own shapes do not.
+    quarters = [*map(spectrum_of, _quarters(piece))]
+    ripples = itertools.combinations((one.ripple(max(side // 2, 4)) for one in quarters), 2)
+    if rival is not None and not np.median([np.mean(a * b) for a, b in ripples]) > _LEAST_RIPPLE:
+        return None
+    kernels, evidence = [fit.found(side)], math.inf
+    if rival is not None:
+        gains = (
+            max(one.gain(kernels[0], 0.5), one.gain(kernels[0])) - max(one.gain(rival), 0)
+            for one in quarters
+        )
+        if (evidence := 4 * np.median([*gains]) / piece.values.size) < _LEEWAY * _CLEAR_GAIN:
+            return None
+    # The likelihood has many maxima, and each of these starts finds some kernels that others miss.
+    streak = spectrum_of(piece).best(FAMILIES["motion"])
+    kernels += [fit.found(side, 10), fit.found(2 * side // 3 | 1)]
+    kernels.append(fit.found(side, start=streak.family.kernel(streak.theta)))
+    if min(problem.term.read.shape) >= _LARGE_SIDE:
+        piece = _piece(problem, _LARGE_SIDE)
+        kernels.append(KernelFit(piece, seed, problem.device, on_steps).found(2 * side + 1))
+    best = max(kernels, key=lambda kernel: phase_gain(piece.values, kernel))
+    kernels += [fit.found(len(best), start=best)] if len(best) <= side else []
+    shake = _consensus(kernels, piece)
+    if rival is None:
+        return shake
+    # A regular pattern in the scene ripples the spectrum too, but then no phases sharpen its edges.
+    # So the less the spectrum shows, the more the phases must gain.
+    needed = SURE_PHASE_GAIN * max(1 - evidence / _CLEAR_GAIN, -_LEEWAY) / 2
+    needed += max(phase_gain(piece.values, rival), 0)
+    return shake if shake.phase_gain > needed else None
+
+
+def _piece(problem: Problem, side: int) -> Piece:
+    """A square round the part of the image with the most detail."""
+    pixels = problem.term.read
+    middles = [(p.start + p.stop) // 2 for p in busiest_piece(pixels.survey(), (_SIDE, _SIDE))]
+    starts = np.minimum(np.subtract(middles, side // 2), np.subtract(pixels.shape, side)).clip(0)
+    window = tuple(map(slice, starts.tolist(), np.minimum(starts + side, pixels.shape).tolist()))
+    return detailed_pieces([measured_plane(problem, window)], side, 1, 1.0)[0]
+
+
+def _quarters(piece: Piece) -> list[Piece]:
+    halves = ((slice(n // 2), slice(n // 2, n // 2 * 2)) for n in piece.values.shape)
+    found = (Piece(piece.values[at], piece.weights[at]) for at in itertools.product(*halves))
+    return [quarter for quarter in found if quarter.weights.any()]
+
+
+def _consensus(kernels: list[Array], piece: Piece) -> Shake:
+    """The mean of those that are nearly the best. Their scatter is its error."""
+    gains = np.array([phase_gain(piece.values, kernel) for kernel in kernels])
+    order = [at for at in np.argsort(-gains) if gains[at] >= min(_NEARLY * gains.max(), gains.max())]
+    side = max(len(kernels[at]) for at in order) * 3 // 2 | 1
+    best, *others = (fitted_in(kernels[at], side) for at in order)
+    # With its centre of mass in the middle, the result lies where the blurred image does.
+    centre = np.indices(best.shape).reshape(2, -1) @ best.ravel() - side // 2
+    aligned = [_moved(one, _lag(one, best) - centre) for one in (best, *others)]
+    reach = np.abs(np.argwhere(np.max(aligned, 0) > 1e-3 * best.max()) - side // 2).max()
+    aligned = [(cut := fitted_in(one, 2 * reach + 1)) / cut.sum() for one in aligned]
+    mean = np.mean(aligned, 0)
+    variants = [mean + (one - mean) / len(others) ** 0.5 for one in aligned] if others else []
+    return Shake(mean, variants, phase_gain(piece.values, mean))
+
+
+def _lag(kernel: Array, target: Array) -> Array:
+    """The move after which it overlaps the target most, to a quarter of a pixel."""
+    from scipy import ndimage, signal
+
+    overlaps = signal.correlate(target, kernel)
+    places = np.argwhere(overlaps == overlaps.max())[0] + (np.argwhere(np.ones((7, 7))) - 3) / 4
+    return places[ndimage.map_coordinates(overlaps, places.T).argmax()] - len(kernel) + 1
+
+
+def _moved(kernel: Array, shift: Array) -> Array:
+    from scipy import ndimage
+
+    return ndimage.shift(kernel, shift, mode="grid-constant").clip(0)

@@ -122,6 +122,31 @@ def stars(shape, random, sky=100.0, gap=20, faintest=1e3, brightest=3e5):
     return scene, labels
 
 
+def varying_stars(side, random, widths, gap=25):
+    """Moffat stars on a sky, whose FWHM is a function of their place from -1 to 1.
+
+    It gives the light, the labels of an aperture round each star, and their fluxes.
+    """
+    (y, x), count = np.indices((side, side)), side // gap
+    light, labels, fluxes = np.full(y.shape, 100.0), np.zeros(y.shape, int), []
+    for label, cell in enumerate(np.ndindex(count, count), 1):
+        place = (np.add(cell, 0.5) + random.uniform(-0.1, 0.1, 2)) * side / count
+        core = widths(*(2 * place / side - 1)) / 2 / np.sqrt(2 ** (1 / 3) - 1)
+        distances = np.hypot(y - place[0], x - place[1])
+        fluxes.append(10 ** random.uniform(4, 5))
+        light += fluxes[-1] * 2 / np.pi / core**2 * (1 + (distances / core) ** 2) ** -3
+        labels[distances <= 4] = label
+    return light, labels, np.array(fluxes)
+
+
+def varying_blur(scene, widths):
+    """Each point spreads by a Gaussian whose sigma is a function of its place from -1 to 1."""
+    sigmas = widths(*np.meshgrid(*(np.linspace(-1, 1, n) for n in scene.shape), indexing="ij"))
+    levels, step = np.linspace(sigmas.min(), sigmas.max() + 1e-6, 12, retstep=True)
+    shares = ((1 - abs(sigmas - level) / step).clip(0) for level in levels)
+    return sum(map(ndimage.gaussian_filter, (scene * share for share in shares), levels))
+
+
 def shells(shape, random, height=400.0, floor=3.0, count=4):
     """Membranes: rings, or hollow balls."""
     scene, grid = np.zeros(shape), np.moveaxis(np.indices(shape), 0, -1)

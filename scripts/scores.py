@@ -33,7 +33,9 @@ def _least_over_shifts(error, image, reference, rim, reach):
 
 def aligned(image, reference, reach=5):
     """The PSNR inside a rim of 15 pixels at the best shift, to a quarter of a pixel; and that."""
-    least, shift = _least_over_shifts(lambda a, b: np.mean((a - b) ** 2), image, reference, 15, reach)
+    least, shift = _least_over_shifts(
+        lambda a, b: np.mean((a - b) ** 2), image, reference, 15, reach
+    )
     return float(10 * np.log10(255**2 / least)), shift
 
 

@@ -56,7 +56,9 @@ def trial(job):
     row |= {"Inside": phantoms.inside(post, truth).mean(), "Trusted": post.trusted, "BM3D": np.nan}
     if psf is None and importlib.util.find_spec("bm3d"):
         vars(np).setdefault("trapz", np.trapezoid)  # bm4d still uses NumPy's old name.
-        row["BM3D"] = psnr(255 * importlib.import_module("bm3d").bm3d_rgb(y / 255, sigma / 255), truth)
+        row["BM3D"] = psnr(
+            255 * importlib.import_module("bm3d").bm3d_rgb(y / 255, sigma / 255), truth
+        )
     return row, images
 
 

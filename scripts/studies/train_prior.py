@@ -12,7 +12,7 @@ from skimage import color, data, transform
 from scripts import common, phantoms
 from torchlmc.imaging import LearnedPrior
 from torchlmc.imaging._fit_prior import in_principal_axes
-from torchlmc.imaging.calibration._blur import with_sharpest_core
+from torchlmc.imaging.calibration._families import patch_widths, with_sharpest_core
 from torchlmc.imaging.calibration._marginal import Estimate, MarginalFit
 from torchlmc.imaging.calibration._piece import patches_of
 from torchlmc.imaging.estimation import SHIPPED, SHIPPED_COLOUR, training
@@ -73,7 +73,7 @@ def install_softness():
         patches = patches_of([(y, np.ones_like(y), np.isfinite(y))], 0.6, 12)
         fit = MarginalFit(patches, 0.6, 0, torch.device("cpu"), lambda *_: None)
         start = Estimate(FAMILIES["gaussian"], np.log([0.6, 1, 1]), np.zeros(3), 1.0)
-        widths.append(np.exp(with_sharpest_core(start, fit).theta[0]))
+        widths.append(np.exp(with_sharpest_core(start, patch_widths(start, fit)).theta[0]))
     print("The widths:", np.round(widths, 2))
     with np.load(SHIPPED) as file:
         arrays = dict(file) | {"softness": np.median(widths).round(2)}
@@ -81,7 +81,7 @@ def install_softness():
 
 
 def colour_photographs():
-    """Along their principal axes, with the luminance in 8-bit units. Binning restores the chroma."""
+    """Along their principal axes, with the luminance in 8-bit units. Binning sharpens chroma."""
     for name in list(PHOTOGRAPHS)[:6]:
         for factor in (1, 2) if (picture := getattr(data, name)()).ndim == 3 else ():
             binned = transform.downscale_local_mean(picture, (factor, factor, 1))[:-1, :-1]

@@ -113,7 +113,10 @@ def gradient(
     reach, length = SIDE // 2, width + 2 * SIDE + WIDTH
     weights = _blocked(filters), _blocked(pooling), _blocked(back), adjoint
     count, experts = len(weights[0]) * ROWS, len(weights[1]) * ROWS
-    ring, lines = aligned_zeros(channels * SIDE, length, x), aligned_zeros(channels * SIDE, length, x)
+    ring, lines = (
+        aligned_zeros(channels * SIDE, length, x),
+        aligned_zeros(channels * SIDE, length, x),
+    )
     responses, squares = aligned_zeros(count, WIDTH, x), aligned_zeros(count, WIDTH, x)
     slopes, inverses = aligned_zeros(count, LANES + WIDTH, x), aligned_zeros(experts, WIDTH, x)
     work = lines, responses, squares, inverses, slopes
@@ -131,7 +134,9 @@ def gradient(
                 slot = (i + t) % SIDE
                 if i == begin or t == SIDE - 1:
                     for c in range(channels):
-                        _pad(ring[c * SIDE + slot], x[n * channels + c, rows[i + t]], columns, reach)
+                        _pad(
+                            ring[c * SIDE + slot], x[n * channels + c, rows[i + t]], columns, reach
+                        )
                 for j in range(SIDE):
                     taps[t * SIDE + j] = slot * ring.shape[1] + j
             _row(ring, taps, width, weights, offsets, work)

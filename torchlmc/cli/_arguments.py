@@ -70,9 +70,13 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=kinds)
     add = parser.add_argument_group("input").add_argument
     psf = "a file, box:SIDE, gaussian:STD, gaussian:Z,Y,X, disk:RADIUS, motion:LENGTH,ANGLE or "
-    psf += "moffat:FWHM,BETA; such a name alone, airy or shake, to have it fitted; or none. Repeat it "
+    psf += (
+        "moffat:FWHM,BETA; such a name alone, airy or shake, to have it fitted; or none. Repeat it "
+    )
     add("--psf", action="append", help=f"{psf}for each channel. Default: it is found")
     add("--psf-error", type=float, help="its relative error, or 0 if it is exact; default: chosen")
+    grid = "a PSF that varies, with a --psf for each place or none; default: if the image shows one"
+    add("--psf-grid", type=_whole_numbers, metavar="ROWS,COLUMNS", help=grid)
     add("--joint", action="store_true", help="the inputs are frames of one scene, each with a PSF")
     add("--prepare-psf", action=_SWITCH, help="clean and centre a measured PSF (the default)")
     add("--regions", type=Path, metavar="FILE", help="a label image, for a table of fluxes")
@@ -111,14 +115,11 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
     def numbers(text: str) -> list[float]:
         return [float(word) for word in text.split(",")]
 
-    def whole_numbers(text: str) -> list[int]:
-        return [int(word) for word in text.split(",")]
-
     add = parser.add_argument
     add("image", nargs="?", help="a file whose metadata gives what the flags do not")
     add("--beads", action="store_true", help="the image shows beads: find and average them")
     add("--axes", help="of the beads, such as ZCYX, if the file's own are missing or wrong")
-    add("--shape", type=whole_numbers, metavar="Z,Y,X", help="in pixels; default: chosen")
+    add("--shape", type=_whole_numbers, metavar="Z,Y,X", help="in pixels; default: chosen")
     add("--out", type=Path, required=True, metavar="FILE", help="a TIFF file, for restore's --psf")
     add("--force", action="store_true", default=False, help="replace that file")
     add = parser.add_argument_group("the microscope").add_argument
@@ -131,6 +132,13 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
     add("--voxel", type=numbers, metavar="Z,Y,X", help="in micrometres; Y,X for one plane")
     add("--excitation", type=numbers, metavar="NM", help="the laser's; confocal default: 6%% less")
     add("--pinhole", type=float, metavar="AU", help="confocal, in Airy units; default: 1")
+
+
+def _whole_numbers(text: str) -> list[int]:
+    try:
+        return [int(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not whole numbers between commas") from None
 
 
 def _number_or_file(text: str) -> float | Path:

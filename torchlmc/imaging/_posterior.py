@@ -18,11 +18,11 @@ from .checks import Judgement, verdict
 from .problem import Fitted
 
 # Version 2 added what only `restore` finds, 3 the judgements and the mask, 4 the optional arrays,
-# and 5 the fitted parameters.
+# and 5 the fitted parameters and the grids of PSFs.
 FORMAT_VERSION = 5
 _ARRAYS = ("mean", "std", "lower", "upper", "observation", "residual", "traces")
 _BLOCK, _REGION = "block_std_", "regions_"
-_KERNELS, _OPTIONAL = ("before", "after"), ("mask", "blurred", "doubts", "draws", "labels")
+_KERNELS, _OPTIONAL = ("before", "after", "grid"), ("mask", "blurred", "doubts", "draws", "labels")
 _FACTS = ("source", "fwhm", "fwhm_std")
 
 
@@ -49,6 +49,7 @@ class Posterior:
         psfs: For each PSF of `restore`, the kernels `before` and `after` its `changes`; its
             `source`, which is given, optics, stars, image or none; and `fwhm` and `fwhm_std`, its
             full width at half maximum in pixels, as the geometric mean in the plane, and its error.
+            One that varies has its `grid` of kernels too, and the rest is of the narrowest.
         metadata: What the input's file said of it, for the files of the results.
         judgements: The `checks` as they were made, which a later release does not change.
         mask: True at the bad pixels that `restore` found and ignored; `None` if it found none.
@@ -149,7 +150,12 @@ class Posterior:
         texts["checks"] = [(name, bool(passed), text) for name, passed, text in self.checks]
         if self.parts:
             entries |= {_REGION + name: column for name, column in (self.regions or {}).items()}
-            entries |= {f"psf_{n}_{k}": psf[k] for n, psf in enumerate(self.psfs) for k in _KERNELS}
+            entries |= {
+                f"psf_{n}_{k}": psf[k]
+                for n, psf in enumerate(self.psfs)
+                for k in _KERNELS
+                if k in psf
+            }
             texts |= {name: getattr(self, name) for name in ("parts", "notes", "metadata")}
             texts["fitted"] = {k: [t.tolist() for t in pair] for k, pair in self.fitted.items()}
             texts["psf_changes"] = [psf["changes"] for psf in self.psfs]

@@ -24,7 +24,17 @@ from .checks import verdict
 from .io import Image, as_image
 from .model import Prior
 from .model.noise import Noise
-from .planning import CHANNELS, FINDINGS, Options, band_count, given_for, named_prior, psf_records, psfs_from
+from .planning import (
+    CHANNELS,
+    FINDINGS,
+    Options,
+    band_count,
+    given_for,
+    named_prior,
+    psf_on_grid,
+    psf_records,
+    psfs_from,
+)
 from .problem import Aligned, Fitted, Layout, Notes, Problem, scene_layout
 from .run import DEFAULT_PRECISION, Jobs, Labels, Policy, Progress, require_memory_to_keep
 
@@ -56,6 +66,7 @@ def restore(
     ignore: str | Sequence[str] = (),
     keep: int = 0,
     channels: str | None = None,
+    psf_grid: Sequence[int] | None = None,
 ) -> Posterior:
     """Sample the scenes that explain a measurement, and return their statistics with a verdict.
 
@@ -100,6 +111,9 @@ def restore(
         channels: `"together"` gives three channels one prior, and one PSF unless they contradict
             it; `"apart"` restores each by itself. `None` is together for the colours of a
             photograph, and apart for stains.
+        psf_grid: The PSF is interpolated between so many (rows, columns) of places, which run from
+            corner to corner. `psf` may then hold a kernel for each, row by row. `None` gives a PSF
+            that is found a grid only if the image shows a trend, and `(1, 1)` never does.
 
     Returns:
         A `Posterior`. Read its `verdict` before its numbers.
@@ -133,6 +147,8 @@ def restore(
     settings |= {"ignore": ignored} if ignored else {}
     if channels is not None:
         settings["channels"] = _checks.choice("channels", channels, CHANNELS)
+    if psf_grid is not None:
+        settings["psf_grid"] = list(psf_grid := _checked_grid(psf_grid, boundary))
     if psf_error is not None:
         settings["psf_error"] = psf_error = _checked_psf_error(psf_error)
     if not (noise is None or isinstance(noise, Noise)):
@@ -152,10 +168,13 @@ def restore(
         ignored=ignored,
         psf_error=psf_error,
         channels=channels,
+        psf_grid=psf_grid,
     )
     if isinstance(image, list | tuple) and image and isinstance(image[0], Measurement):
         if any(value is not None for value in (psf, noise, mask)) or transfer == "srgb":
             raise ValueError("give psf, noise and mask to each Measurement, in linear units")
+        if psf_grid not in (None, (1, 1)):
+            raise ValueError(f"psf_grid={psf_grid} is for one measurement, not a list; drop it")
         frames = functools.partial(_planned_frame, reading, device, policy, checkpoint, settings)
         inputs: Inputs = joint_inputs(image, frames)
         reading = functools.partial(reading, axes=None, psf_error=None)
@@ -226,9 +245,12 @@ def _options(
 ) -> tuple[Options, Notes]:
     """With a note on whatever was guessed of the image."""
     image, psf = inputs.image, inputs.psf
-    stated, on_optics = stated_psf(image) if psf is None else (None, [])
-    bands = band_count(image, axes)
-    psfs = psfs_from(psf, bands=bands) if stated is None else psfs_from(stated, "optics")
+    is_gridded, bands = options["psf_grid"] not in (None, (1, 1)), band_count(image, axes)
+    stated, on_optics = stated_psf(image) if psf is None and not is_gridded else (None, [])
+    if is_gridded:
+        psfs = [psf_on_grid(psf, options["psf_grid"])]
+    else:
+        psfs = psfs_from(psf, bands=bands) if stated is None else psfs_from(stated, "optics")
     layout, notes = Layout.of(image, psfs[0].dims, axes)
     if len(psfs) == bands and layout.axes == "QYX":
         notes = ["Each plane was taken for a band with its own PSF; for a stack, set --axes ZYX."]
@@ -249,7 +271,7 @@ def _planned_frame(
 ) -> tuple[list[Problem], Notes, list[dict[str, Any]]]:
     """A frame's problems, notes and PSFs. It has a checkpoint of its own, inside the run's."""
     inputs = inputs_of(frame.image, frame.psf, frame.noise, frame.mask, device)
-    options, notes = reading(inputs, "linear", prior=named_prior("learned"))
+    options, notes = reading(inputs, "linear", prior=named_prior("learned"), psf_grid=(1, 1))
     given = given_for(inputs.image, options)
     preparation = preparation_for(checkpoint and Path(checkpoint, f"frame-{number}"))
     folder = preparation.folder(given, options, None, settings)
@@ -271,6 +293,15 @@ def _checked_precision(precision: float, draws: int | None) -> float:
     if draws is not None and precision != DEFAULT_PRECISION:
         raise ValueError(f"draws={draws} and precision={precision} both say when to stop; give one")
     return float(precision)
+
+
+def _checked_grid(places: Any, boundary: str) -> tuple[int, int]:
+    if not (isinstance(places, Sequence) and len(places) == 2):
+        raise ValueError(f"psf_grid={places!r} must be (rows, columns), such as (3, 3)")
+    rows, columns = (_checks.count("psf_grid", count) for count in places)
+    if rows * columns > 1 and boundary != "valid":
+        raise ValueError(f"psf_grid={places} needs boundary='valid', not {boundary!r}; drop one")
+    return rows, columns
 
 
 def _checked_psf_error(error: float) -> float:

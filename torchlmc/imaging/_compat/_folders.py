@@ -138,7 +138,9 @@ class _SecondFormat(Preparation):
             for p in options.psfs
         ]
         correlation = functools.partial(measured_correlation, narrower=())
-        options = replace(options, psfs=psfs, psf_error=0.0, correlation=correlation, censors_zeros=False)
+        options = replace(
+            options, psfs=psfs, psf_error=0.0, correlation=correlation, censors_zeros=False
+        )
         return options, policy._replace(is_legacy=True), []
 
     def folder(

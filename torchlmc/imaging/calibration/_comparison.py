@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from ..estimation import point_sources, prior_softness
+from ..estimation import fitted_stars, point_sources, prior_softness
 from ..forward import Convolution
 from ..model.psf import equivalent_width, fwhm, widened
 from ..model.psf.families import FAMILIES, WidenedFamily
 from ..problem import Problem, busiest_piece
-from ._blur import LEAST_SIDE, STAR_MARGIN, Settled, is_crowd
+from ._blur import LEAST_SIDE, Settled
+from ._families import STAR_MARGIN, is_crowd
 from ._marginal import MarginalFit
 from ._piece import measured_plane, patches_of
 from ._prior import OnSteps
@@ -46,7 +47,7 @@ def _width_ratio(problem: Problem, kernel: Array, seed: int, on_steps: OnSteps) 
     )
     if kernel.ndim == 3:
         plane, kernel = (plane[0].sum(0), plane[1].sum(0), np.all(plane[2], 0)), kernel.sum(0)
-    if (stars := point_sources(*plane)) and is_crowd(stars):
+    if (stars := point_sources(fitted_stars(*plane))) and is_crowd(stars):
         moffat = FAMILIES["moffat"]
         return fwhm(moffat.kernel(moffat.narrowed(stars.theta, STAR_MARGIN))) / fwhm(kernel)
     width = equivalent_width(kernel)

@@ -47,7 +47,9 @@ class KernelFit:
         sides = [side]
         while sides[0] > (5 if start is None else max(side // 2, 5)):
             sides.insert(0, min(round(sides[0] / 2**0.5) | 1, sides[0] - 2))
-        kernel = np.pad(np.outer(*[[1, 4, 1]] * 2), 1) if start is None else fitted_in(start, side)
+        kernel = (
+            np.pad(np.outer([1, 4, 1], [1, 4, 1]), 1) if start is None else fitted_in(start, side)
+        )
         for level in sides:
             noises = [*np.geomspace(first_noise, _NOISES[0], _ROUNDS)]
             noises += [*np.geomspace(*_NOISES, _ROUNDS)] if level == side else []
@@ -60,7 +62,7 @@ class KernelFit:
     def _start(self, kernel: Array, zoom: float) -> None:
         """Start a new chain, on the piece at a share of its size."""
         shape = [round(n * zoom) for n in self._piece.values.shape]
-        small = Piece(*(_resized(part, shape) for part in self._piece))
+        small = Piece(_resized(self._piece.values, shape), _resized(self._piece.weights, shape))
         self._chains = chains = PatchChains([small], len(kernel) // 2 + 2, *self._settings)
         self._kernel = chains.tensor(kernel / kernel.sum())
         self._scale = self._kernel.new_full((1, 1, 1), 0.5 / _roughness(small.values))
@@ -79,7 +81,9 @@ class KernelFit:
         score = chains.advance(blur, self._scale, torch.full_like(self._scale, noise**-2), steps)
         fisher = _INFORMATION * self._counted * self._filter**2 / score.power[0]
         slope = irfft2(self._counted * self._filter * score.slope[0].conj(), chains.grid)
-        slope = _middle(slope, side) - _SPARSITY * fisher.mean() / side / (1 + kernel * side / _FAINT)
+        slope = _middle(slope, side) - _SPARSITY * fisher.mean() / side / (
+            1 + kernel * side / _FAINT
+        )
         small = 2 * side, 2 * side
         fisher = _transfer(_middle(irfft2(fisher, chains.grid), 2 * side - 1), small).real
         new = ahead = kernel

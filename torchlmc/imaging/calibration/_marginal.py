@@ -73,7 +73,7 @@ class MarginalFit:
         count = np.full(wave.shape, 2)  # how often each frequency stands in the whole spectrum
         count[:, [0, -1]], count[0, 0] = 1, 0
         self._count, self._values = chains.tensor(count), np.zeros((len(patches), _THETA.start))
-        self._values[:, _GAIN] = [np.log(abs(np.diff(y)).mean() / 2 + 1e-3) for y, _ in patches]
+        self._values[:, _GAIN] = [np.log(abs(np.diff(y)).mean() / 2 + 1e-3) for y, *_ in patches]
 
     @property
     def is_faint(self) -> bool:
@@ -144,7 +144,8 @@ class MarginalFit:
         chains = self._chains
         values, steps = chains.tensor(self._values), _WARMUP if chains.blur is None else _STEPS
         blur = self._transfers(values)
-        score = chains.advance(blur, *(-values[:, :2]).exp().T[..., None, None], steps)
+        scale, weight = (-values[:, :2]).exp().T[..., None, None]
+        score = chains.advance(blur, scale, weight, steps)
         # Differences span the kinks that a sharp outline has at the edges of pixels.
         nudges = chains.tensor(0.008 * np.eye(values.shape[1])[_THETA, None])
         changes = (self._transfers(values + nudges) - self._transfers(values - nudges)) / 0.016

@@ -53,7 +53,9 @@ class PatchChains:
         on_steps: Callable[[int, int], None],
     ) -> None:
         self._on_steps, self._device = on_steps, device
-        values, weights = (self.tensor(np.array(part)) for part in zip(*patches, strict=True))
+        values, weights = (
+            self.tensor(np.array(part)) for part in [*zip(*patches, strict=True)][:2]
+        )
         shape = values.shape[1:]
         self.grid = tuple(16 * math.ceil((side + 2 * margin) / 16) for side in shape)
         pads = [p for n, m in zip(shape, self.grid, strict=True) for p in (m - n - margin, margin)]

@@ -26,10 +26,12 @@ class Piece(NamedTuple):
 
     Attributes:
         weights: 1 over the variance, and so at most 1. They are 0 where nothing was measured.
+        place: The number of its plane, and the row and the column of its middle in that.
     """
 
     values: Array
     weights: Array
+    place: tuple[int, ...] = ()
 
 
 def spectrum_of(piece: Piece) -> Whittle:
@@ -81,7 +83,8 @@ def detailed_pieces(planes: Sequence[Plane], side: int, count: int, width: float
         own = scores[int(len(found) % 6 == 1)]
         plane, row, column = np.unravel_index(own.argmax(), own.shape)
         square = plane, slice(row, row + sides[1]), slice(column, column + sides[2])
-        found.append(_piece(light[square], variance[square], known[square]))
+        place = int(plane), int(row + sides[1] // 2), int(column + sides[2] // 2)
+        found.append(_piece(light[square], variance[square], known[square])._replace(place=place))
         near = (slice(max(at - side // 2 + 1, 0), at + side // 2) for at in (row, column))
         scores[:, plane, *near] = -1
     return [piece for piece in found if piece.weights.any()]

@@ -9,6 +9,7 @@ from numpy import ndarray as Array
 
 from ..estimation import phase_gain
 from ..forward import SURE_PHASE_GAIN
+from ..model import rounded
 from ..model.psf.families import FAMILIES
 from ..problem import Problem, busiest_piece
 from ._kernel_fit import KernelFit, fitted_in
@@ -32,7 +33,9 @@ class Shake(NamedTuple):
     phase_gain: float
 
 
-def found_shake(problem: Problem, rival: Array | None, seed: int, on_steps: OnSteps) -> Shake | None:
+def found_shake(
+    problem: Problem, rival: Array | None, seed: int, on_steps: OnSteps
+) -> Shake | None:
     """The kernel; or None if the image does not prefer one to a family's, the `rival`."""
     piece = _piece(problem, _SIDE)
     side = min(_SUPPORT, min(piece.values.shape) // 4 | 1)
@@ -87,7 +90,9 @@ def _quarters(piece: Piece) -> list[Piece]:
 def _consensus(kernels: list[Array], piece: Piece) -> Shake:
     """The mean of those that are nearly the best. Their scatter is its error."""
     gains = np.array([phase_gain(piece.values, kernel) for kernel in kernels])
-    order = [at for at in np.argsort(-gains) if gains[at] >= min(_NEARLY * gains.max(), gains.max())]
+    order = [
+        at for at in np.argsort(-gains) if gains[at] >= min(_NEARLY * gains.max(), gains.max())
+    ]
     side = max(len(kernels[at]) for at in order) * 3 // 2 | 1
     best, *others = (fitted_in(kernels[at], side) for at in order)
     # With its centre of mass in the middle, the result lies where the blurred image does.
@@ -97,7 +102,7 @@ def _consensus(kernels: list[Array], piece: Piece) -> Shake:
     aligned = [(cut := fitted_in(one, 2 * reach + 1)) / cut.sum() for one in aligned]
     mean = np.mean(aligned, 0)
     variants = [mean + (one - mean) / len(others) ** 0.5 for one in aligned] if others else []
-    return Shake(mean, variants, phase_gain(piece.values, mean))
+    return Shake(mean, variants, rounded(phase_gain(piece.values, mean)))
 
 
 def _lag(kernel: Array, target: Array) -> Array:

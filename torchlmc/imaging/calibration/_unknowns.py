@@ -58,7 +58,9 @@ def with_unknowns(problem: Problem, seed: int, on_steps: OnSteps) -> tuple[Probl
         sigmas = (last * (ratios * is_open).clamp_min(1 / _MOST_FALL)).clamp_min(least)
         sigma, each = float(sigmas.min()), Fitted(sigmas, sigmas * errors)
         problem = problem.with_term(coil_noises=each if len(sigmas) > 1 else None)
-        is_settled = bool(((sigmas - last).abs() <= _SETTLED / 4 * last).all()) and scoring.is_settled
+        is_settled = (
+            bool(((sigmas - last).abs() <= _SETTLED / 4 * last).all()) and scoring.is_settled
+        )
         is_settled &= abs(math.log(model.tau / before)) < _SETTLED
         if number + 1 >= _FEWEST_ROUNDS and is_settled:
             break
@@ -74,7 +76,9 @@ def with_unknowns(problem: Problem, seed: int, on_steps: OnSteps) -> tuple[Probl
             "The data do not show their noise, since the scene can fit them exactly. Its sigma, "
             f"{sigma:.3g}, is only the least that is allowed; give the noise if you know it."
         )
-    return problem.with_term(sigma=typical or float(model.likelihood.sigma)) if is_encoded else problem, notes
+    return problem.with_term(
+        sigma=typical or float(model.likelihood.sigma)
+    ) if is_encoded else problem, notes
 
 
 def _on_parameters(problem: Problem) -> Notes:
@@ -97,7 +101,7 @@ def _noise_ratios(
 ) -> tuple[Tensor, Tensor]:
     """The noise that the draws imply over the model's, and the error of its log.
 
-    There is one for each coil if their noises are apart already, or clearly differ. Else there is one.
+    Each coil has its own if their noises clearly differ, or are apart already.
     """
     likelihood = model.likelihood
 

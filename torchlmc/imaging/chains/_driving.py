@@ -23,7 +23,12 @@ def job_seed(seed: int, job: int) -> int:
 
 
 def image_driver(
-    chain: ImageChain, recorders: Sequence[Recorder], draws: int, warmup: int, callback: Any, **options: Any
+    chain: ImageChain,
+    recorders: Sequence[Recorder],
+    draws: int,
+    warmup: int,
+    callback: Any,
+    **options: Any,
 ) -> Driver:
     """A driver that calls a scene diverged once it is far larger than the data."""
     model, likelihood = chain.model, chain.model.likelihood

@@ -25,6 +25,7 @@ def photons(inputs: CheckInputs) -> Photons:
     noise, observation = inputs.term.noise, inputs.model.observation
     assert isinstance(noise, Camera)
     assert inputs.mean is not None
+    assert inputs.mean_residual is not None
     known = observation.y < inputs.term.clipping.high
     known = (known if observation.keep is None else known & observation.keep).cpu().double()
     expected = inputs.model.likelihood.expected(inputs.mean[None])[0]

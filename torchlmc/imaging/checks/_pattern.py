@@ -1,4 +1,4 @@
-"""Whether a camera's rows or columns have offsets of their own, which stay in the scene as stripes."""
+"""Whether a camera's rows or columns have offsets of their own, which show as stripes."""
 
 import math
 from dataclasses import dataclass

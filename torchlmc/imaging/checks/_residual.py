@@ -22,6 +22,11 @@ _OF_A_SCANNER = (
     "No scene explains the data through this operator. Check its geometry, and mask bad values. "
     "If you gave the noise, leave it out, so that the operator is allowed an error."
 )
+_OF_COILS = (
+    "The misfit lies where the signal is strongest, in the middle of k-space, as errors in the coils' "
+    "sensitivity maps leave it. Estimate the maps from more calibration lines. Slow changes of "
+    "brightness may be off by more than the error bars say."
+)
 _UNEXPLAINED = (
     "No scene explains the image there. Mask any hot pixels or cosmic rays; otherwise the PSF is "
     "too wide or of the wrong shape, or the scene is bright points, which need prior='points'."
@@ -112,10 +117,12 @@ class ResidualCheck(PaperResidualCheck):
     """Beside a check of the noise against the image itself, only too large a residual is news.
 
     `psf_share` is the mean share of the variance that is the PSF's error, and is not white.
+    `blames_coil_maps` says whether the strongest 1% of several coils' data misfit the most.
     """
 
     is_white: bool = True
     psf_share: float = 0.0
+    blames_coil_maps: bool | None = None
 
     max_correlations = {2: 0.08, 3: 0.15}  # noqa: RUF012  (by the number of axes)
 
@@ -123,7 +130,13 @@ class ResidualCheck(PaperResidualCheck):
     def measure(cls, inputs: CheckInputs) -> Self:
         weights, is_white = inputs.model.likelihood.weights, not inputs.term.read.is_compressed
         share = 0.0 if weights is None else 1 - float(weights.mean())
-        return replace(super().measure(inputs), is_white=is_white, psf_share=share)
+        record = replace(super().measure(inputs), is_white=is_white, psf_share=share)
+        if Trait.FOURIER in inputs.traits and inputs.term.forward.coils() is not None:
+            # An error in a map is in proportion to the signal, which few data have much of.
+            signal, squares = inputs.model.observation.y.abs().flatten(), inputs.residual.square()
+            strongest = squares.flatten()[signal.topk(len(signal) // 100 + 1).indices]
+            record.blames_coil_maps = bool(strongest.mean() > 2 * squares.mean())
+        return record
 
     @staticmethod
     def _forgiven(residual: Tensor, inputs: CheckInputs) -> Tensor:
@@ -166,7 +179,7 @@ class ResidualCheck(PaperResidualCheck):
 
     def _remedy(self, found: Findings) -> str:
         if (noise := found.records.get("noise model")) is None:
-            return _OF_A_SCANNER
+            return _OF_COILS if self.blames_coil_maps else _OF_A_SCANNER
         causes = list(filter(found.fails, (noise.name, "PSF")))
         remedy = f"Mend the {' and the '.join(causes)} first." if causes else _UNEXPLAINED
         return remedy + ("" if noise.name in causes else noise.advice())

@@ -27,6 +27,7 @@ class AxisCheck(Check):
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self | None:
         assert inputs.mean is not None
+        assert inputs.mean_residual is not None
         model, scene = inputs.model, inputs.scene
         slope = torch.gradient(model.likelihood.operator(inputs.mean[None]), dim=-1)[0]
         change = -slope * model.likelihood.sensitivity(scene)
@@ -86,9 +87,13 @@ class TruncationCheck(Check):
 
     def judge(self, found: Findings) -> Judgement:
         is_piled = self.rim_brightness > self.max_rim_brightness
-        if self.end_rays <= self.max_end_rays or not (is_piled or self.rim_views < self.min_rim_views):
+        if self.end_rays <= self.max_end_rays or not (
+            is_piled or self.rim_views < self.min_rim_views
+        ):
             return Judgement(self.name, True, "The sample fits within the field of view.")
-        effect = "The views do not settle how much lies outside, so all values may be off by a tenth"
+        effect = (
+            "The views do not settle how much lies outside, so all values may be off by a tenth"
+        )
         if is_piled:
             effect = (
                 f"What lies outside the grid was put on its rim, which is {self.rim_brightness:.1f} "

@@ -33,7 +33,7 @@ class Palette(NamedTuple):
 
 
 def palette(fields: Array, noises: Array, known: Array, kernel: Array) -> Palette:
-    """From images (3, count, Y, X) under a blur, their noise's sizes, and where all were measured."""
+    """From images (3, count, Y, X) under a blur, their noises, and where all were measured."""
     from scipy import ndimage
 
     def band(images: Array) -> Array:

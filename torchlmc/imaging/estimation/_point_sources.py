@@ -10,7 +10,6 @@ from numpy import ndarray as Array
 from ..model.psf.families import MoffatFamily
 
 _LEAST_SCORE = 12.0  # of a peak over the noise; a fainter one does not show its width to a tenth
-_MOST_SOURCES = 24
 _SHAPE_ERROR = 0.03  # of its peak, by which a real star may differ from the profile
 _ALIKE = 0.1  # in the log of the width, as a PSF varies across a field
 
@@ -29,8 +28,16 @@ class PointSources(NamedTuple):
     share: float
 
 
-def point_sources(light: Array, variance: Array, known: Array) -> PointSources | None:
-    """From a plane in linear intensity; None if it has no round and lone source."""
+class Star(NamedTuple):
+    """A source's row and column, and its `MoffatFamily` theta with the standard errors of that."""
+
+    place: Array
+    theta: Array
+    errors: Array
+
+
+def fitted_stars(light: Array, variance: Array, known: Array, most: int = 24) -> list[Star]:
+    """The brightest round and lone sources of a plane in linear intensity."""
     from scipy import ndimage
 
     smooth = ndimage.gaussian_filter(light, 0.7)
@@ -39,11 +46,15 @@ def point_sources(light: Array, variance: Array, known: Array) -> PointSources |
     scores = height / np.sqrt(ndimage.minimum_filter(variance, 9))
     is_whole = ndimage.minimum_filter(known, 3, mode="constant")
     peaks = np.argwhere(is_peak & is_whole & (scores > _LEAST_SCORE))
-    peaks = peaks[np.argsort(-scores[*peaks.T], kind="stable")][:_MOST_SOURCES]
-    fits = [fit for peak in peaks if (fit := _fitted(light, variance, known, height, peak))]
-    if not fits:
+    peaks = peaks[np.argsort(-scores[*peaks.T], kind="stable")][:most]
+    return [star for peak in peaks if (star := _fitted(light, variance, known, height, peak))]
+
+
+def point_sources(stars: list[Star]) -> PointSources | None:
+    """None if there are no stars."""
+    if not stars:
         return None
-    thetas, errors = (np.array(part) for part in zip(*fits, strict=True))
+    _, thetas, errors = (np.array(part) for part in zip(*stars, strict=True))
     apart = np.abs(thetas[:, :1] - thetas[:, 0]) < _ALIKE + errors[:, 0]
     # Galaxies and clumps are wider, and may well be the majority.
     sizes = apart.sum(1)
@@ -56,10 +67,8 @@ def point_sources(light: Array, variance: Array, known: Array) -> PointSources |
     return PointSources(theta, spread, int(group.sum()), float(group.mean()))
 
 
-def _fitted(
-    light: Array, variance: Array, known: Array, height: Array, peak: Array
-) -> tuple[Array, Array] | None:
-    """One source's theta and its standard errors; None unless it is round and fits."""
+def _fitted(light: Array, variance: Array, known: Array, height: Array, peak: Array) -> Star | None:
+    """None unless it is round and fits."""
     from scipy import ndimage, optimize
 
     def around(reach: int) -> tuple[slice, ...]:
@@ -98,4 +107,4 @@ def _fitted(
     power = float(np.mean(np.minimum(fit.fun**2, 25)))
     errors = np.sqrt(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)) * max(power, 1))[:4] + 1e-3
     is_star = power < 3 and math.hypot(*fit.x[1:3]) < 0.4 and errors[0] < _ALIKE
-    return (fit.x[:4], errors) if is_star else None
+    return Star(peak, fit.x[:4], errors) if is_star else None

@@ -19,8 +19,6 @@ from ._fourier import FourierBlur, Margins, blur_for, margins_for, reaches
 
 _HELD_POWER, _HALO_WIDTHS = 0.9, 2.5  # of the PSF; checked against whole runs, at the seams
 _FREQUENCIES = {2: 64, 3: 32}  # along each axis; enough to resolve a transfer function's lobes
-SHAKE = "shake"  # An `UnknownBlur` of this one family is a free-form kernel.
-SURE_PHASE_GAIN = 0.03  # The shakes of studies/shake.py --tuning that reach this gain 2 dB or more.
 _TRAITS = Trait.PICTURE | Trait.PSF
 _LEAST_PASSED = 1e-3  # of the power; finer detail is the prior's, and does not follow the PSF
 
@@ -73,8 +71,7 @@ class Convolution(Forward):
 
     def padded(self, reach: int) -> "Convolution":
         """The same blur, by a kernel that runs so far to each side of its centre."""
-        rims = [reach - n for k in self.kernel.shape[::-1] for n in (k // 2, (k - 1) // 2)]
-        return self.with_state({"kernel": functional.pad(self.kernel, rims)})
+        return self.with_state({"kernel": padded(self.kernel, reach)})
 
     def psf(self) -> Tensor:
         return self.kernel
@@ -128,19 +125,10 @@ class Convolution(Forward):
         return other
 
 
-@dataclass(frozen=True, eq=False)
-class UnknownBlur(Convolution):
-    """A PSF of one of these families. Its kernel serves only a first look at the noise."""
-
-    families: tuple[str, ...] = ()
-    is_error_stated: bool = False  # by the user, in the place of the fit's own
-
-    @property
-    def traits(self) -> Trait:  # type: ignore[override]
-        return _TRAITS | Trait.BLIND
-
-    def with_state(self, state: dict[str, Any]) -> Convolution:
-        return Convolution(boundary=self.boundary, **state)
+def padded(kernels: Tensor, reach: int) -> Tensor:
+    """With zeros, so that they run so far to each side of their centre in the plane."""
+    rims = [reach - n for k in kernels.shape[:-3:-1] for n in (k // 2, (k - 1) // 2)]
+    return functional.pad(kernels, rims)
 
 
 class _Framed(Observation):

@@ -58,9 +58,11 @@ class Scanner(LinearOperator):
         return self._data.is_complex()
 
     def coils(self) -> Tensor:
-        """The coil of each row of the plane. The axes of the data before the last two count them."""
+        """The coil of each row of the plane. The data's axes before the last two count them."""
         shape = self._data.shape[:-2]
-        return self.each_datum("coils", torch.arange(shape.numel(), device="cpu").view(*shape, 1, 1))[:, 0]
+        return self.each_datum(
+            "coils", torch.arange(shape.numel(), device="cpu").view(*shape, 1, 1)
+        )[:, 0]
 
     def plane(self, data: Tensor) -> Tensor:
         """From (count, *the user's shape) to (count, rows, columns)."""

@@ -9,4 +9,4 @@ from ._optics import Optics, Psf
 from ._options import FINDINGS, Given, Options, channels, given_for, psf_records
 from ._paper import NOISES, PAPER_PRIORS, observe, paper_model
 from ._pipeline import ESTIMATORS, named_errors, plan
-from ._psfs import band_count, psfs_from
+from ._psfs import band_count, psf_on_grid, psfs_from

@@ -66,7 +66,9 @@ def _field(colour: Problem, windows: Sequence[Window]) -> np.ndarray:
     model, term = colour.model(*windows), colour.term
     field, noise, _ = model.observation.field_estimate(model.likelihood)
     level, keep = local_mean(model.observation.y, 2), model.observation.keep
-    known = (term.clipping.low + 2 * term.sigma < level) & (level < term.clipping.high - 2 * term.sigma)
+    known = (term.clipping.low + 2 * term.sigma < level) & (
+        level < term.clipping.high - 2 * term.sigma
+    )
     parts = field, torch.as_tensor(noise).expand_as(field), known if keep is None else known & keep
     return np.stack([part.cpu().double().reshape(-1, *field.shape[-2:]).numpy() for part in parts])
 

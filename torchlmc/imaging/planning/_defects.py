@@ -23,7 +23,9 @@ def without_border(pixels: Pixels) -> tuple[Pixels, Notes]:
 
 def without_zero_filling(pixels: Pixels) -> tuple[Pixels, Notes]:
     """Mask complex data that are exactly 0. Their real parts lie above their imaginary ones."""
-    masked, places = _masked(pixels, lambda plane: np.tile(np.all(np.split(plane == 0, 2), 0), (2, 1)))
+    masked, places = _masked(
+        pixels, lambda plane: np.tile(np.all(np.split(plane == 0, 2), 0), (2, 1))
+    )
     note = (
         f"{len(places) // 2:,} values are exactly 0, as those that were never measured are, and "
         "were masked; if they were measured, set --ignore defects."

@@ -16,6 +16,7 @@ from ... import _checks
 from ..estimation import prepared
 from ..forward import (
     Convolution,
+    GriddedBlur,
     UnknownBlur,
     Widefield,
 )
@@ -62,7 +63,7 @@ class GivenKernel(Psf):
         return [max(records, key=lambda record: record["fwhm_std"])]
 
     def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
-        prepare, boundary, error = handling
+        prepare, boundary, error, _ = handling
         changes: list[str] = []
         notes: list[str] = []
         kernel, zoom = _checks.finite("the PSF", self.value), self._zoom(image, notes)
@@ -204,6 +205,22 @@ def kernel_of(kernel: Tensor, image: Image, source: str, channel: int) -> GivenK
     return GivenKernel(kernel, image, source)
 
 
+class GivenGrid(Psf):
+    """A kernel for each place of a grid, row by row. Each is prepared by itself."""
+
+    def __init__(self, kernels: Sequence[Psf]) -> None:
+        super().__init__([kernel.value for kernel in kernels], 2)
+        self._kernels, self.spacing = kernels, [kernel.spacing for kernel in kernels]
+
+    def optics(self, image: Image, layout: Layout, handling: Handling, like: Tensor) -> Optics:
+        each: list[Any] = [kernel.optics(image, layout, handling, like) for kernel in self._kernels]
+        blur = GriddedBlur.of([one.forward for one in each], handling.places or (), layout.size)
+        return each[len(each) // 2]._replace(forward=blur)
+
+    def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
+        return [_record(forwards[0].kernel, forwards[0], optics.changes)]
+
+
 class UnknownPsf(Psf):
     """The names of the families in which it is to be found."""
 
@@ -214,6 +231,7 @@ class UnknownPsf(Psf):
         kernel = named_kernel(_STAND_IN)
         assert kernel is not None
         unknowns = {"families": self.value, "is_error_stated": handling.error is not None}
+        unknowns["places"] = handling.places if handling.boundary == "valid" else (1, 1)
         return Optics(UnknownBlur(kernel, handling.boundary, error, "none", **unknowns))
 
     def records(self, optics: Optics, forwards: Sequence[Any]) -> list[dict[str, Any]]:
@@ -223,6 +241,7 @@ class UnknownPsf(Psf):
 def _record(before: Tensor, blur: Convolution, changes: Sequence[str]) -> dict[str, Any]:
     width, *others = (fwhm(kernel.numpy()) for kernel in (blur.kernel, *blur.variants))
     found = {"before": before, "after": blur.kernel, "changes": list(changes)}
+    found |= {"grid": blur.grid} if isinstance(blur, GriddedBlur) else {}
     error = math.hypot(*(other - width for other in others))
     return found | {"source": blur.source, "fwhm": width, "fwhm_std": error}
 

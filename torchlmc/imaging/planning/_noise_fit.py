@@ -8,7 +8,7 @@ import torch
 from .. import estimation
 from ..estimation import NoiseCurve, Patches
 from ..model import Trait, local_mean, rounded
-from ..model.noise import Camera, Clipping, Gaussian, Noise, Spectrum
+from ..model.noise import Camera, Clipping, Gaussian, Noise, Sensor, Spectrum, Srgb, sensor_terms
 from ..problem import Notes, Pixels, Survey, Term, on_lattice
 from ._options import Options
 
@@ -35,6 +35,7 @@ class NoiseFit:
     spectrum: Spectrum | None = None
     correlation: estimation.Correlation | None = None
     map_factor = 1.0
+    clipping: Clipping
 
     def __init__(
         self,
@@ -159,6 +160,16 @@ class NoiseFit:
             offset = max(noise.offset - noise.gain * noise.read_noise**2, min(noise.offset, 0.0))
             read = max(noise.read_noise**2 - (noise.offset - offset) / noise.gain, 0) ** 0.5
             self.noise = noise.replaced(offset=rounded(offset, 6), read_noise=rounded(read))
+
+    def floor_in_shadows(self) -> None:
+        """Below the darkest patch a fitted curve may fall to nothing, as no sensor's noise does."""
+        sensor = self.noise.noise if isinstance(self.noise, Srgb) else None
+        if isinstance(sensor, Sensor):
+            ends = torch.tensor([0, self.patches.darkest()], device="cpu")
+            black, dark = sensor.variance(ends).tolist()
+            readout = max(dark / 2 - black, 0) / float(sensor_terms(ends[0])[1])
+            weights = [*map(rounded, np.add(sensor.weights, (0, readout, 0)))]
+            self.noise = Srgb(Sensor(weights, sensor.white), sensor.white)
 
     def take_header(self) -> None:
         """Take the camera that a FITS header states, if the image agrees."""

@@ -24,11 +24,12 @@ class Optics(NamedTuple):
 
 
 class Handling(NamedTuple):
-    """`restore`'s arguments `prepare_psf`, `boundary` and `psf_error`."""
+    """`restore`'s arguments `prepare_psf`, `boundary`, `psf_error` and `psf_grid`."""
 
     prepare: bool
     boundary: str
     error: float | None
+    places: tuple[int, int] | None = None
 
 
 class Psf:

@@ -42,6 +42,7 @@ class Options:
     ignored: Sequence[str]
     psf_error: float | None = None
     channels: str | None = None
+    psf_grid: tuple[int, int] | None = None
     censors_zeros: bool = True
     correlation: Callable[..., Correlation | None] = measured_correlation
 
@@ -64,12 +65,8 @@ def given_for(image: Image, options: Options) -> Given:
     """Bind the options to each image, or to each colour of a mosaic. Few values are read."""
     layout, reads_header = options.layout, "header" not in options.ignored
     like = _precision.moved(torch.empty(0, dtype=Source(image, layout).dtype), options.device)
-    optics = [
-        psf.optics(
-            image, layout, Handling(options.prepare_psf, options.boundary, options.psf_error), like
-        )
-        for psf in options.psfs
-    ]
+    handling = Handling(options.prepare_psf, options.boundary, options.psf_error, options.psf_grid)
+    optics = [psf.optics(image, layout, handling, like) for psf in options.psfs]
     notes = list(dict.fromkeys(note for one in optics for note in one.notes))
     masks = [] if options.mask is None else [Aligned("mask", options.mask, layout, by_plane=True)]
     masks += quality_flags(image, layout, notes) if reads_header else []

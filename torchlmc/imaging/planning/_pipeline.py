@@ -103,6 +103,7 @@ ESTIMATORS = {
     ),
     "tail": Estimator(lambda d: d.mask(*without_tail(d.pixels, d.fit)), _RAW_BLUR, "defects"),
     "offset": Estimator(lambda d: d.fit.lower_offset()),
+    "shadows": Estimator(lambda d: d.fit.floor_in_shadows()),
     "haze": Estimator(lambda d: d.fit.floor_under_haze(), Trait.HAZE | Trait.RAW),
     "header": Estimator(lambda d: d.fit.take_header()),
     "sky": Estimator(lambda d: d.fit.add_floor(), Trait.PSF | Trait.EXTENDED, "sky"),

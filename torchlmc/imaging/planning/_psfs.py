@@ -1,5 +1,6 @@
 """Which kind of `Psf` each form of `restore`'s `psf` argument is."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,11 @@ from ..model.psf import (
     named_kernel,
 )
 from ..model.psf.families import FAMILIES, USUAL
-from ._kernels import GivenKernel, UnknownPsf, kernel_of
+from ._kernels import GivenGrid, GivenKernel, UnknownPsf, kernel_of
 from ._operators import GivenBlur, GivenMask, GivenOperator
 from ._optics import Psf
 
+_MAY_VARY = "gaussian", "moffat", "airy"  # Their widths can follow a trend across the frame.
 _FEW_PLANES = 4  # too few for a stack
 
 
@@ -39,6 +41,23 @@ def psfs_from(source: Any, origin: str = "given", bands: int = 0) -> list[Psf]:
     if len({psf.dims for psf in found}) > 1:
         raise ValueError("some PSFs have two axes and some three; give all the same number")
     return found
+
+
+def psf_on_grid(source: Any, places: tuple[int, int]) -> Psf:
+    """One that is to be found at so many rows and columns of places, or is given for each."""
+    count = math.prod(places)
+    if isinstance(source, np.ndarray | Tensor) and source.shape[:-2] == places:
+        source = source.reshape(count, *source.shape[-2:])
+    psfs = psfs_from(source, bands=count)
+    if len(psfs) == count and all(isinstance(psf, GivenKernel) and psf.dims == 2 for psf in psfs):
+        return GivenGrid(psfs)
+    if len(psfs) == 1 and isinstance(psfs[0], UnknownPsf) and psfs[0].value[0] in _MAY_VARY:
+        return psfs[0]
+    raise ValueError(
+        f"psf_grid={places} takes {count} different kernels of two axes, row by row, and there are "
+        f"{sum(isinstance(psf, GivenKernel) for psf in psfs)}; give those, or have them found with "
+        f"no PSF or with one of {', '.join(_MAY_VARY)}"
+    )
 
 
 def band_count(image: Image, axes: str | None) -> int:

@@ -70,7 +70,7 @@ def sample_tile(
         run = _run(problems[0], models, policy, contexts)
         found = [run.sample(file, **QUIET), *(other.results() for other in run.others)]
         parts = zip(problems, (run, *run.others), found, strict=True)
-        return [_result(problem, tile, *rest) for problem, *rest in parts]
+        return [_result(problem, tile, own, sampled) for problem, own, sampled in parts]
 
     return recovering(lambda: problems[0].model(tile.window), work, file)[0]
 
@@ -109,7 +109,9 @@ def _result(problem: Problem, tile: Tile, run: TileRun, sampled: Sampled) -> Til
 def _run(
     problem: Problem, models: list[Model], policy: Policy, contexts: list[TileContext]
 ) -> TileRun:
-    remedy = "" if problem.term.forward.halo() is None else "lower memory (--memory), for more tiles"
+    remedy = (
+        "" if problem.term.forward.halo() is None else "lower memory (--memory), for more tiles"
+    )
     require_memory(models[0].observation, policy.chains * len(models), Kinetic.name, False, remedy)
     for model, context in zip(models, contexts, strict=True):
         if not policy.is_legacy:
@@ -117,7 +119,9 @@ def _run(
         if context.regions is not None:
             context.regions.restart()
     if models[1:] and problem.palette and (experts := colour_experts(problem.prior)):
-        chain: ImageChain = ColourChain(models, experts, problem.palette, policy.chains, policy.seed)
+        chain: ImageChain = ColourChain(
+            models, experts, problem.palette, policy.chains, policy.seed
+        )
     else:
         chain = ImageChain(models[0], None, policy.chains, policy.seed)
     # A warm-up that estimates the prior's scale is a part of the model, and is never cut short.

@@ -74,9 +74,9 @@ class Family:
         return np.fft.fftshift(np.fft.irfft2(passed.numpy(), grid)).clip(0)
 
     def narrowed(self, theta: Array, width: float) -> Array:
-        """With a Gaussian of this width taken out of its core."""
-        theta = theta.copy()
-        theta[self.core] = math.log(max(math.exp(2 * theta[self.core]) - width**2, 1e-9)) / 2
+        """Thetas (..., entries), with a Gaussian of this width taken out of their cores."""
+        theta, squares = theta.copy(), np.exp(2 * theta[..., self.core]) - width**2
+        theta[..., self.core] = np.log(squares.clip(1e-9)) / 2
         return self.clipped(theta)
 
     def clipped(self, theta: Sequence[float] | Array) -> Array:

@@ -11,6 +11,7 @@ import torch
 import torchlmc
 from tests.helpers import python
 from torchlmc import _fast, imaging, linops, prox
+from torchlmc.imaging.estimation import DefaultPrior
 from torchlmc.inference.running._streaming import Streaming
 from torchlmc.noise import NoiseStream
 from torchlmc.prox._tv import add_huber_gradient
@@ -73,6 +74,13 @@ def radon(shape, views, bins):
 
 WAVELET = linops.Wavelet("db3", 2)
 TV, GRADIENT, LEARNED = prox.TV(0.4, 7), linops.Gradient(), imaging.LearnedPrior.load()
+
+
+def in_colour(x):
+    colours = torch.stack((x, x.sin(), x.flip(-1)), 1)
+    return DefaultPrior.load().colour.to(x).add_gradient(colours.cos(), colours)
+
+
 CASES = {
     "noise.normal": [lambda x: NoiseStream(2**63 + 7).normal(x, shard=3)],
     "update.overdamped": [
@@ -107,7 +115,7 @@ CASES = {
     "radon.back_project": [lambda x: radon((9, 14), *x.shape[1:]).T(x) / 128],
     "tgv.solve": [lambda x: prox.TGV(0.4, iterations=6)(x, 0.8)],
     "statistics.accumulate": [streamed],
-    "experts.gradient": [lambda x: LEARNED.add_gradient(x.cos(), x, 0.7)],
+    "experts.gradient": [lambda x: LEARNED.add_gradient(x.cos(), x, 0.7), in_colour],
 }
 SHAPES = [(1, 1, 1), (2, 1, 9), (1, 9, 1), (3, 17, 34), (1, 301, 259)]
 

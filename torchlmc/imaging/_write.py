@@ -30,7 +30,7 @@ from .io import (
 SETTINGS_FORMAT_VERSION = 1
 _OF_A_POSTERIOR = ("posterior.npz", "mean.png", "posterior.png", "report.html")
 _STATISTICS = ("mean", "std", "lower", "upper")
-_MASK, _PSF = "bad-pixels", "psf-used.tif"
+_MASK, _PSF, _GRID = "bad-pixels", "psf-used.tif", "psf-grid.tif"
 _STAGE, _REPLACED = ".writing", ".replaced"
 _REPORT_BYTES = 3e6
 
@@ -44,7 +44,7 @@ def _names(kind: type, metadata: Metadata | None) -> list[str]:
     if metadata is None:
         return [*_OF_A_POSTERIOR, "mean.tif", "std.tif", "settings.json"]
     images = (name + writer(metadata).suffix for name in (*_STATISTICS, _MASK, "doubts", "phase"))
-    return [*_OF_A_POSTERIOR, "regions.csv", _PSF, *images, "settings.json"]
+    return [*_OF_A_POSTERIOR, "regions.csv", _PSF, _GRID, *images, "settings.json"]
 
 
 def _earlier(folder: Path, kind: type) -> list[str]:
@@ -206,6 +206,9 @@ def _write_statistics(folder: Path, post: Posterior, metadata: Metadata) -> None
     if post.psfs:
         used = stacked([psf["after"].cpu().numpy() for psf in post.psfs], {}, None, {})
         write_image(folder / _PSF, used.values, Metadata(used.axes))
+    if grids := [psf["grid"].flatten(0, 1).cpu().numpy() for psf in post.psfs if "grid" in psf]:
+        used = stacked(grids, {}, None, {})
+        write_image(folder / _GRID, used.values, Metadata(used.axes.replace("Z", "Q")))
     images = {name: getattr(post, name) for name in _STATISTICS}
     if post.mean.is_complex():
         images |= {"mean": post.mean.abs(), "phase": post.mean.angle()}

@@ -126,7 +126,9 @@ class Preparation:
         )
         problems, notes = [problem for problem, _ in planned], [own for _, own in planned]
         for triple in triples:
-            colours, on_palette = with_palette([problems[number] for number in triple])
+            colours, on_palette = with_palette(
+                [problems[n] for n in triple], bool(options.channels)
+            )
             notes[triple[0]] += on_palette
             for number, colour in zip(triple, colours, strict=True):
                 problems[number] = colour

@@ -114,9 +114,9 @@ def _of_member(member: Member, term: Term, forward: UnknownBlur) -> Settled:
         blur = GriddedBlur.of(blurs, nodes.shape[:2], term.read.shape)
         widths = [fwhm(one.kernel.numpy()) for one in blurs]
         notes.append(
-            f"The PSF varies across the image, from a FWHM of {min(widths):.2f} to {max(widths):.2f} "
-            f"pixels, and was interpolated between {len(nodes)} by {nodes.shape[1]} places. For "
-            "one PSF, set --psf-grid 1,1."
+            f"The PSF varies across the image, from a FWHM of {min(widths):.2f} to "
+            f"{max(widths):.2f} pixels, and was interpolated between {len(nodes)} by "
+            f"{nodes.shape[1]} places. For one PSF, set --psf-grid 1,1."
         )
     is_detail = term.curve and term.curve.was_fitted and noise < _CLEARLY_LESS
     return {"forward": blur, "patch_share": rounded(noise, 2) if is_detail else 1.0}, notes

@@ -77,7 +77,8 @@ class ColourChain(ImageChain):
     def states(self) -> list[Tensor]:
         if not self._scenes:
             pairs = zip(self.models, self._colours(), strict=True)
-            self._scenes = [model.coordinates.scene(own) for model, own in pairs]
+            # A recorder takes each scene to begin where its memory does.
+            self._scenes = [model.coordinates.scene(own).clone() for model, own in pairs]
         return self._scenes
 
 

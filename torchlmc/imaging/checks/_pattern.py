@@ -26,7 +26,7 @@ class PatternCheck(Check):
 
     name = "fixed pattern"
     needs = Trait.PSF | Trait.MEAN
-    max_size, max_score = 0.3, 2.0  # It must exceed both. A smaller pattern adds under 5% of error.
+    max_size, max_score = 0.2, 2.0  # It must exceed both. The scene takes up half of a pattern.
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self | None:
@@ -41,7 +41,7 @@ class PatternCheck(Check):
         if self.pattern_size <= self.max_size or self.pattern_score <= self.max_score:
             return Judgement(self.name, True, "The camera's rows and columns show no pattern.")
         text = (
-            f"The image has stripes: the offsets of its {self.pattern_lines} differ by about "
+            f"The image has stripes: the offsets of its {self.pattern_lines} differ by at least "
             f"{self.pattern_size:.1f} times the noise, as a camera's fixed pattern makes them, and "
             "part of that stays in the result. Subtract a dark frame, or a bias frame, first."
         )

@@ -23,9 +23,9 @@ _OF_A_SCANNER = (
     "If you gave the noise, leave it out, so that the operator is allowed an error."
 )
 _OF_COILS = (
-    "The misfit lies where the signal is strongest, in the middle of k-space, as errors in the coils' "
-    "sensitivity maps leave it. Estimate the maps from more calibration lines. Slow changes of "
-    "brightness may be off by more than the error bars say."
+    "The misfit lies where the signal is strongest, in the middle of k-space, as errors in the "
+    "coils' sensitivity maps leave it. Estimate the maps from more calibration lines. Slow "
+    "changes of brightness may be off by more than the error bars say."
 )
 _UNEXPLAINED = (
     "No scene explains the image there. Mask any hot pixels or cosmic rays; otherwise the PSF is "

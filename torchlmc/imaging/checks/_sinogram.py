@@ -41,9 +41,10 @@ class AxisCheck(Check):
             return Judgement(self.name, True, "The views agree with the operator's rotation axis.")
         side = "last" if self.axis_offset > 0 else "first"
         text = (
-            f"The rotation axis seems wrong: the views put it about {2 * abs(self.axis_offset):.1f} "
-            f"bins nearer the detector's {side} bin than the operator does, which smears every "
-            "edge. Correct the geometry, or use linops.Radon, whose axis is fitted."
+            "The rotation axis seems wrong: the views put it about "
+            f"{2 * abs(self.axis_offset):.1f} bins nearer the detector's {side} bin than the "
+            "operator does, which smears every edge. Correct the geometry, or use linops.Radon, "
+            "whose axis is fitted."
         )
         return Judgement(self.name, False, text)
 
@@ -96,8 +97,9 @@ class TruncationCheck(Check):
         )
         if is_piled:
             effect = (
-                f"What lies outside the grid was put on its rim, which is {self.rim_brightness:.1f} "
-                "times as dense as the inside, and all values are too high"
+                "What lies outside the grid was put on its rim, which is "
+                f"{self.rim_brightness:.1f} times as dense as the inside, and all values are too "
+                "high"
             )
         text = (
             "The sample is wider than the detector, whose end rays still pass through matter. "

@@ -16,6 +16,7 @@ from ._options import Options
 
 CHANNELS = ("together", "apart")
 _LEAST_LIKENESS = 0.3  # This correlation of their edges tells colours from stains saved as RGB.
+_MOST_REDUNDANCY = 2.0  # At this the colours share half of their noise.
 
 
 def colour_triples(problems: Sequence[Problem], options: Options) -> list[list[int]]:
@@ -48,17 +49,22 @@ def _likeness(colours: Sequence[Problem]) -> float:
     return sum(float(a @ b / (a.norm() * b.norm())) for a, b in pairs if a.any() and b.any()) / 3
 
 
-def with_palette(colours: Sequence[Problem]) -> tuple[Sequence[Problem], Notes]:
+def with_palette(colours: Sequence[Problem], is_asked: bool) -> tuple[Sequence[Problem], Notes]:
     """Three planned problems, ready to share a prior if they can."""
     if not all(colour.scale for colour in colours):
         return colours, ["The colours were restored apart, since one is blank or has few photons."]
-    colours, windows = _with_like_margins(colours), colours[1].term.read.survey().windows
+    windows = colours[1].term.read.survey().windows
     fields, noises, known = np.stack([_field(colour, windows) for colour in colours], 1)
     kernel = colours[1].term.forward.point_response().numpy()
     found = palette(fields, noises, known.all(0), kernel)
+    if colours[1].term.read.is_compressed:  # A JPEG's noise model already allows for that.
+        found = found._replace(redundancy=1.0)
+    if found.redundancy > _MOST_REDUNDANCY and not is_asked:
+        note = "The colours were restored apart, which does better when they share most of their "
+        return colours, [note + "noise, as in a grey or a demosaiced picture."]
     note = "The three colours were restored together, under one prior; if they are unrelated "
     note += "stains, set --channels apart."
-    return [replace(colour, palette=found) for colour in colours], [note]
+    return [replace(colour, palette=found) for colour in _with_like_margins(colours)], [note]
 
 
 def _field(colour: Problem, windows: Sequence[Window]) -> np.ndarray:

@@ -4,6 +4,7 @@ Each part is bounded, so that all together leave the viewer most of the page's b
 """
 
 import html
+import math
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ _TRACES = 4
 _PROFILE_PIXELS = 300
 _MOST_ROWS, _MOST_PSFS, _LONGEST_TEXT = 200, 8, 600
 _TILE_SIDE, _PSF_SIDE = 384, 128
+_GRID_WIDTHS = 7  # Each kernel of a grid is cut to so many times the narrowest one's FWHM.
 _PSF_SOURCES = {
     "given": "It was used as given, and scaled to sum to 1.",
     "optics": "It was computed from the file's optics.",
@@ -124,6 +126,16 @@ def _psf(psf: dict[str, Any], number: int, count: int) -> str:
             _tile(fitted(image[None], _PSF_SIDE), f"{caption}{side} ({size})", (0, 1), kind="small")
             for side, image in sides.items()
         ]
+    if (grid := psf.get("grid")) is not None:
+        rows, columns = grid.shape[:2]
+        facts.append(
+            f"It varies, and is shown at {rows} by {columns} places that run evenly from corner to "
+            "corner. The width above is that of the narrowest."
+        )
+        side = math.ceil(_GRID_WIDTHS * psf["fwhm"]) | 1
+        cut = grid[..., _centred(grid.shape[2], side), _centred(grid.shape[3], side)]
+        mosaic = (cut / cut.max()).clamp_min(0).sqrt().transpose(1, 2).flatten(0, 1).flatten(1)
+        tiles.append(_tile(mosaic, "Across the image", (0, 1)))
     return f"""<h2>PSF{f" of channel {number}" * (count > 1)}</h2>
 {_list(facts)}
 <p>Brightness is the square root of the value over the peak's, so that faint light shows.</p>

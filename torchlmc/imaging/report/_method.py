@@ -33,6 +33,8 @@ def method(post: Shown) -> str:
     light = " in linear light, from sRGB codes," * (settings["transfer"] == "srgb")
     widths = " or ".join(dict.fromkeys(_widths(psf["after"]) for psf in post.psfs))
     blur = f"a shift-invariant PSF with standard deviations of {widths} pixels"
+    if any("grid" in psf for psf in post.psfs):
+        blur = f"a PSF interpolated across the field, with standard deviations from {widths} pixels"
     sources = dict.fromkeys(_SOURCES.get(psf.get("source", ""), "") for psf in post.psfs)
     blur = blur + " or".join(filter(None, sources)) if post.psfs else "a linear operator"
     has_error = any(psf.get("fwhm_std") for psf in post.psfs)
@@ -100,6 +102,8 @@ def _prior(post: Shown) -> str:
             f"{' or '.join(chosen)}, as chosen by the deviance information criterion "
             "(Spiegelhalter et al., 2002)"
         )
+    if post.settings.get("channels") == "together":
+        return _PRIORS[name].replace("prior", "prior on the three colours together", 1)
     if name == "learned" and post.settings["space_axes"] == 3:
         return "the learned prior for stacks, without trials of its form"
     return _PRIORS.get(name, f"a custom prior ({name}), {_SCALED}")

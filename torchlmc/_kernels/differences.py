@@ -60,7 +60,9 @@ def project(part: int, parts: int, field: Array, out: Array, settings: Array) ->
 @Kernel
 def clip_moduli(part: int, parts: int, x: Array, out: Array, settings: Array) -> None:
     """As `project`, for pairs that lie side by side, as the parts of complex values do."""
-    (first, end), radius = share(x.size // 2, part, parts), settings[0]
+    # A loop's last few pairs may round otherwise, so the threads take whole blocks of 256.
+    (first, end), radius = share((x.size // 2 + 255) // 256, part, parts), settings[0]
+    first, end = min(256 * first, x.size // 2), min(256 * end, x.size // 2)
     pairs, results = x[2 * first : 2 * end], out[2 * first : 2 * end]
     for j in range(end - first):
         a, b = pairs[2 * j], pairs[2 * j + 1]

@@ -201,6 +201,8 @@ def restore(
         fitted |= {f"{name}: {k}" if name else k: v for k, v in problem.term.fitted().items()}
         notes += [f"In {name}: {note}" if name else note for note in own]
     parts = inputs.parts(found.parts)
+    if (is_together := any("is_together" in part for part in parts)) or channels:
+        settings["channels"] = "together" if is_together else "apart"
     notes += _notes_on(parts)
     if _precision.widest(device) == torch.float32 and found.arrays["mean"].dtype == torch.float64:
         notes.append("The device has no float64, so the values were rounded to float32.")
@@ -359,5 +361,4 @@ def _summed_up(parts: list[dict[str, Any]], tiles: int) -> dict[str, Any]:
         "draws": max(part["draws"] for part in parts),
         "warmup": max(part["warmup"] for part in parts),
         "tiles": tiles,
-        "channels": "together" if any("is_together" in part for part in parts) else "apart",
     }

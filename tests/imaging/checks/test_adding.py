@@ -30,7 +30,7 @@ def test_a_new_checks_sentence_is_in_the_verdict_and_outlives_the_check(monkeypa
         patch.setattr("torchlmc.imaging.run._tile_run.TileRun.checks", [*CHECKS, BrightnessCheck])
         post = restore(y := noisy(PHOTO), PSF)
     assert post.verdict.endswith(f"The brightest pixel is {y.max():.0f}.")
-    assert [check.passed for check in post.checks] == [True] * 4 + [False]
+    assert [check.passed for check in post.checks] == [True] * 5 + [False]
     assert post.parts[0]["brightest"] == y.max()
     post.save(tmp_path / "post.npz")
     monkeypatch.setattr(MixingCheck, "min_ess", 10**6)

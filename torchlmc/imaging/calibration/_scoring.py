@@ -59,11 +59,13 @@ class Scoring:
         last = changes[:, -1]
         left = unabsorbed(model, draws[-1:], last)
         last, left = (part.flatten(1).cpu().double() for part in (last, left))
-        damping = _DAMPING * last.square().sum(1) + 1e-30
-        damping[-1] *= _DAMPING  # The gain takes all of a move that it could share.
-        fisher = last @ left.T + damping.diag()
+        fisher = last @ left.T + (_DAMPING * last.square().sum(1) + 1e-30).diag()
         covariance = torch.linalg.inv((fisher + fisher.T) / 2)
         move, errors = (covariance @ score)[:-1], covariance.diagonal()[:-1].abs().sqrt()
+        # A mere factor on the operator says nothing that the scene's brightness could not.
+        images = forward.on(window)(scenes[-1:]).flatten(1)
+        likeness = torch.cosine_similarity(torch.stack(slopes)[:-1, -1].flatten(1), images)
+        move *= likeness.abs().cpu() < 1 - _DAMPING
         # Kesten's rule: the steps shorten once they turn back.
         self._rate *= 0.5 if (move * self._last / errors**2).sum() < 0 else 1
         self._last = move * min(self._rate, _MOST_CHANGE / _DIFFERENCE / float(move.norm() + 1e-30))

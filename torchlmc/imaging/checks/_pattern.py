@@ -10,6 +10,7 @@ from ..model import Trait
 from ._base import Check, CheckInputs, Findings, Judgement
 
 _NORMAL_MEDIAN = 0.6745  # This is the median size of a standard normal.
+_OUTLIER = 5.0  # A residual counts as at most so many standard deviations.
 _SHORTEST = 16  # Fewer lines, or shorter ones, do not show a pattern.
 
 
@@ -17,7 +18,7 @@ _SHORTEST = 16  # Fewer lines, or shorter ones, do not show a pattern.
 class PatternCheck(Check):
     """The scatter between the residual's lines, over the noise within them and over chance.
 
-    Medians keep a straight edge of the scene from counting, along the lines and across them.
+    It is a median over the lines, so that a straight edge of the scene does not count.
     """
 
     pattern_lines: str
@@ -50,10 +51,11 @@ class PatternCheck(Check):
 
 def _stripes(residual: Tensor) -> tuple[float, float]:
     """The size and the score of the pattern between rows."""
-    levels = residual.nanmedian(-1, keepdim=True).values
-    noise = float((residual - levels).abs().nanmedian()) / _NORMAL_MEDIAN
+    residual = residual.clamp(-_OUTLIER, _OUTLIER)
+    levels = residual.nanmean(-1, keepdim=True)
+    noise = float((residual - levels).square().nanmean().sqrt())
     scatter = float((levels - levels.nanmedian()).abs().nanmedian()) / _NORMAL_MEDIAN
-    chance = math.sqrt(math.pi / 2 / float(residual.isfinite().sum(-1).float().mean()))
+    chance = float(residual.isfinite().sum(-1).float().mean().rsqrt())
     if not noise > 0:
         return 0.0, 0.0
     return math.sqrt(max((scatter / noise) ** 2 - chance**2, 0)), scatter / noise / chance

@@ -4,6 +4,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 _LEAST_ZEROS, _FEWEST_LEVELS = 0.1, 6  # These are needed in the darker half of the image.
+_LEAST_STEPS = 1.8  # Photons that are 0 so often have a smaller standard deviation, in photons.
 _MISFIT = 0.03  # A background that is not quite flat moves the distribution function by this much.
 
 
@@ -33,6 +34,8 @@ def unclipped(planes: Array) -> Array | None:
     if is_fitted.sum() < _FEWEST_LEVELS - 2:
         return None
     sigma, mean = np.polyfit(ndtri(below[is_fitted]), edges[is_fitted], 1)
+    if sigma < _LEAST_STEPS * np.diff(values).min():
+        return None
     if np.abs(ndtr((edges - mean) / sigma) - below).max() > _MISFIT + len(dark) ** -0.5:
         return None
     share = np.clip(around(1.0 * (planes == 0)), 1 / 80, 79 / 80)

@@ -71,6 +71,7 @@ class NoiseFit:
             found = found._replace(high=full)
             self.notes.append(f"The header's SATURATE gave the level of a full pixel, {full:g}.")
         is_raw = options.white is None and not pixels.is_compressed and self.sigmas is None
+        is_raw &= getattr(self.given, "read_noise", None) != 0
         whole = estimation.unclipped(self.planes) if is_raw and options.censors_zeros else None
         if whole is not None:
             self._sample = torch.from_numpy(whole).to(sample).view(sample.shape)

@@ -92,7 +92,7 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
     ],
 )
 def test_a_script_writes_its_table_and_figures(script, table, rows, figures, tmp_path):
-    image = ["cells.tif"] * (script == "paper.deconvolution")
+    image = ["cells.tif"] if script == "paper.deconvolution" else []
     python("-m", f"scripts.{script}", *image, "--quick", "--out", "out")
     with (tmp_path / "out" / f"{table}.csv").open() as file:
         assert len(list(csv.DictReader(file))) == rows

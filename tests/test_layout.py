@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 from tests.helpers import ROOT
 
@@ -81,3 +82,24 @@ def test_no_modules_import_each_other_even_for_their_types():
         if module != ("torchlmc", "__init__")  # it loads `imaging` and `plots` on demand
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def products_of_truth(tree):
+    """The lines at which a list, a tuple or a text is multiplied by a condition."""
+
+    def is_sequence(node):
+        is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+        return is_text or isinstance(node, ast.List | ast.ListComp | ast.Tuple | ast.JoinedStr)
+
+    def is_condition(node):
+        pattern = r"(not |bool\(|any\(|all\(|isinstance\(|(\w+\.)*_?(is|has)_)"
+        return isinstance(node, ast.Compare | ast.BoolOp) or re.match(pattern, ast.unparse(node))
+
+    products = (n for n in ast.walk(tree) if isinstance(n, ast.BinOp) and type(n.op) is ast.Mult)
+    pairs = (pair for n in products for pair in ((n.left, n.right), (n.right, n.left)))
+    return [one.lineno for one, other in pairs if is_sequence(one) and is_condition(other)]
+
+
+def test_no_list_or_text_is_multiplied_by_a_truth_value():
+    assert products_of_truth(ast.parse("[a] * bool(b)\n(a > b) * 'c'\n[a] * b")) == [1, 2]
+    assert {name: lines for name, tree in TREES.items() if (lines := products_of_truth(tree))} == {}

@@ -22,7 +22,7 @@ def simulated(name, number, side):
     truth = (
         phantoms.photograph(name, side) if name in blind.TUNING else quality.held_out(name, side)
     )
-    random = np.random.default_rng([number, 1 + (name not in blind.TUNING)])
+    random = np.random.default_rng([number, 1 if name in blind.TUNING else 3])
     kernel = phantoms.shake(random, random.uniform(7, min(20, side / 8)))
     return random.normal(phantoms.blurred(truth, kernel), random.uniform(0.75, 3)), truth, kernel
 

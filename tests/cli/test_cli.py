@@ -29,7 +29,8 @@ def test_deconvolve_writes_what_the_library_computes(capsys):
     printed, expected = capsys.readouterr(), deconvolve(*observed()[:2], draws=100)
     assert f"sigma {expected.sigma:.4g} (estimated), tau {expected.tau:.4g}" in printed.out
     assert "summed to 9" in printed.err
-    assert "100%" in printed.err
+    assert re.findall(r"\[ *\d+ s\] (.*)\n", printed.err) == ["warm-up", "sampling"]
+    assert "\r" not in printed.err
     with np.load("out/posterior.npz") as saved:
         assert saved["format_version"] == 4
         for name in ("mean", "std", "lower", "upper", "sigma", "tau"):

@@ -109,7 +109,8 @@ def test_a_good_run_is_quiet_and_poor_ones_say_what_to_do():
         sample(mala(16, 2, lr=1e6), skewed, 100)
 
 
-def test_progress_is_shown(capsys):
+def test_progress_is_shown(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     lmc.sample(mala(2), skewed, 20, warmup=5)
     assert "25/25" in capsys.readouterr().err
 

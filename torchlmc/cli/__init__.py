@@ -28,6 +28,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         is_saved = "checkpoint" in options or command is _commands.restore
-        resume = "; the same command continues from the checkpoint" * is_saved
+        resume = "; the same command continues from the checkpoint" if is_saved else ""
         print(f"torchlmc: interrupted{resume}", file=sys.stderr)
         return 130

@@ -133,7 +133,7 @@ class _Job:
                 shutil.rmtree(folder)
 
         _distributed.from_first(write)
-        fluxes = "\nThe regions' fluxes are in regions.csv." * (post.regions is not None)
+        fluxes = "\nThe regions' fluxes are in regions.csv." if post.regions is not None else ""
         return Outcome(str(path), str(out), _status(post.trusted), summary(post) + fluxes)
 
     def _restored(self, image: imaging.Image, keywords: dict[str, Any]) -> imaging.Posterior:

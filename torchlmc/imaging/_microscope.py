@@ -211,6 +211,6 @@ def stacked(kernels: list[Any], spacing: dict[str, float], unit: str | None, hea
         np.pad(kernel, list(zip(before, room - before, strict=True)))
         for kernel, before, room in zip(kernels, befores, rooms, strict=True)
     ]
-    axes = "Z" * (len(largest) - 2) + "C" * (len(kernels) > 1) + "YX"
+    axes = "Z" * (len(largest) - 2) + ("C" if len(kernels) > 1 else "") + "YX"
     values = np.stack(padded, -3) if len(kernels) > 1 else padded[0]
     return Image(values.astype(np.float32), axes, spacing, unit, header)

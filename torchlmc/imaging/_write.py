@@ -32,6 +32,7 @@ _OF_A_POSTERIOR = ("posterior.npz", "mean.png", "posterior.png", "report.html")
 _STATISTICS = ("mean", "std", "lower", "upper")
 _MASK, _PSF, _GRID = "bad-pixels", "psf-used.tif", "psf-grid.tif"
 _STAGE, _REPLACED = ".writing", ".replaced"
+_TITLE = "Deconvolution"
 _REPORT_BYTES = 3e6
 
 Paths = Sequence[str | os.PathLike[str]]
@@ -103,7 +104,7 @@ def write_results(
     result: Posterior | MapEstimate,
     folder: str | os.PathLike[str],
     *,
-    title: str = "Deconvolution",
+    title: str = _TITLE,
     settings: dict[str, Any] | None = None,
     force: bool = False,
 ) -> None:
@@ -115,7 +116,7 @@ def write_results(
     Args:
         result: A `Posterior` or a `MapEstimate`.
         folder: It is made if need be.
-        title: The heading of the report.
+        title: The heading of the report. By default it is the name of the file that was restored.
         settings: More entries for the settings file and the report, such as the input's name.
         force: Replace earlier results, and remove those of them that this run does not make.
 
@@ -193,6 +194,7 @@ def _write_posterior(
         _write_channels(folder / "std.tif", post.std)
     _write(folder / "mean.png", report.preview(post))
     _write(folder / "posterior.png", report.rendered(post.figure()))
+    title = (report.image_name(post) or title) if title == _TITLE else title
     _write(folder / "report.html", report.page(post, title, settings).encode(errors="replace"))
     outcome: dict[str, Any] = {"trusted": post.trusted, "verdict": post.verdict} if metadata else {}
     outcome["files"] = sorted(path.name for path in folder.iterdir())

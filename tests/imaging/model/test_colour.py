@@ -27,7 +27,10 @@ def blurred(scene, *widths):
 def test_together_is_the_default_for_a_photograph_and_beats_apart(random):
     y = random.normal(SCENE, 15)
     together, apart = restore(y, "none"), restore(y, "none", channels="apart")
-    assert [post.settings.get("channels", "apart") for post in (together, apart)] == ["together", "apart"]
+    assert [post.settings.get("channels", "apart") for post in (together, apart)] == [
+        "together",
+        "apart",
+    ]
     assert psnr(together.mean, SCENE) > psnr(apart.mean, SCENE) + 1.5
     assert 0.85 < phantoms.inside(together, SCENE).mean() < 0.98
     assert together.trusted, together.verdict

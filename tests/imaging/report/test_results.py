@@ -153,7 +153,9 @@ def test_the_terminal_gives_the_verdict_first_and_a_note_once(random, tmp_path, 
 
 def test_notes_that_differ_in_their_words_all_stay():
     notes = ["In time 0: It was dim.", "In time 1: It was dim.", "In time 1: It was hot.", "Mind."]
-    assert _words.said_once(notes) == ["In time 0, and 1 more: It was dim.", *notes[2:]]
+    assert _words.said_once(notes) == ["In time 0 and time 1: It was dim.", *notes[2:]]
+    widths = [f"In time {t}, channel {c}: It is {t + c}.5 wide." for c in (0, 1) for t in (0, 1)]
+    assert [note[:32] for note in _words.said_once(widths)] == [widths[0][:32], widths[2][:32]]
 
 
 @pytest.mark.parametrize(

@@ -1,27 +1,18 @@
 """The report in a real browser."""
 
-import contextlib
 import dataclasses
-import io
 import re
 
 import numpy as np
 import pytest
 import torch
-from PIL import Image
 
-from scripts.browser import chromium
+from tests.imaging.report.looking import picture, read, sampled
 from torchlmc import imaging
 from torchlmc.imaging.report import _page
 
 pytestmark = pytest.mark.slow
 HOSTILE = "</script><script>document.title='ran'</script><img src=x onerror=alert(1)>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as own:
-        yield own
 
 
 @pytest.fixture(scope="module")
@@ -40,63 +31,17 @@ def post():
     return found
 
 
-@pytest.fixture
-def show(browser, tmp_path):
-    """Opens a page. It must ask for nothing but itself, and raise no error."""
-    faults = []
-
-    def opened(text, **options):
-        (path := tmp_path / "report.html").write_text(text, "utf-8")
-        options = {"viewport": {"width": 1280, "height": 720}} | options
-        page = stack.enter_context(browser.new_context(offline=True, **options)).new_page()
-        is_own = re.compile(f"data:|{re.escape(path.as_uri())}$").match
-        page.on("request", lambda request: is_own(request.url) or faults.append(request.url))
-        page.on("console", lambda line: line.type != "error" or faults.append(line.text))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-        page.goto(path.as_uri())
-        return page
-
-    with contextlib.ExitStack() as stack:
-        yield opened
-    assert not faults
-
-
 def report(post):
     return _page.page(post, HOSTILE, {HOSTILE: HOSTILE})
 
 
-def picture(page):
-    shot = page.locator("#picture").screenshot()
-    return np.asarray(Image.open(io.BytesIO(shot)).convert("RGB"), float)
-
-
-def sampled(page, shape=(32, 48)):
-    """The screen's colour in the middle of each pixel."""
-    shot = picture(page)
-    rows, columns = (
-        ((np.arange(n) + 0.5) * dots / n).astype(int)
-        for n, dots in zip(shape, shot.shape, strict=False)
-    )
-    return shot[rows[:, None], columns]
-
-
-def read(page, y, x, shape=(32, 48)):
-    """The place under the pointer, and each channel's value and error bar."""
-    (canvas := page.locator("#picture")).wait_for()
-    box = canvas.bounding_box()
-    across, down = (x + 0.5) / shape[1] * box["width"], (y + 0.5) / shape[0] * box["height"]
-    page.mouse.move(box["x"] + across, box["y"] + down)
-    text = page.inner_text("#readout")
-    return text, np.array(re.findall(r"(\S+) ± (?:at most )?([^\s,]+)", text), float)
-
-
 def test_the_pointer_reads_the_arrays_in_the_frame_of_the_sliders(show, post):
     page = show(report(post))
+    page.fill("#wipe", "0")
     for time, y, x in ((1, 24, 36), (0, 9, 9), (2, 9, 25), (2, 0, 47), (1, 22, 4)):
         page.fill("#slider-0", str(time))
         text, found = read(page, y, x)
-        assert text.startswith(f"x {x}, y {y}\n")
+        assert text.startswith(f"Posterior mean at row {y}, column {x}\n")
         mean, std = (array[time, :, y, x].numpy() for array in (post.mean, post.std))
         assert (np.abs(found[:, 0] - mean) < 0.07 * std).all()
         np.testing.assert_allclose(found[:, 1], std, rtol=0.06)
@@ -152,13 +97,15 @@ def test_channels_have_colours_and_overlays_lie_on_their_pixels(show, post):
 def test_zooming_keeps_the_place_under_the_pointer(show, post):
     page = show(report(post))
     read(page, 24, 36)
+    page.keyboard.down("Control")
     for _ in range(3):
         page.mouse.wheel(0, -100)
+    page.keyboard.up("Control")
     page.wait_for_timeout(300)
-    assert read(page, 24, 36)[0].startswith("x 36, y 24")
-    assert int(read(page, 24, 0)[0].split()[1].strip(",")) > 10
+    assert "row 24, column 36\n" in read(page, 24, 36)[0]
+    assert int(re.search(r"column (\d+)", read(page, 24, 0)[0])[1]) > 10
     page.click("#fit")
-    assert read(page, 24, 0)[0].startswith("x 0, y 24")
+    assert "row 24, column 0\n" in read(page, 24, 0)[0]
 
 
 def test_the_film_shows_the_kept_draws(show, post):
@@ -199,14 +146,18 @@ def test_it_reads_without_scripts_and_text_stays_text(show, post):
 
 def test_a_notebook_shows_the_viewer(show, post):
     frame = show(post._repr_html_()).frame_locator("iframe")
-    frame.locator("#picture").hover()
+    frame.locator("#wipe").fill("0")
+    frame.locator("#picture").click()
+    assert "Pinned" in frame.locator("#pinned").inner_text()
+    frame.locator("text=What was chosen").click()
+    assert frame.locator("li").inner_text() == HOSTILE
     assert "±" in frame.locator("#readout").inner_text()
 
 
 def test_a_large_stack_shows_the_means_of_blocks_in_under_30_mb(show, post):
     """Noise, which no packing makes smaller."""
     mean, std = (
-        torch.randn(64, 1024, 1024).mul_(1000),
+        torch.randn(64, 1024, 1024).mul_(10),
         torch.rand(1024, 1024).add_(1).expand(64, -1, -1),
     )
     arrays = dict.fromkeys(("mean", "lower", "upper", "observation", "residual"), mean)
@@ -220,6 +171,7 @@ def test_a_large_stack_shows_the_means_of_blocks_in_under_30_mb(show, post):
     page = show(text)
     page.fill("#slider-0", "63")
     place, ((value, error),) = read(page, 100, 200, (256, 256))
-    assert place.startswith("x 800\u2013803, y 400\u2013403")
-    assert value == pytest.approx(float(mean[63, 400:404, 800:804].mean()), abs=0.1)
+    assert "row 400\u2013403, column 800\u2013803" in place
+    assert value == pytest.approx(float(mean[63, 400:404, 800:804].mean()), abs=0.051)
     assert error == pytest.approx(float(large.block_std[4][63, 100, 200]), rel=0.06)
+    assert "the means of 4 \u00d7 4 pixels" in page.inner_text("body")

@@ -137,8 +137,10 @@ def test_one_progress_bar_gives_the_time_left_of_all_channels(capsys, monkeypatc
 
     def spy(bar, work=1):
         update(bar, work)
-        shares.extend([(bar.n, bar.total)] * (not bar.disable))
+        if not bar.disable:
+            shares.append((bar.n, bar.total))
 
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     monkeypatch.setattr(tqdm, "update", spy)
     imaging.restore(np.stack((NOISY, NOISY.T, NOISY[::-1])), PSF, axes="CYX")
     done, totals = np.transpose(shares)

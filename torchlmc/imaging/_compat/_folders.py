@@ -215,7 +215,7 @@ class _FirstFormat(_SecondFormat):
             "The checkpoint is of an earlier release, so the run kept that release's prior and its "
             "precision of 0.05. Remove the checkpoint to start afresh."
         )
-        notes = [note] * (policy.draws is None or options.layout.dims == 3)
+        notes = [note] if policy.draws is None or options.layout.dims == 3 else []
         options = replace(options, prior=prior, ignored=FINDINGS)
         return options, policy._replace(precision=0.05), notes
 

@@ -38,9 +38,11 @@ class _Part:
         return self.residual_correlation / limit * (self.is_white is not False)
 
     def _advice(self) -> str:
-        return bool(self.noise_may_be_photons) * (
-            " If these are a camera's counts, give its gain: the bright parts are too few to show "
-            "how their noise grows."
+        if not self.noise_may_be_photons:
+            return ""
+        return (
+            " If these are a camera's counts, give its gain: the bright parts are too few to "
+            "show how their noise grows."
         )
 
     def _mixing(self) -> tuple[bool, str]:
@@ -107,7 +109,7 @@ class _Part:
             "mask bad pixels."
         )
         if has_noise:
-            made = ["noise model", *["PSF"] * (self.psf_width is not None)]
+            made = ["noise model", *(["PSF"] if self.psf_width is not None else [])]
             causes = [name for name in made if not self.judge(name)[0]]
             remedy = f"Mend the {' and the '.join(causes)} first."
             if not causes:

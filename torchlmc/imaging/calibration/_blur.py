@@ -57,7 +57,7 @@ def found_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
     rival = changes.get("forward")
     if (shake := found_shake(problem, rival and rival.kernel.numpy(), seed, on_steps)) is None:
         return changes, notes
-    if rival and shake.phase_gain < SURE_PHASE_GAIN / 3:  # So doubtful a kernel may do harm.
+    if rival and shake.phase_gain < SURE_PHASE_GAIN / 10:  # So doubtful a kernel may do harm.
         return changes | {"forward": replace(rival, phase_gain=shake.phase_gain)}, []
     return _of_shake(shake, term, forward)
 

@@ -22,6 +22,7 @@ _SIDE, _LARGE_SIDE, _SUPPORT = 256, 512, 31
 _LEAST_RIPPLE = 0.2
 _CLEAR_GAIN = 0.025  # This rise in the log likelihood of a pixel, over the rival's, shows a shake.
 _LEEWAY = 0.07  # So small a share of that gain, or of the phases', counts as none.
+_SPUR = 0.3  # What is fainter than this share of the peak may be no part of the path.
 _NEARLY = 0.85  # A kernel with this share of the best one's phase gain is as plausible.
 
 
@@ -61,13 +62,15 @@ def found_shake(
         piece = _piece(problem, _LARGE_SIDE)
         kernels.append(KernelFit(piece, seed, problem.device, on_steps).found(2 * side + 1))
     best = max(kernels, key=lambda kernel: phase_gain(piece.values, kernel))
-    kernels += [fit.found(len(best), start=best)] if len(best) <= side else []
+    if len(best) <= side:
+        # The scene's own lines can leave spurs on a kernel, for which a tight support has no room.
+        kernels += [fit.found(len(start), start=start) for start in (best, _pruned(best))]
     shake = _consensus(kernels, piece)
     if rival is None:
         return shake
     # A regular pattern in the scene ripples the spectrum too, but then no phases sharpen its edges.
     # So the less the spectrum shows, the more the phases must gain.
-    needed = SURE_PHASE_GAIN * max(1 - evidence / _CLEAR_GAIN, -_LEEWAY) / 2
+    needed = SURE_PHASE_GAIN * max(1 - evidence / _CLEAR_GAIN, -_LEEWAY) / 3
     needed += max(phase_gain(piece.values, rival), 0)
     return shake if shake.phase_gain > needed else None
 
@@ -85,6 +88,17 @@ def _quarters(piece: Piece) -> list[Piece]:
     halves = ((slice(n // 2), slice(n // 2, n // 2 * 2)) for n in piece.values.shape)
     found = (Piece(piece.values[at], piece.weights[at]) for at in itertools.product(*halves))
     return [quarter for quarter in found if quarter.weights.any()]
+
+
+def _pruned(kernel: Array) -> Array:
+    """Its brightest connected part, in a square that just holds that."""
+    from scipy import ndimage
+
+    smooth = ndimage.gaussian_filter(kernel, 0.7)
+    parts = ndimage.label(smooth > _SPUR * smooth.max(), np.ones((3, 3)))[0]
+    is_main = parts == 1 + np.bincount(parts.ravel(), kernel.ravel())[1:].argmax()
+    box = kernel[ndimage.find_objects(1 * ndimage.binary_dilation(is_main))[0]]
+    return fitted_in(np.pad(box, [(0, 1 - n % 2) for n in box.shape]), max(box.shape) + 4 | 1)
 
 
 def _consensus(kernels: list[Array], piece: Piece) -> Shake:

@@ -135,6 +135,10 @@ class Check:
         """True at the pixels that its fault touches; None if it touches all."""
         return None
 
+    def place(self, found: "Findings") -> list[int] | None:
+        """The index of the pixel that its fault's text names, if it names one."""
+        return None
+
     def advice(self) -> str:
         """A doubt of its own, to add to another check's remedy."""
         return ""
@@ -173,6 +177,11 @@ class Findings:
         """A pixel's index in words."""
         names = ("plane" if self.dims == 3 else "channel", "row", "column")[-len(index) :]
         return ", ".join(f"{name} {at}" for name, at in zip(names, index, strict=True))
+
+    def places(self) -> dict[str, list[int]]:
+        """Where each check that failed points."""
+        failed = ((name, record) for name, record in self.records.items() if self.fails(name))
+        return {name: place for name, record in failed if (place := record.place(self))}
 
     def judgements(self) -> list[Judgement]:
         """The outcome of every check."""

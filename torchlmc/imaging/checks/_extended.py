@@ -43,6 +43,9 @@ class ExtendedCheck(Check):
         place = np.argwhere(labels == (sizes.argmax() + 1 if count else 0)).mean(0).round()
         return cls(float(sizes.max() / area), (place.astype(int) + (inputs.origin or 0)).tolist())
 
+    def place(self, found: Findings) -> list[int]:
+        return self.extended_place
+
     def judge(self, found: Findings) -> Judgement:
         if self.extended_area <= self.max_area:
             return Judgement(self.name, True, "The image looks like points on a smooth sky.")

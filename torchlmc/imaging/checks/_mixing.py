@@ -60,6 +60,10 @@ class MixingCheck(Check):
         """The R-hat of the worst pixel or patch, as a multiple of the most that passes."""
         return max(drift[0] for drift in self._drifts())
 
+    def place(self, found: Findings) -> list[int] | None:
+        is_mixed = self.ess >= self.min_ess and self.rhat <= self.max_rhat
+        return worst[1] if is_mixed and (worst := self.still_moving()) else None
+
     def where(self, inputs: CheckInputs, found: Findings) -> Tensor | None:
         assert inputs.sampling is not None
         if not (self.ess >= self.min_ess and self.rhat <= self.max_rhat):
@@ -83,8 +87,8 @@ class MixingCheck(Check):
         elif worst := self.still_moving():
             fault = (
                 f"the {worst[0]} at {found.place(worst[1])} has an R-hat of {worst[2]:.1f}, so it "
-                f"was still moving, and its value and error bar may both be wrong. {remedy} A "
-                "bright point needs prior='points', if that is not the prior."
+                f"was still moving, and its value and error bar may both be wrong. {remedy} If "
+                "the image holds only stars or other points, try --prior points."
             )
         elif stuck := self._stuck(found):
             fault = stuck
@@ -110,7 +114,9 @@ class PaperMixingCheck(MixingCheck):
 
     def _stuck(self, found: Findings) -> str:
         residual = found.of(PaperResidualCheck)
-        return residual.misses_one_place() * (
+        if not residual.misses_one_place():
+            return ""
+        return (
             f"around {found.place(residual.misfit_place)} the draws stay "
             f"{residual.misfit_size:.0f} times the noise away from the data, so the values and "
             "error bars there are wrong. Mask it if it is a bad pixel; if it is a bright "

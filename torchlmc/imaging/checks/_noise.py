@@ -53,7 +53,9 @@ class NoiseCheck(Check):
         return cls(*worst, repr(noise), curve.was_fitted, *doubts)
 
     def advice(self) -> str:
-        return self.noise_may_be_photons * (
+        if not self.noise_may_be_photons:
+            return ""
+        return (
             " If these are a camera's counts, give its gain: the bright parts are too few to show "
             "how their noise grows."
         )

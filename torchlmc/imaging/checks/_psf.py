@@ -58,21 +58,28 @@ class PsfCheck(Check):
     def is_fatal(self, found: Findings) -> bool:
         return found.fails(self.name)
 
+    def _is_too_wide(self) -> bool:
+        return self.psf_width <= self.max_width and self.psf_gain >= self.min_gain
+
+    def where(self, inputs: CheckInputs, found: Findings) -> Tensor | None:
+        """A misfit in one place leaves detail in the residual too."""
+        return None if self._is_too_wide() else found.of(ResidualCheck).where(inputs, found)
+
     def judge(self, found: Findings) -> Judgement:
         residual = found.of(ResidualCheck)
         is_lost = residual.is_white and (self.lost_detail or 0) > self.max_lost_detail
         leaves_detail = is_lost or residual.correlation_over_limit(found) > 1
-        if self.psf_width <= self.max_width and self.psf_gain >= self.min_gain:
-            sign = f"detail that only one at most {self.psf_width:g} times as wide lets through"
+        if self._is_too_wide():
+            sign = f"finer detail than it lets through, as under {self.psf_width:g} times its width"
         elif leaves_detail and not found.fails("noise model"):
-            sign = "detail that no blurred scene matched, as a wide or misshapen PSF leaves"
+            sign = "detail that no scene can explain under this PSF"
         else:
             text = "The blur fits: the image has no detail that it could not have let through."
             return Judgement(self.name, True, text)
         text = (
-            f"The PSF seems too wide: the image has {sign}, so the result rings. Check the PSF and "
-            "its pixel size. Noise that was smoothed, as by denoising or demosaicing, looks the "
-            "same: use the raw data."
+            f"The PSF seems too wide: the image has {sign}, so the result has ringing. Check the "
+            "PSF and its pixel size; the number in gaussian:1.5 is a standard deviation, which is "
+            "the FWHM over 2.355. If the image was denoised or demosaiced, use the raw data."
         )
         return Judgement(self.name, False, text)
 

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -16,6 +17,7 @@ from ._base import Check, CheckInputs, Findings, Judgement, pooled_in_planes
 
 _OUTLIER = 4.0  # standard deviations
 _WINDOWS = (1, 3, 7, 15)
+_NEAR = _WINDOWS[-1] // 2
 _TOLERATED_POWER = 1.3  # of a patch, as a prior that is not quite right makes it
 _SLIGHT_ERROR = 0.1  # of a PSF; in studies/verdicts.py one so far off still restores
 _OF_A_SCANNER = (
@@ -27,9 +29,14 @@ _OF_COILS = (
     "coils' sensitivity maps leave it. Estimate the maps from more calibration lines. Slow "
     "changes of brightness may be off by more than the error bars say."
 )
+_OF_ONE_PLACE = (
+    "The rest of the image fits. If that place is a blemish, such as a hot pixel, a scratch or a "
+    "cosmic ray, cover it with --mask. If it is a bright point or a sharp edge, the PSF is too "
+    "wide or has the wrong shape; correct it, or leave it out to have it found."
+)
 _UNEXPLAINED = (
-    "No scene explains the image there. Mask any hot pixels or cosmic rays; otherwise the PSF is "
-    "too wide or of the wrong shape, or the scene is bright points, which need prior='points'."
+    "No scene explains the image under this PSF. Check the PSF's width and shape, and cover any "
+    "bad pixels with --mask. If the image holds only stars or other points, try --prior points."
 )
 
 
@@ -52,16 +59,11 @@ class PaperResidualCheck(Check):
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self:
         residual, count = inputs.residual, inputs.observed_values
-        power = float(residual.square().sum())
-        neighbours = [
-            float((residual.narrow(axis, 1, size - 1) * residual.narrow(axis, 0, size - 1)).sum())
-            for axis, size in zip((-1, -2), reversed(residual.shape), strict=False)
-        ]
-        correlation = max(neighbours, key=abs) / (power or 1.0)
+        size, correlation = _size_and_correlation(residual, count)
         residual = cls._forgiven(residual, inputs)
         outliers = int((residual.abs() > _OUTLIER).sum()) / count
         misfit = _misfit(torch.atleast_2d(residual).square(), inputs)
-        return cls(math.sqrt(power / count), correlation, outliers, count, *misfit)
+        return cls(size, correlation, outliers, count, *misfit)
 
     @staticmethod
     def _forgiven(residual: Tensor, inputs: CheckInputs) -> Tensor:
@@ -118,11 +120,15 @@ class ResidualCheck(PaperResidualCheck):
 
     `psf_share` is the mean share of the variance that is the PSF's error, and is not white.
     `blames_coil_maps` says whether the strongest 1% of several coils' data misfit the most.
+    Where a place misfits, `misfit_peak` is the largest residual of the mean there, which is what
+    the report shows, and `is_local` says whether the rest of the image fits.
     """
 
     is_white: bool = True
     psf_share: float = 0.0
     blames_coil_maps: bool | None = None
+    misfit_peak: float | None = None
+    is_local: bool | None = None
 
     max_correlations = {2: 0.08, 3: 0.15}  # noqa: RUF012  (by the number of axes)
 
@@ -136,7 +142,25 @@ class ResidualCheck(PaperResidualCheck):
             signal, squares = inputs.model.observation.y.abs().flatten(), inputs.residual.square()
             strongest = squares.flatten()[signal.topk(len(signal) // 100 + 1).indices]
             record.blames_coil_maps = bool(strongest.mean() > 2 * squares.mean())
+        if record.misfit_score > cls.max_misfit and inputs.mean_residual is not None:
+            record._look_closer(inputs, inputs.mean_residual.abs())
         return record
+
+    def _look_closer(self, inputs: CheckInputs, sizes: Tensor) -> None:
+        """Move the place to the largest residual near it, and judge the rest of the image."""
+        middle, near = np.subtract(self.misfit_place, inputs.origin or 0), torch.zeros_like(sizes)
+        rows, columns = (slice(max(at - _NEAR, 0), at + _NEAR + 1) for at in middle[-2:])
+        near[*middle[:-2], rows, columns] = 1
+        self.misfit_peak, self.misfit_place = inputs.worst_patch(sizes * near, 1, 1)
+        is_rest = ~self._misfitting(inputs)
+        rest = inputs.residual * is_rest
+        count = max(int(is_rest.sum()) - is_rest.numel() + self.observed_values, 1)
+        size, correlation = _size_and_correlation(rest, count)
+        self.is_local = (
+            2 * count > self.observed_values
+            and size < 1 + self.max_excess
+            and correlation < max(self.max_correlations.values()) + self.psf_share
+        )
 
     @staticmethod
     def _forgiven(residual: Tensor, inputs: CheckInputs) -> Tensor:
@@ -162,8 +186,13 @@ class ResidualCheck(PaperResidualCheck):
 
     def where(self, inputs: CheckInputs, found: Findings) -> Tensor | None:
         """The patches that misfit, and the pixels beside them."""
-        if super()._faults(found) or Trait.PICTURE not in inputs.traits:
-            return None
+        is_local = self.is_local or not super()._faults(found)
+        return self._misfitting(inputs) if is_local and Trait.PICTURE in inputs.traits else None
+
+    def place(self, found: Findings) -> list[int] | None:
+        return self.misfit_place if self.misfit_score > self.max_misfit else None
+
+    def _misfitting(self, inputs: CheckInputs) -> Tensor:
         squares = self._forgiven(inputs.residual, inputs).square()
         marked = torch.zeros_like(squares, dtype=torch.bool)
         for side in _WINDOWS:  # what a smaller patch explains does not mark a larger one
@@ -173,16 +202,31 @@ class ResidualCheck(PaperResidualCheck):
         return marked
 
     def _faults(self, found: Findings) -> list[str]:
-        place = found.place(self.misfit_place)
-        local = f"around {place} it is {self.misfit_size:.1f} times the noise"
-        return super()._faults(found) + [local] * (self.misfit_score > self.max_misfit)
+        if self.misfit_score <= self.max_misfit:
+            return super()._faults(found)
+        size = self.misfit_peak or self.misfit_size
+        local = f"at {found.place(self.misfit_place)} it reaches {size:.1f} times the noise"
+        return [local] if self.is_local else [*super()._faults(found), local]
 
     def _remedy(self, found: Findings) -> str:
         if (noise := found.records.get("noise model")) is None:
             return _OF_COILS if self.blames_coil_maps else _OF_A_SCANNER
         causes = list(filter(found.fails, (noise.name, "PSF")))
-        remedy = f"Mend the {' and the '.join(causes)} first." if causes else _UNEXPLAINED
-        return remedy + ("" if noise.name in causes else noise.advice())
+        if self.is_local:
+            return _OF_ONE_PLACE
+        if causes:
+            return f"Mend the {' and the '.join(causes)} first."
+        return _UNEXPLAINED + noise.advice()
+
+
+def _size_and_correlation(residual: Tensor, count: int) -> tuple[float, float]:
+    """The rms of so many values, and the larger correlation between neighbours along an axis."""
+    power = float(residual.square().sum())
+    neighbours = [
+        float((residual.narrow(axis, 1, size - 1) * residual.narrow(axis, 0, size - 1)).sum())
+        for axis, size in zip((-1, -2), reversed(residual.shape), strict=False)
+    ]
+    return math.sqrt(power / count), max(neighbours, key=abs) / (power or 1.0)
 
 
 def _score(power: Any, pixels: int) -> Any:

@@ -34,9 +34,9 @@ def headline(checks: Sequence[Judgement]) -> str:
     failed = [check.check for check in checks if not check.passed]
     if not failed:
         return "Trusted: every check passed."
-    hint = " Try no PSF, or a narrower one; gaussian: takes a sigma, which is FWHM / 2.355."
-    hint *= PsfCheck.name in failed
-    return f"Not trusted. The checks that failed: {', '.join(failed)}.{hint}"
+    hint = " If you gave a PSF, try a narrower one, or leave it out to have it found."
+    line = f"Not trusted. The checks that failed: {', '.join(failed)}."
+    return line + hint if PsfCheck.name in failed else line
 
 
 def verdict(parts: Sequence[tuple[str | None, Sequence[Judgement]]]) -> list[Judgement]:

@@ -106,7 +106,7 @@ class LearnedPrior(FieldOfExperts):
         return prior
 
     def __repr__(self) -> str:
-        return "the field of experts" + f" for {self._detail} detail" * bool(self._detail)
+        return "the field of experts" + (f" for {self._detail} detail" if self._detail else "")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to an NPZ file."""

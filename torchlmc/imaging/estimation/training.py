@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from ...inference import progress_bar
 from ...samplers import KLMC
 from ..model.priors import SIDE, Experts
 
@@ -90,8 +91,6 @@ def train(
     progress: bool,
 ) -> Experts:
     """The experts after so many of Adam's updates, for noise between the two sizes."""
-    from tqdm.auto import trange
-
     shapes = start.filters.clone().requires_grad_()
     logs = [part.clamp_min(1e-9).log().requires_grad_() for part in start[1:]]
 
@@ -106,8 +105,10 @@ def train(
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, updates)
     pool: dict[int, _Posteriors] = {}
-    with torch.enable_grad():
-        for update in trange(updates, desc="fitting", unit="update", disable=not progress):
+    bar = progress_bar(total=updates, desc="fitting", unit="update", disable=not progress)
+    with torch.enable_grad(), bar:
+        for update in range(updates):
+            bar.update()
             experts, slot = current(), update % _POOL
             fixed = Experts(*(part.detach() for part in experts))
             if slot not in pool or pool[slot].uses == _USES:

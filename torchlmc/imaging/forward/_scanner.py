@@ -37,7 +37,7 @@ class Scanner(LinearOperator):
         self._maps, self.dims = (source, back), dims
         self._data, self._scene = data.to("meta"), scene.to("meta")
         channels = math.prod(scene.shape[:-dims]) * (1 + scene.is_complex())
-        self.shape = (*[channels] * (channels > 1), *scene.shape[-dims:])
+        self.shape = (*([channels] if channels > 1 else []), *scene.shape[-dims:])
 
     @property
     def source(self) -> LinearOperator:

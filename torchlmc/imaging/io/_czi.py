@@ -33,7 +33,7 @@ def _stored(file: Any, root: ElementTree.Element, scene: int | None, box: Any) -
     if others:
         reason = "some of its channels are in colour and some grey; export each kind apart"
         return Stored.refused("", reason)
-    shape = (*(len(ranges[axis]) for axis in order), box.h, box.w, *(3,) * is_colour)
+    shape = (*(len(ranges[axis]) for axis in order), box.h, box.w, *((3,) if is_colour else ()))
 
     def read(key: Key) -> np.ndarray:
         rows, columns = (
@@ -66,7 +66,9 @@ def _stored(file: Any, root: ElementTree.Element, scene: int | None, box: Any) -
     modes = " ".join(channel.findtext("AcquisitionMode") or "" for channel in channels)
     lens = ".//Information/Instrument/Objectives/Objective"
     metadata = described(
-        "".join(axis if axis in "TZC" else "Q" for axis in order) + "YX" + "S" * is_colour,
+        "".join(axis if axis in "TZC" else "Q" for axis in order)
+        + "YX"
+        + ("S" if is_colour else ""),
         {a: 1e6 * number(root, f".//Scaling/Items/Distance[@Id='{a}']/Value") for a in "ZYX"},
         aperture=number(root, f"{lens}/LensNA"),
         immersion_index=number(root, f"{lens}/ImmersionRefractiveIndex"),
@@ -74,4 +76,5 @@ def _stored(file: Any, root: ElementTree.Element, scene: int | None, box: Any) -
         excitation=in_microns([number(one, "ExcitationWavelength") for one in channels]),
         kind=microscope_kind([modes]),
     )
+    metadata.channels = [one.get("Name", "") for one in channels]
     return Stored(shape, metadata, read)

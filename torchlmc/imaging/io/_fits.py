@@ -119,7 +119,7 @@ def _measurements(images: list[Any], first: Any) -> list[Any]:
         [unit for unit in plain if unit.name in ("SCI", "PRIMARY")]
         or [unit for unit in plain if unit is first]
         or [unit for unit in plain if unit.name in ("IMAGE", "COMPRESSED_IMAGE")]
-        or plain * (len(plain) == 1)
+        or (plain if len(plain) == 1 else [])
     )
 
 

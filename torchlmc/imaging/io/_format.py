@@ -47,6 +47,7 @@ class Metadata:
         companions: The series of the same file that describe this one, by names such as ERR.
         files: The paths that the values are read from, the named one first.
         shift: The pixels down and to the right by which the results lie off the file's coordinates.
+        channels: The names of the channels, if the file has any.
         notes: On how the file was read, where that is not plain.
     """
 
@@ -63,6 +64,7 @@ class Metadata:
     files: list[str] = field(default_factory=list)
     shift: list[float] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    channels: list[str] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(Metadata("")) | state)  # an older pickle lacks the newer fields

@@ -209,14 +209,15 @@ def _choose(arrays: Sequence[Stored], series: int | None) -> int:
     if len(main) > 1:
         listed = ", ".join(map(_listed, range(_MOST_LISTED), arrays))
         raise ValueError(
-            f"it holds {len(arrays)} images: {listed}{', ...' * (len(arrays) > _MOST_LISTED)}; "
-            f"choose one with --series 0..{len(arrays) - 1} (open_image(path, series) in Python)"
+            f"it holds {len(arrays)} images: "
+            f"{listed}{', ...' if len(arrays) > _MOST_LISTED else ''}; choose one with --series "
+            f"0..{len(arrays) - 1} (open_image(path, series) in Python)"
         )
     return main[0] if main else 0
 
 
 def _listed(number: int, stored: Stored) -> str:
-    name = f" {stored.name!r:.60}" * bool(stored.name)
+    name = f" {stored.name!r:.60}" if stored.name else ""
     return f"{number}{name} {'cannot be restored' if stored.refusal else tuple(stored.shape)}"
 
 

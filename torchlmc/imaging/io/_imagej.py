@@ -27,6 +27,14 @@ class ImageJ(PlainTiff):
 
     def describe(self, file: Any, series: Any, metadata: Metadata) -> None:
         header = metadata.header = _for_json(dict(file.imagej_metadata or {}))
+        # Each plane has a label, and the channels come first.
+        labels, count = header.get("Labels"), header.get("channels")
+        if (
+            isinstance(labels, list)
+            and isinstance(count, int)
+            and labels[count : 2 * count] in ([], labels[:count])
+        ):
+            metadata.channels = [str(label).partition("\n")[0] for label in labels[:count]]
         if header.get("unit") in (None, "", "pixel", "pixels"):
             return
         unit = metadata.unit = _unescaped(header["unit"])

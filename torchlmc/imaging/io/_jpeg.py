@@ -44,7 +44,7 @@ class Jpeg(Format):
                     for tag, value in exif.items()
                     if isinstance(value, str)
                 },
-                srgb="it is a JPEG" * (not profile or profile_is_srgb(profile)),
+                srgb="it is a JPEG" if not profile or profile_is_srgb(profile) else "",
                 quantisation=[list(tables[layer[3]]) for layer in image.layer if tables],
             )
             yield [Stored(shape, metadata, read, lambda: exif.get(ORIENTATION))]

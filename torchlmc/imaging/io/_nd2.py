@@ -61,7 +61,7 @@ def _stored(file: Any, position: int) -> Stored:
     shape, axes = tuple(sizes.values()), "".join(a if a in "TZCYXS" else "Q" for a in sizes)
     outer = len(loops) - ("P" in loops)
     metadata = described(axes, microns, **optics)
-    metadata.notes += ["The colours, which ND2 stores blue first, were read red first."] * (
-        "S" in axes
-    )
+    metadata.channels = [str(one.channel.name) for one in channels]
+    if "S" in axes:
+        metadata.notes.append("The colours, which ND2 stores blue first, were read red first.")
     return Stored(shape, metadata, frame_by_frame(shape, outer, frame))

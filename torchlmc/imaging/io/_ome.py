@@ -36,6 +36,7 @@ class Ome(PlainTiff):
         metadata.spacing = {axis: size for axis, size in sizes.items() if size}
         metadata.unit = metadata.unit if metadata.spacing else None
         metadata.header = {**image.attrib, **pixels.attrib, "xml": _text(root)}
+        metadata.channels = [one.get("Name", "") for one in pixels.findall("{*}Channel")]
         metadata.optics = _optics(root, image, pixels)
 
     def lay_out(self, values: NDArray[Any], metadata: Metadata) -> tuple[Any, dict[str, Any]]:
@@ -128,6 +129,9 @@ class NewOme(Ome):
     def lay_out(self, values: NDArray[Any], metadata: Metadata) -> tuple[Any, dict[str, Any]]:
         values, axes, options = with_colours(*_in_ome_order(values, metadata.axes))
         entries: dict[str, Any] = {"axes": axes}
+        count = values.shape[axes.index("C")] if "C" in axes else 0
+        if len(metadata.channels) == count and any(metadata.channels):
+            entries["Channel"] = {"Name": metadata.channels}
         for axis, size in metadata.spacing.items():
             entries[f"PhysicalSize{axis}"] = converted(size, metadata.unit, "um") or size
         return values, options | {"ome": True, "metadata": entries}

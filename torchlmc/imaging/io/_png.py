@@ -57,9 +57,9 @@ class Png(Format):
 
 def _why_srgb(info: dict[Any, Any], is_ordinary_colour: bool) -> str:
     if info.get("icc_profile"):
-        return "its colour profile says so" * profile_is_srgb(info["icc_profile"])
+        return "its colour profile says so" if profile_is_srgb(info["icc_profile"]) else ""
     if "srgb" in info:
         return "its sRGB tag says so"
     if "gamma" in info:
-        return "its gamma tag says so" * (info["gamma"] < 0.7)
-    return "it is an 8-bit colour PNG" * is_ordinary_colour
+        return "its gamma tag says so" if info["gamma"] < 0.7 else ""
+    return "it is an 8-bit colour PNG" if is_ordinary_colour else ""

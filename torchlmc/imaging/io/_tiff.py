@@ -74,7 +74,7 @@ def _stored(file: Any, series: Any) -> Stored:
 
     if not opaque:
         shape = (*shape[:colours], shape[colours] - 1, *shape[colours + 1 :])
-    metadata = Metadata(axes + "S" * has_colours)
+    metadata = Metadata(axes + ("S" if has_colours else ""))
     dialect = next(dialect for dialect in _DIALECTS.values() if dialect.wrote(file, series))
     dialect.describe(file, series, metadata)
     metadata.native["dialect"] = dialect.name
@@ -83,7 +83,7 @@ def _stored(file: Any, series: Any) -> Stored:
     if (profile := page.tags.valueof("InterColorProfile")) and profile_is_srgb(profile):
         metadata.srgb = "its colour profile says so"
     orientation = functools.partial(page.tags.valueof, ORIENTATION)
-    return Stored(shape + (3,) * has_colours, metadata, read, orientation)
+    return Stored(shape + ((3,) if has_colours else ()), metadata, read, orientation)
 
 
 def _read(series: Any, key: Key) -> NDArray[Any]:

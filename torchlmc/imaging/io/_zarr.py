@@ -124,6 +124,8 @@ def _stored(group: Any, scales: Any) -> Stored:
     }
     metadata = described(axes, microns)
     kept = {**scales, "axes": listed, "datasets": [{**finest, "path": "0"}]}
+    shown = _entries(group).get("omero", {}).get("channels", ())
+    metadata.channels = [str(one.get("label") or "") for one in shown]
     metadata.family = OmeZarr.family
     metadata.native = {"scales": kept, "zarr_format": group.metadata.zarr_format}
     metadata.native["display"] = {k: v for k, v in _entries(group).items() if k == "omero"}

@@ -18,7 +18,7 @@ _LISTED = 12  # places in a note
 def without_border(pixels: Pixels) -> tuple[Pixels, Notes]:
     """Mask a blank border, as alignment and mosaicking leave."""
     masked, places = _masked(pixels, estimation.blank_border)
-    return masked, [f"A blank border of {len(places):,} pixels was masked."] * bool(len(places))
+    return masked, [f"A blank border of {len(places):,} pixels was masked."] if len(places) else []
 
 
 def without_zero_filling(pixels: Pixels) -> tuple[Pixels, Notes]:
@@ -42,9 +42,9 @@ def without_outliers(pixels: Pixels, fit: NoiseFit, **options: Any) -> tuple[Pix
     listed = ", ".join(str(tuple(at)) for at in places[:_LISTED].tolist())
     note = (
         f"{len(places):,} pixels are sharper than the PSF allows, as hot or dead pixels and cosmic "
-        f"rays are, and were masked: {listed}{', ...' * (len(places) > _LISTED)}."
+        f"rays are, and were masked: {listed}{', ...' if len(places) > _LISTED else ''}."
     )
-    return masked, [note] * bool(len(places))
+    return masked, [note] if len(places) else []
 
 
 def without_tail(pixels: Pixels, fit: NoiseFit) -> tuple[Pixels, Notes]:
@@ -52,7 +52,7 @@ def without_tail(pixels: Pixels, fit: NoiseFit) -> tuple[Pixels, Notes]:
     noise = _largest_noise(fit)
     masked, places = _masked(pixels, lambda plane: estimation.tail_pixels(plane, noise, fit.kernel))
     note = f"The noise has a long tail, so the {len(places):,} lone pixels in it were masked."
-    return masked, [note] * bool(len(places))
+    return masked, [note] if len(places) else []
 
 
 def _largest_noise(fit: NoiseFit) -> Noise:

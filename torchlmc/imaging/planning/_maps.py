@@ -44,7 +44,7 @@ def quality_flags(image: Image, layout: Layout, notes: list[str]) -> list[Aligne
         if name == "MASK" and not bits and (own.values != 0).float().mean() > 0.5:
             notes.append("The file's MASK marks most pixels, perhaps as good, and was not used.")
             continue
-        which = f" as {' or '.join(bits)}" * bool(bits)
+        which = f" as {' or '.join(bits)}" if bits else ""
         notes.append(f"Pixels that are flagged{which} in the file's {name} extension were masked.")
         masks.append(Aligned(name, own, layout))
     return masks

@@ -176,7 +176,7 @@ class NoiseFit:
         """Take the camera that a FITS header states, if the image agrees."""
         if self._is_free and self.spectrum is None:
             camera, note = estimation.stated_camera(self._header, self.patches)
-            self.noise, self.notes = camera or self.noise, self.notes + [note] * bool(note)
+            self.noise, self.notes = camera or self.noise, self.notes + ([note] if note else [])
 
     def _correlate(self) -> None:
         """The model's variance becomes the noise's power at frequency 0."""

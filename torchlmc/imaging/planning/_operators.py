@@ -48,7 +48,10 @@ class GivenOperator(Psf):
             forward = replace(forward, traits=Trait.ENCODED)
         measured = measured_data(operator, data).cpu()
         return Optics(
-            forward, (), notes * (error > _ROUGH_ADJOINT), None if measured.all() else ~measured
+            forward,
+            (),
+            notes if error > _ROUGH_ADJOINT else [],
+            None if measured.all() else ~measured,
         )
 
     def _forward(self, layout: Layout, like: Tensor) -> Forward:

@@ -178,7 +178,7 @@ def _estimated(draft: Draft, estimators: Mapping[str, Estimator]) -> tuple[Probl
         draft.notes.append("It was restored from its own pixels of the Bayer mosaic.")
     elif survey.missing:
         share = f"{survey.missing:,} pixels ({survey.missing / math.prod(draft.pixels.shape):.2%})"
-        unseen = ", or always 0 under the operator" * (Trait.ENCODED in draft.traits)
+        unseen = ", or always 0 under the operator" if Trait.ENCODED in draft.traits else ""
         draft.notes.append(f"{share} are masked or NaN{unseen}, and were ignored.")
     if Trait.ENCODED in draft.traits:
         if Trait.FOURIER in draft.traits and "defects" not in draft.options.ignored:

@@ -155,7 +155,7 @@ class Aligned:
         everything = list(range(len(layout.shape)))
         choices = [everything, sorted(layout.space)]
         choices.append([axis for axis in everything if layout.axes[axis] not in "CS"])
-        choices += [sorted(layout.space[-2:])] * by_plane
+        choices += [sorted(layout.space[-2:])] if by_plane else []
         own = [axis for axis, size in enumerate(image.shape) if size > 1]
         if by_plane and "S" in image.axes and "S" not in layout.axes:  # a mask saved in colour
             own.remove(image.axes.index("S"))
@@ -164,7 +164,7 @@ class Aligned:
             if [layout.shape[axis] for axis in long] == [image.shape[axis] for axis in own]:
                 self._sources = dict(zip(own, long, strict=True))
                 return
-        whole = f", or the whole array's, {layout.shape}" * (layout.shape != layout.size)
+        whole = f", or the whole array's, {layout.shape}" if layout.shape != layout.size else ""
         raise ValueError(
             f"{name} must have the image's shape, {layout.size}{whole}, not {image.shape}"
         )

@@ -1,4 +1,4 @@
-"""Channels as one picture. `viewer.js` applies the same stretches."""
+"""Channels as one picture. `viewer/pictures.js` applies the same stretches."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -79,4 +79,5 @@ def preview(post: Shown) -> bytes:
     for frame in itertools.product(*ranges):
         torch.fmax(top, planes.of(post.mean, frame), out=top)
         _memory.release()
+    top = planes.upright(top)
     return _display.png(composite(planes, top, scales(planes, top), "linear"))

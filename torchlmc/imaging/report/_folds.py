@@ -4,7 +4,11 @@ Each part is bounded, so that all together leave the viewer most of the page's b
 """
 
 import html
+import itertools
+import json
 import math
+import statistics
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,7 +16,7 @@ from torch import Tensor
 
 from . import _display
 from ._method import method
-from ._planes import fitted
+from ._planes import Planes, fitted
 from ._shown import Shown, is_scanned
 from ._table import region_cells
 from ._views import View, views
@@ -30,23 +34,51 @@ _PSF_SOURCES = {
     "image": "It was found from the image itself.",
     "none": "There is no blur, and only the noise was removed.",
 }
+_NO_VALUE = "\u2013"
+_WORDS = {"nan": _NO_VALUE, "None": "not set", "True": "yes", "False": "no"}
+_HEADS = {"z": "plane (z)", "y": "row (y)", "x": "column (x)"}
 _PART_COLUMNS = ("name", "trusted", "noise", "tau", "warmup", "draws")
 
 
 def verdict_folds(post: Shown) -> str:
-    """The checks, with those that failed first; and the notes."""
+    """The checks, with those that failed first; and what was chosen."""
+    planes = Planes(post)
     checks = (
-        f'<p class="{"good" if passed else "poor"}">{html.escape(text)}</p>'
+        f'<p class="{"good" if passed else "poor"}">{html.escape(planes.named(text))}</p>'
         for _, passed, text in sorted(post.checks, key=lambda check: check.passed)
     )
-    scales = f"<p>The noise at a typical value is {post.sigma:.4g}, and the prior's scale tau is "
-    notes = f"{scales}{post.tau:.4g}.</p>{_list(said_once(post.notes))}"
-    return _fold("Checks", "".join(checks) + _parts(post.parts)) + _fold("What was chosen", notes)
+    chosen = _chosen(planes) + _list(said_once(post.notes, planes.named))
+    return _fold("Checks", "".join(checks) + _parts(planes)) + _fold("What was chosen", chosen)
+
+
+def _chosen(planes: Planes) -> str:
+    """A row for each channel, with the medians over its frames and tiles."""
+    post, rows = planes.post, []
+    for number, name in enumerate(planes.names):
+        own = [p for p in post.parts if not name or name in planes.named(p["image"]).split(", ")]
+        scales = own or [{"sigma": post.sigma, "tau": post.tau}]
+        psfs = post.psfs[number : number + 1] if len(post.psfs) == len(planes.names) else post.psfs
+        row = [name, " or ".join(dict.fromkeys(map(_width, psfs[:_MOST_PSFS]))) or _NO_VALUE]
+        row += [f"{statistics.median(p[key] for p in scales):.4g}" for key in ("sigma", "tau")]
+        rows.append(row if own or not post.parts else [name, *[_NO_VALUE] * 3])
+    heads = ["Channel", "PSF", "Noise at a typical value", "Prior's scale, tau"]
+    first = 0 if planes.names[0] else 1
+    return _table([row[first:] for row in rows], heads[first:], "chosen")
+
+
+def _width(psf: dict[str, Any]) -> str:
+    if "fwhm" not in psf or psf["after"].numel() == 1:
+        return "As given" if psf["after"].numel() > 1 else "No blur"
+    error = f" \u00b1 {psf['fwhm_std']:.2f}" if round(psf["fwhm_std"], 2) else ""
+    return f"FWHM {'from ' if 'grid' in psf else ''}{psf['fwhm']:.2f}{error} pixels"
 
 
 def folds(post: Shown, settings: dict[str, Any]) -> str:
     """All of them."""
-    psfs = (_psf(psf, n, len(post.psfs)) for n, psf in enumerate(post.psfs[:_MOST_PSFS]))
+    planes = Planes(post)
+    is_each = len(post.psfs) == len(planes.names) or len(post.psfs) < 2
+    names = planes.names if is_each else [f"image {n}" for n in range(len(post.psfs))]
+    psfs = map(_psf, post.psfs[:_MOST_PSFS], names if post.psfs[1:] else [""])
     traces = f"""<h2>Traces</h2>
 <p>A few pixels along the run, with a line for each chain. They should wander about a level, and
 not drift.</p>{_figure(_traces(post.traces), "Traces of single pixels")}"""
@@ -58,7 +90,7 @@ not drift.</p>{_figure(_traces(post.traces), "Traces of single pixels")}"""
     )
     paragraph = f"<h2>Method</h2><p>{html.escape(method(post))}</p>" if post.parts else ""
     parts = {
-        "Regions": _regions(post) if post.regions else "",
+        "Regions": _regions(planes) if post.regions else "",
         "Sections and projections": "".join(sections),
         "Uncertainty": "".join(_uncertainty(post, view) for view in shown),
         "Residual and traces": "".join(_residual(post, view) for view in shown) + traces,
@@ -73,7 +105,7 @@ def _fold(name: str, body: str) -> str:
 
 
 def _of(view: View) -> str:
-    return f" of {html.escape(view.name)}" * bool(view.name)
+    return f" of {html.escape(view.name)}" if view.name else ""
 
 
 def _uncertainty(post: Shown, view: View) -> str:
@@ -97,26 +129,33 @@ here is something that the model failed to explain.</p>
 """
 
 
-def _regions(post: Shown) -> str:
+def _regions(planes: Planes) -> str:
+    """A row leads the viewer to its region, by its label and its place along each slider."""
+    post, rows, keys = planes.post, [], []
     cells = region_cells(post, digits=2)
-    count, rows = (
-        len(cells["label"]),
-        zip(*(own[:_MOST_ROWS] for own in cells.values()), strict=True),
-    )
-    rest = f" These are the first {_MOST_ROWS} of {count} rows." * (count > _MOST_ROWS)
-    net = " The net flux is that less the local background, whose unevenness is in its error." * (
-        "net" in cells
-    )
-    return f"""<p>The flux is the sum of each label's pixels, background and offset included, with
-its standard deviation and its 90% interval.{net} The table is in regions.csv too.{rest}</p>
-{_table(list(rows), list(cells), "numbers")}"""
+    for values in itertools.islice(zip(*cells.values(), strict=True), _MOST_ROWS):
+        row = dict(zip(cells, values, strict=True))
+        places = [int(row[one.name]) if one.name in row else None for one in planes.sliders]
+        keys.append(f' data-label="{row["label"]}" data-places="{json.dumps(places)}"')
+        for key, text in row.items():
+            is_named = (name := planes.named(f"{key} {text}")) != f"{key} {text}"
+            row[key] = name if is_named else _WORDS.get(text, text)
+        rows.append(list(row.values()))
+    text = "The flux is the sum of each label's pixels, background and offset included, with its "
+    text += "standard deviation and its 90% interval. "
+    if "net" in cells:
+        text += "The net flux is that less the local background, whose unevenness is in its error. "
+    if any(_NO_VALUE in row for row in rows):
+        text += "A dash stands where there is no net light for a centroid, or no background. "
+    if len(cells["label"]) > _MOST_ROWS:
+        text += f"These are the first {_MOST_ROWS} of {len(cells['label'])} rows. "
+    table = _table(rows, [_HEADS.get(key, key) for key in cells], "numbers", keys)
+    return f"<p>{text}The table is in regions.csv too. Click a row to see its region.</p>{table}"
 
 
-def _psf(psf: dict[str, Any], number: int, count: int) -> str:
+def _psf(psf: dict[str, Any], name: str) -> str:
     tiles, source = [], psf.get("source", "given")
-    facts = psf["changes"] or [_PSF_SOURCES[source]]
-    if "fwhm" in psf:
-        facts = [*facts, f"Its FWHM is {psf['fwhm']:.2f} \u00b1 {psf['fwhm_std']:.2f} pixels."]
+    facts = [*(psf["changes"] or [_PSF_SOURCES[source]]), f"{_width(psf)}."]
     for key, caption in (("before", "As given"), ("after", "As used"))[source != "given" :]:
         kernel = psf[key] / psf[key].abs().max()
         shown = kernel.sign() * kernel.abs().sqrt()
@@ -130,42 +169,59 @@ def _psf(psf: dict[str, Any], number: int, count: int) -> str:
         rows, columns = grid.shape[:2]
         facts.append(
             f"It varies, and is shown at {rows} by {columns} places that run evenly from corner to "
-            "corner. The width above is that of the narrowest."
+            "corner."
         )
         side = math.ceil(_GRID_WIDTHS * psf["fwhm"]) | 1
         cut = grid[..., _centred(grid.shape[2], side), _centred(grid.shape[3], side)]
         mosaic = (cut / cut.max()).clamp_min(0).sqrt().transpose(1, 2).flatten(0, 1).flatten(1)
         tiles.append(_tile(mosaic, "Across the image", (0, 1)))
-    return f"""<h2>PSF{f" of channel {number}" * (count > 1)}</h2>
+    return f"""<h2>PSF{f" of {html.escape(name)}" if name else ""}</h2>
 {_list(facts)}
 <p>Brightness is the square root of the value over the peak's, so that faint light shows.</p>
 <div class="row">{"".join(tiles)}</div>"""
 
 
-def _parts(parts: list[dict[str, Any]]) -> str:
-    if len(parts) < 2:
+def _parts(planes: Planes) -> str:
+    if len(parts := planes.post.parts) < 2:
         return ""
     columns = [key for key in _PART_COLUMNS if key in parts[0]]
     failed_first = sorted(parts, key=lambda part: part.get("trusted", True))
-    rows = [[part[key] for key in columns] for part in failed_first[:_MOST_ROWS]]
-    return f"<h2>Images and tiles</h2>{_table(rows, columns)}"
+    named = (part | {"name": planes.named(part["name"])} for part in failed_first[:_MOST_ROWS])
+    return (
+        f"<h2>Images and tiles</h2>{_table([[p[key] for key in columns] for p in named], columns)}"
+    )
 
 
 def _list(sentences: list[str]) -> str:
     return f"<ul>{''.join(f'<li>{_text(text)}</li>' for text in sentences[:_MOST_ROWS])}</ul>"
 
 
-def _table(rows: list[Any], heads: Any = (), kind: str = "") -> str:
-    def line(cells: Any, tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag}>{_text(cell)}</{tag}>' for cell in cells)}</tr>"
-
-    body = line(heads, "th") + "".join(line(row, "td") for row in rows[:_MOST_ROWS])
-    return f'<div class="wide"><table class="{kind}">{body}</table></div>'
+def _table(rows: list[Any], heads: Any = (), kind: str = "", keys: Sequence[str] = ()) -> str:
+    """A row that has attributes among the `keys` starts with a button, for the keyboard."""
+    lines = [f"<tr>{''.join(f'<th>{_text(head)}</th>' for head in heads)}</tr>"]
+    for row, key in itertools.zip_longest(rows[:_MOST_ROWS], keys):
+        first, *others = map(_text, row)
+        cells = (
+            f"<td>{cell}</td>" for cell in (f"<button>{first}</button>" if key else first, *others)
+        )
+        lines.append(f"<tr{key or ''}>{''.join(cells)}</tr>")
+    return f'<div class="wide"><table class="{kind}">{"".join(lines)}</table></div>'
 
 
 def _text(value: Any) -> str:
-    text = f"{value:.6g}" if isinstance(value, float) else str(value)
-    return html.escape(text[:_LONGEST_TEXT]) + "&hellip;" * (len(text) > _LONGEST_TEXT)
+    text = _plain(value)
+    return html.escape(text[:_LONGEST_TEXT]) + ("&hellip;" if len(text) > _LONGEST_TEXT else "")
+
+
+def _plain(value: Any) -> str:
+    """As a reader would write it, and not as Python does."""
+    if isinstance(value, dict):
+        value = [f"{key}: {_plain(item)}" for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return "; ".join(map(_plain, value))
+    if value is None or isinstance(value, bool):
+        return _WORDS[str(value)]
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _figure(figure: Any, alt: str, is_lossy: bool = False) -> str:
@@ -213,7 +269,8 @@ def _profile(post: Shown, view: View) -> Any:
     if post.observation.shape == post.mean.shape and not is_scanned(post):
         seen = view.flat(post.observation)[line]
         axis.plot(columns, seen, color="#d95f02", linewidth=1, label="observation")
-    axis.set_xlabel(f"column, in row {line[1]}" + (f" of channel {line[0]}" if count > 1 else ""))
+    channel = " of green" if count == 3 else f" of channel {line[0]}" if count > 1 else ""
+    axis.set_xlabel(f"column, in row {view.row(line[1])}{channel}")
     axis.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=3, frameon=False)
     return figure
 

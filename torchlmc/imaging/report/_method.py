@@ -30,7 +30,7 @@ _PRIORS = {
 def method(post: Shown) -> str:
     """What `docs/method.md` says in general, from the run's own settings."""
     settings, failed = post.settings, [name for name, passed, _ in post.checks if not passed]
-    light = " in linear light, from sRGB codes," * (settings["transfer"] == "srgb")
+    light = " in linear light, from sRGB codes," if settings["transfer"] == "srgb" else ""
     widths = " or ".join(dict.fromkeys(_widths(psf["after"]) for psf in post.psfs))
     blur = f"a shift-invariant PSF with standard deviations of {widths} pixels"
     if any("grid" in psf for psf in post.psfs):
@@ -41,7 +41,7 @@ def method(post: Shown) -> str:
     given = "with the PSF's error propagated to first order, and conditional on"
     given = given if has_error else "conditional on the forward model,"
     task = "deconvolution" if post.psfs else "reconstruction"
-    tiles = f", in each of {settings['tiles']} overlapping tiles" * (settings["tiles"] > 1)
+    tiles = f", in each of {settings['tiles']} overlapping tiles" if settings["tiles"] > 1 else ""
     chains = "one chain" if settings["chains"] == 1 else f"{settings['chains']} chains"
     outcome = f"The run failed these checks: {', '.join(failed)}." if failed else _passed(post)
     return (
@@ -49,7 +49,7 @@ def method(post: Shown) -> str:
         f"with torchlmc{_release()}. The model had {blur}, {_likelihood(post)} and "
         f"{_prior(post)}. The posterior was sampled by unadjusted kinetic Langevin dynamics "
         "(BAOAB; Leimkuhler and Matthews, 2013), "
-        f"with {chains} of {'up to ' * (len(post.parts) > 1)}{settings['draws']} "
+        f"with {chains} of {'up to ' if len(post.parts) > 1 else ''}{settings['draws']} "
         f"steps after {settings['warmup']} of warm-up{tiles}. The results are the posterior mean, "
         f"standard deviation and 90% credible interval, {given} the noise's "
         f"parameters and the prior. {outcome}"
@@ -89,9 +89,13 @@ def _likelihood(post: Shown) -> str:
     )
     numbers = noises[0] if len(noises) == 1 else "with parameters for each image"
     details = [numbers]
-    details += ["gain and offset in counts, read noise in photons"] * ("Camera" in numbers)
-    details += ["estimated from the data"] * any(p.get("noise_was_measured") for p in post.parts)
-    details += ["allowing for correlated noise"] * any("is_correlated" in p for p in post.parts)
+    details += ["gain and offset in counts, read noise in photons"] if "Camera" in numbers else []
+    details += (
+        ["estimated from the data"] if any(p.get("noise_was_measured") for p in post.parts) else []
+    )
+    details += (
+        ["allowing for correlated noise"] if any("is_correlated" in p for p in post.parts) else []
+    )
     return f"{' or '.join(dict.fromkeys(kinds))} ({'; '.join(details)})"
 
 

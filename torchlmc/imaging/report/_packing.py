@@ -1,4 +1,8 @@
-"""Arrays as text that `viewer.js` unpacks: 16-bit codes, deflated, in base 64."""
+"""Arrays as text that `viewer/data.js` unpacks: whole numbers, deflated, in base 64.
+
+A value is stored as a whole number of a power of ten. The page then shows the very digits that were
+rounded here, and they agree with the result's files.
+"""
 
 import base64
 import zlib
@@ -8,44 +12,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-MOST_CODE = 2**16 - 1
-_FILM_REACH, _FILM_STEP = 16, 1 / 8  # in standard deviations
+_MOST_NAMES = 2**16
+_PLAIN_DIGITS, _MOST_DIGITS = 5, 14  # A value with no error bar has the first number of digits.
 
 
-def packed(codes: Tensor) -> str:
-    """All the low bytes and then all the high ones, which deflate better apart."""
-    pairs = codes.numpy().astype("<u2").ravel().view(np.uint8).reshape(-1, 2)
-    return base64.b64encode(zlib.compress(pairs.T.tobytes(), 4)).decode()
+def packed(numbers: Tensor) -> dict[str, Any]:
+    """Whole numbers or NaN. All their lowest bytes come first, since those deflate better apart."""
+    numbers = numbers.double().nan_to_num(torch.nan, torch.nan, torch.nan).flatten()
+    # The code 0 is NaN, and 1, 2, 3 and so on are 0, -1, 1 and so on.
+    codes = numbers.abs().mul_(2).add_(numbers >= 0).nan_to_num_(0).numpy().astype("<u8")
+    count = max((int(codes.max()).bit_length() + 7) // 8, 1)
+    planes = codes.view(np.uint8).reshape(-1, 8)[:, :count].T
+    return {"codes": base64.b64encode(zlib.compress(planes.tobytes(), 4)).decode(), "bytes": count}
 
 
-def companded(
-    values: Tensor, most: int, centres: list[float], units: list[float]
-) -> dict[str, Any]:
-    """(frame, channel, ...) as codes up to `most`, evenly spaced in asinh((value - centre) / unit).
-
-    Faint and bright values then both keep their digits. The code 0 stands for NaN.
-    """
-    codes, curves = torch.empty(values.shape, dtype=torch.int32, device="cpu"), []
-    for channel, (centre, unit) in enumerate(zip(centres, units, strict=True)):
-        bent = values[:, channel].double().sub(centre).div_(unit).asinh_()
-        known = bent[is_known := bent.isfinite()]
-        low, high = map(float, known.aminmax()) if len(known) else (0.0, 0.0)
-        step = (high - low) / (most - 1) or 1.0
-        codes[:, channel] = bent.sub_(low).div_(step).round_().add_(1).masked_fill_(~is_known, 0)
-        curves.append({"centre": centre, "unit": unit, "low": low, "step": step})
-    return {"codes": packed(codes), "curves": curves}
+def last_digits(mean: Tensor, std: Tensor) -> Tensor:
+    """The power of ten at which each value ends: that of its error bar's second digit."""
+    size, error = (part.double().abs().log10_().floor_() for part in (mean, std))
+    powers = torch.where(error.isfinite(), error - 1, size + 1 - _PLAIN_DIGITS)
+    return powers.fmax(size + 1 - _MOST_DIGITS).nan_to_num_(0, 0, 0).clamp_(-300, 300)
 
 
-def scored(scores: Tensor) -> dict[str, Any]:
-    """Draws in units of their standard deviation, as `low` plus `step` times a code."""
-    codes = (scores + _FILM_REACH).div_(_FILM_STEP).round_().clamp_(0, 255)
-    return {"codes": packed(codes), "low": -_FILM_REACH, "step": _FILM_STEP}
+def in_units(values: Tensor, powers: Tensor) -> Tensor:
+    """As whole numbers of those powers of ten."""
+    return (values.double() * 10.0**-powers).round_().clamp_(-(10**_MOST_DIGITS), 10**_MOST_DIGITS)
 
 
-def numbered(labels: Tensor) -> dict[str, Any]:
-    """Labels by their rank. Where there are more than codes, outlines remain and names do not."""
+def ranked(labels: Tensor) -> tuple[Tensor, list[str]]:
+    """Labels by their rank, and the name of each rank. Too many labels get no names."""
     distinct, ranks = labels.unique(return_inverse=True)
     if distinct[0] > 0:
         distinct, ranks = torch.cat((0 * distinct[:1], distinct)), ranks + 1
-    names = [*map(str, distinct.tolist())] if len(distinct) <= MOST_CODE else []
-    return {"codes": packed(((ranks - 1) % MOST_CODE + 1) * (ranks > 0)), "names": names}
+    return ranks, [*map(str, distinct.tolist())] if len(distinct) <= _MOST_NAMES else []

@@ -1,6 +1,7 @@
 """A posterior as one HTML page that needs no other file. Whatever the user wrote is escaped."""
 
 import html
+from pathlib import PurePath
 from typing import Any
 
 from ..checks import headline
@@ -22,11 +23,16 @@ def page(post: Shown, title: str, settings: dict[str, Any]) -> str:
 
 def notebook_page(post: Shown) -> str:
     """A smaller one, in a frame that keeps its script and its style from the notebook's."""
-    inner = _document(post, "", viewer(post, _IN_A_NOTEBOOK) + verdict_folds(post))
+    inner = _document(post, image_name(post), viewer(post, _IN_A_NOTEBOOK) + verdict_folds(post))
     style = "width: 100%; height: 620px; border: 0"
     return (
         f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{html.escape(inner)}"></iframe>'
     )
+
+
+def image_name(post: Shown) -> str:
+    """The name of the file that was restored; empty if it was an array."""
+    return PurePath(next(iter((post.metadata or {}).get("files", ())), "")).name
 
 
 def _document(post: Shown, title: str, body: str) -> str:
@@ -37,7 +43,7 @@ def _document(post: Shown, title: str, body: str) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,"><title>{title}</title>
 <style>{source("page.css")}</style></head><body>
-{f"<h1>{title}</h1>" * bool(title)}
+{f"<h1>{title}</h1>" if title else ""}
 <p class="{overall}"><strong>{html.escape(headline(post.checks))}</strong></p>
 {body}
 </body></html>

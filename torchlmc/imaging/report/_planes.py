@@ -1,6 +1,7 @@
 """A posterior's arrays as planes: channels that are shown together, and frames to step through."""
 
 import math
+import re
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..problem import Index, Layout
-from ._shown import Shown, is_scanned
+from ._shown import Shown, is_bottom_up, is_scanned
 
 Colour = tuple[float, float, float]
 _MOST_CHANNELS = {"S": 4, "C": 8, "Q": 4}  # in a composite; a longer axis gets a slider
@@ -47,11 +48,24 @@ class Planes:
         count = 1 if self._channel is None else shape[self._channel]
         kind = "" if self._channel is None else layout.axis_name(self._channel)
         self.is_rgb = count == 3 and kind == "colour"
-        self.names = [f"{kind} {n}" if kind else "" for n in range(count)]
-        self.names = ["red", "green", "blue"] if self.is_rgb else self.names
+        self._numbered = self.names = [f"{kind} {n}" if kind else "" for n in range(count)]
+        stated = (post.metadata or {}).get("channels", [])
+        if self.is_rgb:
+            self.names = ["red", "green", "blue"]
+        elif count > 1 and len(set(filter(None, stated))) == len(stated) == count:
+            self.names = stated
         own = _own_colours(post.metadata or {})
         usual_colours = _FEW.get(count) or (_RED_GREEN_BLUE + _FURTHER)[:count]
         self.colours = own if count > 1 and len(own) == count else usual_colours
+
+    def named(self, text: str) -> str:
+        """With the channels' names in the place of such words as "channel 1"."""
+        names = dict(zip(self._numbered, self.names, strict=True))
+        return re.sub(r"\b[a-z]+ \d+\b", lambda found: names.get(found[0], found[0]), text)
+
+    def upright(self, planes: Tensor) -> Tensor:
+        """With the top row first."""
+        return planes.flip(-2) if is_bottom_up(self.post) else planes
 
     @property
     def middle(self) -> Index:

@@ -13,8 +13,8 @@ from ... import _memory
 from ..problem import Index
 from ._planes import Planes, binned
 
-_BYTES_A_PIXEL = 5.0  # of a mean, an error bar and an observation, packed and as text
-_BYTES_A_DRAW = 1.1
+_BYTES_A_PIXEL = 6.0  # of a mean, an error bar and an observation, packed and as text
+_BYTES_A_DRAW = 1.5
 _LONGEST_SIDE, _LEAST_SIDE = 4096, 256  # below the second, frames are left out instead
 _LEAST_DRAWS, _MOST_DRAWS = 6, 32
 
@@ -60,7 +60,7 @@ class Reduced:
     Attributes:
         std: That of a block's mean, or a bound on it if `is_bound`.
         first: The frame that is seen first: in the middle, and along Z the one with most in it.
-        film: Draws, in units of `std` about `mean`, on a first axis.
+        film: Draws on a first axis, in the `filmed` frames.
     """
 
     def __init__(self, planes: Planes, reduction: Reduction) -> None:
@@ -78,13 +78,14 @@ class Reduced:
         if (labels := post.labels) is not None:
             self.labels = self._gathered(lambda f: _largest(planes.of(labels, f).long(), side))
         self.first = self._first()
+        self.filmed = slice(None) if reduction.films_all else slice(self.first, self.first + 1)
         if post.draws is not None:
-            self.film = torch.stack([self._scores(post.draws[n]) for n in reduction.draws])
+            self.film = torch.stack([self._drawn(post.draws[n]) for n in reduction.draws])
 
     def _gathered(self, take: Callable[[Index], Tensor], at: slice = slice(None)) -> Tensor:
         found = []
         for number, frame in enumerate(self._frames[at]):
-            found.append(take(frame))
+            found.append(self.planes.upright(take(frame)))
             if number % max(2**20 // math.prod(self.planes.layout.size), 1) == 0:
                 _memory.release()
         return torch.stack(found)
@@ -112,10 +113,9 @@ class Reduced:
         )
         return max(choices, key=contrast.tolist().__getitem__)
 
-    def _scores(self, draw: Tensor) -> Tensor:
-        at = slice(None) if self.reduction.films_all else slice(self.first, self.first + 1)
-        values = self._gathered(lambda f: binned(self.planes.of(draw, f), self.reduction.side), at)
-        return ((values - self.mean[at]) / self.std[at]).nan_to_num(0.0, 0.0, 0.0)
+    def _drawn(self, draw: Tensor) -> Tensor:
+        side = self.reduction.side
+        return self._gathered(lambda frame: binned(self.planes.of(draw, frame), side), self.filmed)
 
 
 def _largest(labels: Tensor, side: int) -> Tensor:

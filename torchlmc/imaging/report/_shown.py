@@ -35,6 +35,13 @@ class Shown(Protocol):
         """The verdict."""
 
 
+def is_bottom_up(post: Shown) -> bool:
+    """Whether row 0 belongs at the bottom, as in a FITS image that does not say otherwise."""
+    metadata = post.metadata or {}
+    is_top_down = metadata.get("header", {}).get("ROWORDER") == "TOP-DOWN"
+    return metadata.get("family") == "fits" and not is_top_down
+
+
 def is_scanned(post: Shown) -> bool:
     """Whether the data are no picture of the scene."""
     return bool(post.parts) and post.parts[0].get("is_encoded", False)

@@ -11,11 +11,18 @@ from torch import Tensor
 from ..io import pixel_size
 from . import _display, _packing
 from ._composite import Scale, composite, scales
-from ._planes import Planes, fitted
+from ._faults import Mark, faults, marks
+from ._planes import Planes, Slider, fitted
 from ._reduced import Reduced, reductions
-from ._shown import Shown
+from ._shown import Shown, is_bottom_up
 
 _STILL_SIDE, _OF_THE_DATA = 768, 0.93  # pixels; the share of the budget that stills leave
+
+
+_SCRIPTS = "data", "pictures", "overlays", "readout", "sections", "screen", "pointer", "controls"
+_SECTIONS = """<div id="through" class="aside"></div>
+<div class="section"><canvas id="xz"></canvas><i></i><b>XZ</b></div>
+<div class="section"><canvas id="yz"></canvas><i></i><b>YZ</b></div>"""
 
 
 def source(name: str) -> str:
@@ -45,9 +52,9 @@ def _viewer(shown: Reduced) -> str:
 <div id="viewer" hidden><div id="stage">
 <canvas id="picture" tabindex="0" aria-label="The restored image"></canvas></div>
 <div id="panel">{_controls(shown, stretch)}</div></div>
-{_omissions(shown)}
+{_omissions(shown)}{faults(planes)}
 <script id="data" type="application/json">{data}</script>
-<script>{source("viewer.js")}</script>"""
+<script>{_script()}</script>"""
 
 
 def _still(planes: Planes, frame: Tensor, own: list[Scale], stretch: str, name: str) -> str:
@@ -56,45 +63,70 @@ def _still(planes: Planes, frame: Tensor, own: list[Scale], stretch: str, name: 
     )
 
 
+def _script() -> str:
+    """The parts share one scope, and each uses only those before it while it starts."""
+    parts = "".join(source(f"viewer/{name}.js") for name in _SCRIPTS)
+    return f'(async () => {{\n"use strict";\n{parts}}})();'
+
+
 def _data(shown: Reduced, own: list[Scale]) -> dict[str, Any]:
-    planes, reduction = shown.planes, shown.reduction
-    centres = [_median(channel, 0.0) for channel in shown.mean.unbind(1)]
-    errors = [_median(std[std > 0], 1.0) for std in shown.std.unbind(1)]
+    planes, reduction, post = shown.planes, shown.reduction, shown.planes.post
+    metadata = post.metadata or {}
+    sizes, unit = pixel_size(metadata.get("spacing", {}), metadata.get("unit"))
     found: dict[str, Any] = {
         "height": shown.mean.shape[2],
         "width": shown.mean.shape[3],
+        "size": planes.layout.size,
         "side": reduction.side,
-        "pixel": None,
-        "steps": [steps.step for steps in reduction.steps],
+        "sliders": [
+            {"step": steps.step, "isDepth": slider is _depth(planes)}
+            for slider, steps in zip(planes.sliders, reduction.steps, strict=True)
+        ],
+        "voxelDepth": sizes["Z"] / sizes["X"] if {"Z", "X"} <= sizes.keys() else 1.0,
         "first": shown.first,
         "isBound": shown.is_bound,
+        "isFlipped": is_bottom_up(post),
         "channels": [
             {"name": name, "colour": colour, **scale._asdict()}
             for name, colour, scale in zip(planes.names, planes.colours, own, strict=True)
         ],
         "errorScale": Scale.of(shown.std)._asdict(),
-        "mean": _packing.companded(shown.mean, _packing.MOST_CODE, centres, errors),
-        "std": _packing.companded(shown.std, 1023, [0.0] * len(own), [e / 30 for e in errors]),
+        "marks": [_on_page(mark, shown) for mark in marks(planes)],
     }
-    metadata = planes.post.metadata or {}
-    sizes, unit = pixel_size(metadata.get("spacing", {}), metadata.get("unit"))
-    if "X" in sizes and planes.post.mean.shape == planes.post.observation.shape:
+    if "X" in sizes and post.mean.shape == post.observation.shape:
         found["pixel"] = {"size": sizes["X"], "unit": unit.replace("um", "\u00b5m")}
-    if shown.before is not None:
-        found["before"] = _packing.companded(shown.before, 511, centres, [s.knee for s in own])
-    if shown.doubts is not None:
-        found["doubts"] = {"codes": _packing.packed(shown.doubts)}
+    return found | _layers(shown)
+
+
+def _layers(shown: Reduced) -> dict[str, Any]:
+    """The packed arrays, and what is needed to read them."""
+    powers = _packing.last_digits(shown.mean, shown.std)
+    mean, std = (_packing.in_units(array, powers) for array in (shown.mean, shown.std))
+    layers = {"powers": powers, "mean": mean, "std": std, "doubts": shown.doubts}
+    found: dict[str, Any] = {"labels": []}
+    if (before := shown.before) is not None:
+        is_whole = not before.frac().nan_to_num().any() and before.nan_to_num().abs().max() < 2**32
+        layers["before"] = before if is_whole else _packing.in_units(before, powers)
+        found["isWhole"] = bool(is_whole)
     if shown.labels is not None:
-        found["labels"] = _packing.numbered(shown.labels)
+        layers["labels"], found["labels"] = _packing.ranked(shown.labels)
     if shown.film is not None:
-        found["film"] = _packing.scored(shown.film)
-        found["film"] |= {"draws": len(shown.film), "ofAll": reduction.films_all}
-    return found
+        layers["film"] = _packing.in_units(shown.film, powers[shown.filmed]) - mean[shown.filmed]
+        found["film"] = {"draws": len(shown.film), "ofAll": shown.reduction.films_all}
+    return found | {"layers": {k: _packing.packed(v) for k, v in layers.items() if v is not None}}
 
 
-def _median(values: Tensor, default: float) -> float:
-    known = values[values.isfinite()]
-    return float(known.median()) if len(known) else default
+def _depth(planes: Planes) -> Slider | None:
+    return next((one for one in planes.sliders if planes.layout.axes[one.axis] == "Z"), None)
+
+
+def _on_page(mark: Mark, shown: Reduced) -> dict[str, Any]:
+    planes, (side, steps, *_) = shown.planes, shown.reduction
+    row, x = (mark.index[axis] // side for axis in planes.layout.space)
+    y = shown.mean.shape[2] - 1 - row if is_bottom_up(planes.post) else row
+    pairs = zip(planes.sliders, steps, strict=True)
+    indices = [mark.index[slider.axis] // own.step for slider, own in pairs]
+    return {"check": mark.check, "x": x, "y": y, "indices": indices}
 
 
 def _controls(shown: Reduced, stretch: str) -> str:
@@ -110,20 +142,29 @@ def _controls(shown: Reduced, stretch: str) -> str:
         if name
     )
     switches = [] if shown.labels is None else [_switch("regions", "Regions")]
-    if shown.doubts is not None:  # hatching all of a picture would only hide it
+    if shown.doubts is not None:  # Hatching all of a picture would only hide it.
         is_local = bool(shown.doubts[shown.first].amax(0).mean() < 0.5)
         switches.append(_switch("doubts", "Doubts", is_local))
+    if marks(planes):
+        switches.append(_switch("marks", "Faults"))
     others = {"before": "Observation"} if has_before else {}
     film = '<button id="film" aria-pressed="false">Play the draws</button>'
-    return f"""<div id="readout">Point at a pixel for its value and its error bar.</div>
-{_range("wipe", "Wipe", 100, 50 * has_before)}{"".join(sliders)}
+    return f"""<div id="readout">Point at a pixel for its value, and click to pin it.</div>
+<div id="pinned" hidden></div>
+{_range("wipe", "Wipe", 100, 50 if has_before else 0)}{"".join(sliders)}
 {_range("brightness", "Brightness", 100, 50)}
 {_choice("other", "On the left", others | {"std": "Error bars"}, "")}
+<div id="scale" hidden><canvas id="key" width="256" height="1"></canvas>
+<div id="ticks" class="ends"><span></span><span></span><span></span></div>
+<div class="aside">The standard deviation, in the image's units.</div></div>
 {_choice("stretch", "Stretch", {"linear": "Linear", "asinh": "asinh"}, stretch)}
 <div class="group">{"".join(channels)}{"".join(switches)}</div>
 <div class="group"><button id="zoom-in" aria-label="Zoom in">+</button>
 <button id="zoom-out" aria-label="Zoom out">&minus;</button><button id="fit">Fit</button>
-{film * (shown.film is not None)}</div>"""
+<button id="reset">Reset brightness</button>{"" if shown.film is None else film}
+<button id="unpin" hidden>Unpin</button></div>
+<div class="aside">Ctrl and the wheel, or two fingers, zoom too.</div>
+{_SECTIONS if _depth(planes) else ""}"""
 
 
 def _range(key: str, text: str, most: int, value: Any) -> str:
@@ -135,14 +176,14 @@ def _range(key: str, text: str, most: int, value: Any) -> str:
 
 def _choice(key: str, text: str, options: dict[str, str], chosen: str) -> str:
     listed = "".join(
-        f'<option value="{value}"{" selected" * (value == chosen)}>{name}</option>'
+        f'<option value="{value}"{" selected" if value == chosen else ""}>{name}</option>'
         for value, name in options.items()
     )
     return f'<label class="line"><span>{text}</span><select id="{key}">{listed}</select></label>'
 
 
 def _switch(key: str, text: str, is_on: bool = True) -> str:
-    return f'<label><input id="{key}" type="checkbox"{" checked" * is_on}>{text}</label>'
+    return f'<label><input id="{key}" type="checkbox"{" checked" if is_on else ""}>{text}</label>'
 
 
 def _swatch(colour: Any) -> str:
@@ -151,7 +192,7 @@ def _swatch(colour: Any) -> str:
 
 def _omissions(shown: Reduced) -> str:
     side, steps = shown.reduction.side, shown.reduction.steps
-    cuts = [f"the means of {side} &times; {side} pixels"] * (side > 1)
+    cuts = [f"the means of {side} &times; {side} pixels"] if side > 1 else []
     cuts += [
         f"one {html.escape(slider.name)} in {own.step}"
         for slider, own in zip(shown.planes.sliders, steps, strict=True)

@@ -11,7 +11,8 @@ from torch import Tensor
 from ... import _memory
 from ..problem import Layout
 from . import _display
-from ._shown import Shown, is_scanned
+from ._planes import Planes
+from ._shown import Shown, is_bottom_up, is_scanned
 
 _MOST_VIEWS = 4
 
@@ -24,7 +25,13 @@ class View:
     """
 
     def __init__(self, post: Shown, name: str, select: Callable[[Tensor], Tensor]) -> None:
-        self.post, self.name, self.select = post, name, select
+        self.post, self.name, self._is_flipped = post, Planes(post).named(name), is_bottom_up(post)
+        self.select = (lambda array: select(array).flip(-2)) if self._is_flipped else select
+
+    def row(self, from_top: int) -> int:
+        """The number that the file gives a row of the picture."""
+        height = self.select(self.post.mean.to("meta")).shape[-2]
+        return height - 1 - from_top if self._is_flipped else from_top
 
     def flat(self, array: Tensor) -> Tensor:
         """As (C, H, W). A scanner's data have no part that belongs to the view, and are whole."""
@@ -53,7 +60,11 @@ class StackView(View):
         super().__init__(post, name, select)
         top = self._projections(post.mean)[0].nan_to_num().numpy()
         y, x = np.unravel_index(uniform_filter(top, 3).argmax(), top.shape)
-        self._place = int(select(post.mean)[:, y, x].nan_to_num(-math.inf).argmax()), int(y), int(x)
+        self._place = (
+            int(self.select(post.mean)[:, y, x].nan_to_num(-math.inf).argmax()),
+            int(y),
+            int(x),
+        )
 
     def _plane(self, array: Tensor) -> Tensor:
         return self.select(array)[self._place[0]]
@@ -85,7 +96,7 @@ class StackView(View):
     def more_figures(self) -> list[tuple[str, Any]]:
         z, y, x = self._place
         return [
-            (f"Sections through plane {z}, row {y} and column {x}", self.figure()),
+            (f"Sections through plane {z}, row {self.row(y)} and column {x}", self.figure()),
             ("The largest value along each axis", self._orthogonal(self._projections, None)),
         ]
 

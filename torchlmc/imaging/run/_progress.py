@@ -39,7 +39,7 @@ class Progress:
         self._bar.total = (
             self._bar.n + work + left * own + typical * sum(self._sizes[self._job + 1 :])
         )
-        part = f" {self._job + 1}/{len(self._sizes)}" * (len(self._sizes) > 1)
+        part = f" {self._job + 1}/{len(self._sizes)}" if self._sizes[1:] else ""
         is_new, self._stage = stage != self._stage, stage
         self._bar.set_description_str(stage + part, refresh=is_new and self._job == 0)
         self._bar.update(work)

@@ -114,5 +114,5 @@ class StoppingRule:
     def remedy(self, steps: int) -> str:
         """The advice for a run that ended without having converged."""
         if self.gave_up:
-            return "The run ended early, since the model does not fit; mend that."
-        return f"The run reached its cap; ask for draws={4 * steps}."
+            return "The run was stopped early, because another check failed. Mend that one first."
+        return f"The run reached its limit of steps. For a longer one, set --draws {4 * steps}."

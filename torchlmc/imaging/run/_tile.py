@@ -85,12 +85,14 @@ def _result(problem: Problem, tile: Tile, run: TileRun, sampled: Sampled) -> Til
     numbers = sampled.findings.numbers() | {"image": image, "dims": model.observation.dims}
     numbers["noise"] = repr(term.noise)
     numbers |= {"is_encoded": True} if Trait.ENCODED in model.traits else {}
-    numbers["name"] = ", ".join(filter(None, (image, f"the tile at {corner}" * is_tiled)))
+    numbers["name"] = ", ".join(filter(None, (image, f"the tile at {corner}" if is_tiled else "")))
     numbers |= {"sigma": term.sigma, "tau": sampled.tau, "draws": sampled.draws, "warmup": warmup}
     numbers |= {} if problem.form is None else {"prior": repr(model.prior)}
     numbers |= {"is_together": True} if run.chain.models[1:] else {}
     numbers |= {"is_correlated": True} if term.spectrum else {}
     numbers |= {"step_shortening": model.steps.shortening} if model.steps.shortening < 1 else {}
+    if (places := sampled.findings.places()) and Trait.PICTURE in model.traits:
+        numbers |= {"places": places, "index": [*map(int, term.read.index)]}
     inner = tile.inner if is_tiled else (slice(None),) * 2
     within: Any = (..., *inner)
     names = set(sampled.arrays) - {"traces"}

@@ -3,7 +3,6 @@
 import copy
 import math
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +17,7 @@ from ..compiling import compile_chain
 from ._chain import Chain, Tuner
 from ._checkpoint import Checkpoint, deferred_interrupt
 from ._observer import LOG_DENSITY
+from ._progress import progress_bar
 from ._recorder import Recorder
 
 _BLOCK_SECONDS = 0.05  # steps are checked and recorded in blocks that take about this long
@@ -29,13 +29,6 @@ _MOST_UNREAD = 32  # steps that a GPU runs on before the host waits to learn of 
 def extension(count: int, factor: float, room: int, least: int = 0) -> int:
     """The draws to add to a run that needs `factor` times its `count`; at most twice as many."""
     return min(max(math.ceil(count * min(factor - 1, 2)), least), room)
-
-
-def progress_bar(**options: Any) -> Any:
-    """tqdm's. A notebook without widgets just gets the text bar."""
-    with warnings.catch_warnings(action="ignore"):
-        from tqdm.auto import tqdm
-    return tqdm(mininterval=0.5, **options)
 
 
 def _extremes(block: list[Tensor]) -> Tensor:

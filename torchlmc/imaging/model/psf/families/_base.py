@@ -97,4 +97,4 @@ def offsets(reach: float) -> tuple[Array, Array]:
 def elongation(shears: Array) -> str:
     """In words; empty if it is nearly round."""
     ratio = math.exp(math.hypot(*shears))
-    return f", {ratio:.2f} times as long as it is wide" * (ratio > 1.05)
+    return f", {ratio:.2f} times as long as it is wide" if ratio > 1.05 else ""

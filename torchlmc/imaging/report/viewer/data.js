@@ -1,0 +1,73 @@
+// The arrays, which _packing.py wrote as whole numbers, and the frame that the sliders select.
+const $ = (id) => document.getElementById(id);
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const data = JSON.parse($("data").textContent);
+const { width, height, channels, layers } = data;
+const area = width * height;
+
+// Gives a layer the function `at`, from an entry's number to its whole number.
+async function unpack(layer) {
+  const text = atob(layer.codes);
+  const deflated = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) deflated[i] = text.charCodeAt(i);
+  const stream = new DecompressionStream("deflate");
+  const writer = stream.writable.getWriter();
+  writer.write(deflated).then(() => writer.close());
+  const bytes = new Uint8Array(await new Response(stream.readable).arrayBuffer());
+  const count = bytes.length / layer.bytes;
+  layer.at = (i) => {
+    let code = 0;
+    for (let b = layer.bytes - 1; b >= 0; b--) code = 256 * code + bytes[b * count + i];
+    if (!code) return NaN;
+    return code % 2 ? (code - 1) / 2 : -code / 2;
+  };
+}
+
+if (!window.DecompressionStream) return; // The still pictures stay.
+await Promise.all(Object.values(layers).map(unpack));
+
+const sliders = data.sliders.map((_, n) => $(`slider-${n}`));
+const lengths = sliders.map((slider) => +slider.max + 1);
+const frameCount = lengths.reduce((a, b) => a * b, 1);
+const indices = () => sliders.map((slider) => +slider.value);
+const frameOf = (places) => places.reduce((at, place, n) => at * lengths[n] + place, 0);
+const frame = () => frameOf(indices());
+const visible = () => [...channels.keys()].filter((c) => $(`channel-${c}`)?.checked ?? true);
+
+// The number of a pixel's entry in a layer.
+const entry = (pixel, channel, at = frame()) => (at * channels.length + channel) * area + pixel;
+
+// A FITS image is shown with row 0 at the bottom. This turns a row either way.
+const turned = (row) => (data.isFlipped ? height - 1 - row : row);
+
+// Each source gives an entry as a whole number of units, and the power of ten that is its unit.
+const TENS = Array.from({ length: 701 }, (_, n) => 10 ** (n - 350));
+const powerAt = (i) => layers.powers.at(i);
+const sources = {
+  mean: { units: (i) => layers.mean.at(i), power: powerAt },
+  std: { units: (i) => layers.std.at(i), power: powerAt },
+  before: { units: (i) => layers.before.at(i), power: data.isWhole ? () => 0 : powerAt },
+};
+
+function drawSource(draw) {
+  const size = channels.length * area;
+  const shift = (data.film.ofAll ? draw * frameCount : draw - data.first) * size;
+  return { units: (i) => layers.mean.at(i) + layers.film.at(i + shift), power: powerAt };
+}
+
+const valueOf = (source, i) => source.units(i) * TENS[source.power(i) + 350];
+
+// What the viewer is doing, beside what its controls say.
+const state = {
+  film: null, // While the draws play, this has their timer and the draw that is shown.
+  pointed: null, // A pixel has an x and a y on the screen's picture.
+  pinned: null,
+  region: null, // This is the rank of the label whose row was clicked.
+  isOnLeft: false, // It is true while the pointer is left of the wipe.
+};
+
+const leftSource = () => sources[$("other").value];
+const rightSource = () => (state.film ? drawSource(state.film.draw) : sources.mean);
+const leftName = () => $("other").selectedOptions[0].textContent;
+const rightName = () =>
+  state.film ? `Draw ${state.film.draw + 1} of ${data.film.draws}` : "Posterior mean";

@@ -1,4 +1,4 @@
-"""The forward model and the notes of a plane whose PSF was not given."""
+"""Estimating the PSF of a 2-D image for which none was given, and the notes that report it."""
 
 import math
 from dataclasses import replace
@@ -21,8 +21,11 @@ from ._shake import Shake, found_shake
 
 # In pixels: the side of the piece that shows the PSF's shape, and of the smallest usable image.
 _SIDE, LEAST_SIDE = 176, 24
-_CLEARLY_LESS = 0.8  # of the variance that patches show; the fit's own error there is under a tenth
-_SHAKE_ERROR = 0.06  # This relative error restores the shakes that were tuned on best.
+# The patch-based noise variance is replaced if the fit finds less than this fraction of it. The
+# fit's own error is under 10%.
+_CLEARLY_LESS = 0.8
+# This relative PSF error gave the best restorations of the shakes used for tuning.
+_SHAKE_ERROR = 0.06
 _SHARP = (
     "The image is sharp, or too noisy to show its blur, so only noise was removed. To sharpen it, "
     "give the PSF."
@@ -63,7 +66,7 @@ def found_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
 
 
 def is_as_blurred(problem: Problem, other: Problem) -> bool:
-    """Whether two colours' spectra fall alike, as they do unless the lens tells them apart."""
+    """Whether two colour channels have about the same blur, judging by their power spectra."""
     window, widths = busiest_piece(other.term.read.survey(), (_SIDE, _SIDE)), []
     for one in problem, other:
         pieces = detailed_pieces([measured_plane(one, window)], _SIDE, 1, 1.0)
@@ -87,7 +90,7 @@ def _of_shake(shake: Shake, term: Term, forward: UnknownBlur) -> Settled:
 
 
 def _of_member(member: Member, term: Term, forward: UnknownBlur) -> Settled:
-    """The forward model, and the share of the first noise estimate that is noise."""
+    """The fitted forward model, and the fraction of the first noise estimate that is noise."""
     (family, theta, errors, noise), source, nodes, is_shallow = member
     has_core, on_focus = theta[family.core] > LEAST_LOG_WIDTH, [_SHALLOW] if is_shallow else []
     if source == "image" and nodes is None and not (has_core or family.least_evidence):
@@ -130,14 +133,14 @@ def _on_upper_bound(width: float, error: float) -> Notes:
     ]
     if error > 2 * MODEL_ERROR and width > 2 * prior_softness():
         notes.append(
-            "The image hardly shows its blur, so the error bars allow for a PSF of another "
+            "The blur is only weakly determined, so the error bars allow for a PSF of another "
             "width. Give the PSF if you know it."
         )
     return notes
 
 
 def _on_pixels(kernel: Array, term: Term) -> Tensor:
-    """A mosaic's colour shows its PSF on every second pixel."""
+    """The kernel on the image's pixels. A Bayer colour's is fitted at twice the pixel spacing."""
     return torch.from_numpy(_zoomed(kernel, 2 if term.read.colour else 1))
 
 

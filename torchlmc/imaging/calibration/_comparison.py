@@ -18,8 +18,10 @@ from ._marginal import MarginalFit
 from ._piece import measured_plane, patches_of
 from ._prior import OnSteps
 
-_SIDE, _PATCHES = 96, 4  # of the piece that is looked at, and in it
-_NARROW = 1.25  # times the given width; right PSFs stay under it in studies/verdicts.py --seed 2
+_SIDE, _PATCHES = 96, 4  # The side of the crop that is examined, and the number of patches in it.
+# A PSF is doubted if the image suggests this many times its width. Correct PSFs stay under it in
+# studies/verdicts.py --seed 2.
+_NARROW = 1.25
 
 
 def compared_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
@@ -33,15 +35,15 @@ def compared_blur(problem: Problem, seed: int, on_steps: OnSteps) -> Settled:
         return {}, []
     wider = torch.from_numpy(widened(forward.kernel.numpy(), ratio))
     note = (
-        f"The image is as soft as a PSF {ratio:.1f} times as wide would leave it, and the error "
+        f"The image looks as if its PSF were {ratio:.1f} times as wide, and the error "
         "bars allow for that. Either the scene itself is soft, which does no harm, or the PSF is "
-        "too narrow; in that case, leave it unset to have it found."
+        "too narrow; in that case, leave it unset to have it estimated."
     )
     return {"forward": replace(forward, variants=(*forward.variants, wider))}, [note]
 
 
 def _width_ratio(problem: Problem, kernel: Array, seed: int, on_steps: OnSteps) -> float:
-    """The least width that the image suggests, over the kernel's. A stack is summed along z."""
+    """A lower bound on the blur's width, over the kernel's. A stack is summed along z."""
     plane = measured_plane(
         problem, busiest_piece(problem.term.read.survey(), (_SIDE,) * kernel.ndim)
     )

@@ -1,4 +1,4 @@
-"""Finding a member of a family of PSFs in a plane's stars, or by marginal likelihood on patches."""
+"""Fitting a parametric PSF to an image's stars, or by marginal likelihood on patches."""
 
 import copy
 import math
@@ -19,21 +19,25 @@ from ._marginal import Estimate, MarginalFit
 from ._piece import Piece, Plane, patches_of, spectrum_of
 from ._prior import OnSteps
 
-_PATCHES, _FEW_STARS = 12, 6  # The latter are fitted in each further piece of a large image.
-# In the log of the width. Patches within this of the sharpest count too, which steadies the
-# estimate; and the least of several noisy widths is too small by about as much. It was chosen on
-# both sets of photographs in studies/blind.py.
+# The second is the number of stars that are fitted in each further crop of a large image.
+_PATCHES, _FEW_STARS = 12, 6
+# This is in the log of the width. Patches within it of the sharpest are averaged too, which
+# steadies the estimate. The minimum of several noisy widths is biased low by about as much. It was
+# chosen on both sets of photographs in studies/blind.py.
 _SELECTION = 0.04
-# What the photographs of studies/blind.py --tuning add to a known PSF: an error in the log of the
-# width, and a texture that is taken for an elongation.
+# The fit's errors on the photographs of studies/blind.py --tuning, blurred by a known PSF: that of
+# the log of the width, and the false elongation that texture causes.
 MODEL_ERROR, _TEXTURE = 0.15, 0.12
 STAR_MARGIN = 0.4  # in pixels; a star's fit is wider than the PSF by less than this
-_CROWD = 8  # So many sources of one width are no galaxies.
-_WINGS = 0.3  # in 1 / beta; those scenes mimic half as much, and more is not worth the risk
+_CROWD = 8  # This many sources of the same width are stars, and not galaxies.
+# The largest 1 / beta of a Moffat profile. Soft scenes mimic half as much, and more risks
+# oversharpening.
+_WINGS = 0.3
 # A patch rules a PSF out if its log likelihood is this much lower than under a smooth one. Patches
 # of evenly blurred photographs fall short by under 20.
 _CONTRARY = 35
-LEAST_LOG_WIDTH = math.log(0.375)  # the fit cannot tell less from no blur, which does less harm
+# A narrower PSF cannot be told from no blur, and assuming no blur does less harm.
+LEAST_LOG_WIDTH = math.log(0.375)
 _OUT_OF_FOCUS = 1.6  # times as wide as the sharpest patch; an even blur stays under this
 _GAUSSIAN, _MOFFAT = FAMILIES["gaussian"], FAMILIES["moffat"]
 
@@ -44,7 +48,8 @@ class Member(NamedTuple):
     Attributes:
         source: "stars" or "image".
         nodes: Its theta at each place of a grid, if it varies.
-        is_shallow: Whether most of the image is far softer than the part that it was taken from.
+        is_shallow: Whether the depth of field is shallow, so that most of the image is far softer
+            than the part where the PSF was measured.
     """
 
     estimate: Estimate
@@ -56,15 +61,16 @@ class Member(NamedTuple):
 def found_member(
     problem: Problem, planes: list[Plane], busiest: Piece, seed: int, on_steps: OnSteps
 ) -> Member:
-    """From the planes of the image's survey, and the piece of them with the most detail."""
+    """Fit a PSF, given the planes of the image's survey and their most detailed crop."""
     forward = problem.term.forward
     assert isinstance(forward, UnknownBlur)
     families = [FAMILIES[name] for name in forward.families]
     if families[1:] and not isinstance(problem.term.noise, Srgb):
-        # A lens's cut-off can mimic a disk, but seldom shows in a photograph.
+        # A lens's cut-off frequency can mimic a disk's first zero, so the lens competes with the
+        # disk. The cut-off is seldom visible in an sRGB photograph.
         families.append(FAMILIES["airy"])
     is_gridded = math.prod(forward.places or ()) > 1
-    # The zeros of a spectrum do not show a PSF that varies.
+    # The zeros of the OTF cannot be used if the PSF varies across the image.
     guess, width = _first_guess(busiest, [] if is_gridded and families[1:] else families)
     patches = patches_of(planes, width, _PATCHES)
     whole = MarginalFit([busiest], width, seed, problem.device, on_steps)
@@ -82,14 +88,14 @@ def found_member(
 
 
 def _places(problem: Problem, places: Sequence[Sequence[int]]) -> Array:
-    """In the image, from the number of a plane of its survey and a row and a column in that."""
+    """Convert (survey plane, row, column) to positions in the image."""
     windows, zoom = problem.term.read.survey().windows, 2 if problem.term.read.colour else 1
     corners = np.array([[part.start for part in window] for window in windows])
     return corners[np.array(places)[:, 0]] + zoom * np.array(places)[:, 1:]
 
 
 def _of_stars(problem: Problem, planes: list[Plane], smooth: Estimate) -> Member | None:
-    """None unless the image has points."""
+    """The PSF fitted to the image's point sources, or None if it has none."""
     group = point_sources(first := fitted_stars(*planes[0]))
     if not group or group.members < 2:
         return None
@@ -99,7 +105,7 @@ def _of_stars(problem: Problem, planes: list[Plane], smooth: Estimate) -> Member
     each = Estimate(_MOFFAT, thetas, errors, smooth.noise)
     places = _places(problem, [(number, *star.place) for number, star in stars])
     varying = over_frame(each, places, problem, [0, *_MOFFAT.shears])
-    # So many sources whose widths follow one trend can only be points.
+    # This many sources whose widths follow one trend must be point sources.
     is_regular = varying and len(stars) >= _CROWD and varying[0].errors[0] < MODEL_ERROR / 3
     if not (is_regular or _are_points(group, math.exp(smooth.theta[0]))):
         return None
@@ -118,7 +124,7 @@ def _of_patches(
     if varying := over_frame(own, _places(problem, places), problem, [0], 2 * MODEL_ERROR):
         typical, nodes = varying
         errors = np.append(typical.errors[0], whole.errors[1:])
-        nodes[..., 0] -= _SELECTION  # A patch's scene is seldom quite sharp.
+        nodes[..., 0] -= _SELECTION  # Even a sharp patch has a slightly soft scene.
         nodes = whole.family.narrowed(nodes, prior_softness())
         # A sharp part may be a subject in focus, and the rest is then meant to be soft.
         if forward.places or nodes[..., 0].min() > math.log(prior_softness()):
@@ -129,7 +135,7 @@ def _of_patches(
 
 
 def _first_guess(piece: Piece, families: Sequence[Family]) -> tuple[Guess | None, float]:
-    """Any PSF whose zeros the spectrum shows; and a rough width, as a Gaussian's sigma."""
+    """The PSF whose OTF's zeros fit the spectrum, if any, and a rough Gaussian sigma."""
     spectrum = spectrum_of(piece)
     guesses = [spectrum.best(family) for family in families if family.least_evidence]
     guess = max(guesses, key=lambda one: one.score * one.family.preference, default=None)
@@ -139,12 +145,12 @@ def _first_guess(piece: Piece, families: Sequence[Family]) -> tuple[Guess | None
 
 
 def _may_show(patch: Piece, guess: Guess) -> bool:
-    """False if the patch has detail where that PSF passes none, as a sharp subject has."""
+    """False if the patch has detail that this PSF would have removed, as a sharp subject has."""
     return spectrum_of(patch).gain(guess.family.kernel(guess.theta)) > -_CONTRARY
 
 
 def _less_texture(found: Estimate) -> Estimate:
-    """Small elongations are dropped, since a scene's texture is taken for some."""
+    """Shrink small elongations to zero, since a scene's texture can mimic them."""
     shears, (_, theta, errors, _) = list(found.family.shears), copy.deepcopy(found)
     doubt = np.sum(errors[shears] ** 2 + _TEXTURE**2)
     kept = max(1 - (doubt / (np.sum(theta[shears] ** 2) + 1e-9)) ** 2, 0)
@@ -158,8 +164,8 @@ def _with_wings(fit: MarginalFit, plain: Estimate, families: Sequence[Family]) -
         return plain
     start = np.append(plain.theta, _WINGS / 2)
     _, theta, errors, _ = fit.run(_MOFFAT, start, 20, has_slope=True).of_patch(0)
-    # A soft scene mimics weak wings. Subtracting that much makes the wings grow from zero, where a
-    # threshold would let the seed choose between none and all of them.
+    # A soft scene mimics weak wings, so that much is subtracted. The wings then grow continuously
+    # from zero, whereas with a threshold the random seed could decide between none and all.
     wings = min(theta[3] - (_WINGS / 2 if _GAUSSIAN in families else 0), _WINGS)
     if wings < _MOFFAT.parameters[3].low:
         return plain
@@ -176,10 +182,11 @@ def patch_widths(whole: Estimate, patches: MarginalFit) -> Estimate:
 def with_sharpest_core(whole: Estimate, own: Estimate) -> Estimate:
     """The same shape, with its width moved towards that of the sharpest patches.
 
-    A soft scene only adds to the blur, so they are nearer the truth. But one patch of fine texture
-    can seem sharper than it is, so they decide alone only if they are surely far sharper.
+    Softness in the scene can only add to the apparent blur, so the sharpest patches are nearer the
+    truth. But fine texture can make one patch seem too sharp, so their width is used alone only if
+    it is significantly and much smaller.
     """
-    # A patch with little detail must not win by chance.
+    # Uncertain widths are penalised, so that a patch with little detail cannot win by chance.
     widths = own.theta[:, 0] + (own.errors[:, 0] - np.median(own.errors[:, 0])).clip(0)
     weights = np.exp((widths.min() - widths) / _SELECTION)
     move = np.average(widths, weights=weights) - whole.theta[0]
@@ -192,7 +199,7 @@ def with_sharpest_core(whole: Estimate, own: Estimate) -> Estimate:
 
 
 def _less_softness(found: Estimate) -> Estimate:
-    """Less the prior's own softness, and with the error that the scene's kind adds to the core."""
+    """Subtract the prior's bias from the width, and add the fit's systematic error."""
     family, core, errors = found.family, found.family.core, found.errors.copy()
     theta = family.narrowed(found.theta, prior_softness())
     # A scene may be sharper than the prior's training images, and then all of the fit is blur.
@@ -201,11 +208,14 @@ def _less_softness(found: Estimate) -> Estimate:
 
 
 def is_crowd(stars: PointSources) -> bool:
-    """So many sources of just one width can only be points."""
+    """Whether so many sources have the same width that they must be point sources."""
     return stars.members >= _CROWD and stars.share > 0.75 and stars.errors[0] < MODEL_ERROR / 3
 
 
 def _are_points(stars: PointSources, width: float) -> bool:
-    """Galaxies and spots are wider than the blur, whose width the fit underestimates in a crowd."""
+    """Whether the sources are narrow enough to be points, and not galaxies or spots.
+
+    The limit is looser in crowded fields, where the blind fit underestimates the width.
+    """
     widest = math.hypot(width, STAR_MARGIN) * (1.5 if is_crowd(stars) else 1.15)
     return math.exp(stars.theta[0]) < widest

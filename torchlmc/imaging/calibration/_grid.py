@@ -10,11 +10,13 @@ from ..forward import UnknownBlur
 from ..problem import Problem
 from ._marginal import Estimate
 
-_PLACES = 7, 7  # Between so many, straight lines follow a quadratic to a fiftieth of its range.
-# A trend counts if it is this unlikely by chance, if it changes the width by so many times the
-# scatter about it, and by this much in the log. Uniform fields of studies/varying.py --tuning fail.
+_PLACES = 7, 7  # On this grid, linear interpolation follows a quadratic to 2% of its range.
+# A trend is used if its p-value is below the first limit, it spans the second times the scatter
+# about it, and it changes the log of the width by the third. The uniform fields of
+# studies/varying.py --tuning do not pass.
 _CHANCE, _SCATTERS, _LEAST_CHANGE = 1e-4, 5, 0.1
-_BEYOND = 0.5  # Past the measured places, a trend may go on by this share of its range.
+# Beyond the measured positions, a trend is extrapolated by at most this fraction of its range.
+_BEYOND = 0.5
 
 
 def over_frame(
@@ -25,7 +27,7 @@ def over_frame(
     Args:
         found: Has a theta for each of the `places`, which are in pixels.
         varying: The entries that may vary. The first is the log of the width.
-        least: A change in that by which a trend must exceed the usual least one.
+        least: An extra change in the log of the width, added to the usual minimum for a trend.
     """
     forward, thetas = problem.term.forward, found.theta
     assert isinstance(forward, UnknownBlur)

@@ -20,13 +20,16 @@ from ._prior import OnSteps
 
 # All were chosen on the shakes of studies/shake.py --tuning, and on eight of Levin et al.'s.
 _ROUNDS, _STEPS, _WARMUP, _ITERATIONS = 16, 9, 36, 40
-# The fit stalls under little noise, so it assumes more. These multiples of the image's roughness
-# hold at the end of each level, and of the last. The measured noise sets a floor.
+# The fit stalls at low noise, so it assumes more noise than there is. These are the noise levels at
+# the end of each pyramid level and of the last, as multiples of the image's roughness. The measured
+# noise sets a lower limit.
 _NOISES, _LEAST_NOISE = (2, 1.2), 1.3
 _SLOPE = 0.25  # The spectrum of photographs falls more steeply than the prior's by this much.
-_COARSEST = 0.05  # Detail under so many cycles a pixel says more of the scene than of the blur.
+# Frequencies under this many cycles per pixel reflect the scene more than the blur.
+_COARSEST = 0.05
 _INFORMATION = 5  # Sharp edges hold so many times the information of a Gaussian scene.
-_FAINT = 0.3  # The prior's knee lies at this share of the light of a streak across the support.
+# The sparsity prior flattens at this fraction of the height of a streak across the support.
+_FAINT = 0.3
 _SPARSITY = 0.02  # This is the prior's weight, and the share of the peak that counts as no light.
 
 
@@ -41,7 +44,8 @@ class KernelFit:
         """The kernel within a square of this odd side.
 
         Args:
-            first_noise: That at the start of each level, over the image's roughness.
+            first_noise: The noise that is assumed at the start of each pyramid level, as a multiple
+                of the image's roughness.
             start: A guess, which saves the coarsest levels.
         """
         sides = [side]
@@ -60,20 +64,21 @@ class KernelFit:
         return kernel
 
     def _start(self, kernel: Array, zoom: float) -> None:
-        """Start a new chain, on the piece at a share of its size."""
+        """Start a new chain, on the crop resized by the factor `zoom`."""
         shape = [round(n * zoom) for n in self._piece.values.shape]
         small = Piece(_resized(self._piece.values, shape), _resized(self._piece.weights, shape))
         self._chains = chains = PatchChains([small], len(kernel) // 2 + 2, *self._settings)
         self._kernel = chains.tensor(kernel / kernel.sum())
         self._scale = self._kernel.new_full((1, 1, 1), 0.5 / _roughness(small.values))
         squares = np.abs(chains.frequencies) ** 2
-        # Binning leaves a coarse level as soft as the prior expects.
+        # A binned level is as sharp as the prior expects, so only the finest needs the correction
+        # for the prior's bias.
         softness = np.exp(-2 * (np.pi * prior_softness()) ** 2 * squares * (zoom == 1))
         self._filter = chains.tensor(softness * ((squares + 0.02**2) / 0.2**2) ** (-_SLOPE / 2))
         self._counted = chains.tensor(squares / (squares + _COARSEST**2))
 
     def _step(self, noise: float) -> None:
-        """Draw, and move the kernel. Its prior, 1 / (entry + a little), clears faint entries."""
+        """Sample, and update the kernel. A prior of 1 / (entry + c) removes faint entries."""
         chains, kernel, side = self._chains, self._kernel, len(self._kernel)
         blur, steps = (self._filter * _transfer(kernel, chains.grid))[None], _STEPS
         if chains.blur is None:
@@ -91,7 +96,8 @@ class KernelFit:
             pull = irfft2(fisher * rfft2(ahead - kernel, small), small)[:side, :side] - slope
             new, last = (ahead - pull / fisher.max()).clamp_min(0), new
             ahead = new + number / (number + 3) * (new - last)
-        # The chain can follow a change of half of the light. A change of the sum is the scale's.
+        # At most half of the kernel's mass moves in a step, so that the chain can follow. Any
+        # change in its sum is transferred to the prior's scale.
         new = kernel.lerp(new, (0.5 / (new - kernel).abs().sum()).clamp_max(1))
         self._kernel, self._scale = new / new.sum(), self._scale / new.sum()
 
@@ -123,7 +129,7 @@ def _middle(lags: Tensor, side: int) -> Tensor:
 
 
 def _cleaned(kernel: Array) -> Array:
-    """Without its floor and its faint islands, and moved by whole pixels to the middle."""
+    """Remove the kernel's faint background and islands, and centre it by whole pixels."""
     from scipy import ndimage
 
     parts, count = ndimage.label(kernel > _SPARSITY * kernel.max(), np.ones((3, 3)))

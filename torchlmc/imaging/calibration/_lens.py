@@ -1,10 +1,11 @@
 """Refining a widefield PSF on its stack: its effective aperture, and its aberration.
 
-A scene cannot be negative, so haze that spreads too far, or on the wrong side of the focus, leaves
-a misfit that no scene mends. The means of blocks show that as well as the voxels do.
+The scene is non-negative. So if the PSF's haze spreads too far, or lies on the wrong side of the
+focus, it leaves a residual that no scene can remove. A binned stack shows this as well as the full
+one.
 
-A PSF that is cut short nearly always fits a little better than its continuation, since the scene
-can take the haze for its own. So it is preferred only where the continuation fails grossly.
+A truncated PSF nearly always fits a little better than the extended one, since the scene can absorb
+the missing haze. So it is preferred only if the extended PSF fits far worse.
 """
 
 import functools
@@ -23,20 +24,22 @@ from ._blur import Settled
 from ._prior import OnSteps
 from ._surroundings import BinnedStack, RoughFit
 
-_APERTURE_STEP, _ABERRATION_STEP, _MOST_MOVES = 0.06, 2.0, 5  # a share; in wavelengths; of each
+# The aperture's relative step, the aberration's step in wavelengths, and the most steps of each.
+_APERTURE_STEP, _ABERRATION_STEP, _MOST_MOVES = 0.06, 2.0, 5
 # A first step must take away this share of the misfit. Binning alone moves it by less under the
 # right PSFs of studies/stacks.py --tuning.
 _CLEAR_GAIN = 0.2
-_GROSS = 0.1  # of the light; a wrong aperture leaves a smaller misfit
-_ITERATIONS, _STRETCH = 60, 1.15  # the second is a step of a PSF that has no numbers
+_GROSS = 0.1  # This is a fraction of the signal. A wrong aperture leaves a smaller residual.
+# The second is the axial stretch per step, for a PSF whose optics are unknown.
+_ITERATIONS, _STRETCH = 60, 1.15
 
 
 def refined_lens(problem: Problem, on_steps: OnSteps) -> Settled:
-    """The same PSF, unless another fits clearly better; with the error that the rest implies."""
+    """Keep the PSF unless another fits clearly better, and set its error from the residual."""
     forward = problem.term.forward
     assert isinstance(forward, Widefield)
     whole = forward
-    if forward.is_fixed:  # its continuation is only tried, to tell whether the stack has haze
+    if forward.is_fixed:  # The extended PSF is used only to test whether the stack has haze.
         kernel, _ = continued(forward.kernel.numpy(), whole_reach(problem.term.read.shape))
         whole = replace(forward, kernel=torch.from_numpy(kernel))
     term = _with_floor(problem.term, whole)
@@ -52,12 +55,15 @@ def refined_lens(problem: Problem, on_steps: OnSteps) -> Settled:
         found, share, notes = forward, stack.fit(forward, _ITERATIONS).share, []
     error = max(forward.error, forward.error_for(share))
     if error > 1.5 * forward.error:
-        notes.append(f"The PSF leaves a misfit, so it was allowed an error of {error:.0%}.")
+        notes.append(
+            f"The PSF does not fit the stack exactly, so it was allowed an error of {error:.0%}."
+        )
     changes: dict[str, Any] = {"forward": replace(found, error=rounded(error, 2))}
     if term is not problem.term:
         changes |= {"noise": term.noise, "curve": term.curve}
         notes.append(
-            "The stack is too dark beside its haze for the offset that its noise suggests, so the "
+            "With the offset that was estimated from the noise, the stack's dark parts are darker "
+            "than the PSF's haze allows, so the "
             f"camera was changed to {term.noise}. Give the camera's offset if you know it."
         )
     return changes, notes
@@ -95,7 +101,7 @@ def _share(term: Term, forward: Widefield) -> float:
 
 
 def _with_floor(term: Term, forward: Widefield) -> Term:
-    """With a measured offset put at 0, if even so the data are far too dark beside the haze."""
+    """Set an estimated offset to 0, if with it the data are far darker than the haze allows."""
     noise = term.noise
     if not (
         isinstance(noise, Camera) and noise.offset > 0 and term.curve and term.curve.was_fitted

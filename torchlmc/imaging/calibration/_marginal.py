@@ -26,15 +26,16 @@ from ._piece import Piece
 
 _STEPS, _WARMUP = 12, 84  # of the chain, in each round and before the first
 _MOST_MOVE = 0.15  # of any parameter in a round, for the chain to follow
-# Filters of 5 by 5 pixels expect less coarse detail than photographs have, and the rest would be
-# taken for wings. This slope was chosen on the photographs of studies/blind.py --tuning.
+# Filters of 5 by 5 pixels expect less coarse detail than photographs have, and the excess would be
+# mistaken for the PSF's wings. This slope was chosen on the photographs of studies/blind.py
+# --tuning.
 _LEAST_SLOPE = 0.15
 # The entries of a patch's parameters. The family's own follow.
 _GAIN, _NOISE, _SLOPE, _ANISOTROPY, _THETA = 0, 1, 2, slice(3, 5), slice(5, None)
 
 
 class Estimate(NamedTuple):
-    """A member of a family, with the standard errors of theta. A first axis holds any patches.
+    """A fitted PSF, with the standard errors of theta. With several patches, they are axis 0.
 
     `noise` is the factor on the variance that the patches came with.
     """
@@ -53,7 +54,7 @@ class MarginalFit:
     """Fits a family of PSFs to a batch of patches.
 
     Args:
-        width: About that of the PSF, as a Gaussian's sigma.
+        width: The PSF's approximate width, as a Gaussian's sigma.
     """
 
     def __init__(
@@ -89,10 +90,11 @@ class MarginalFit:
         held: Sequence[int] = (),
         has_slope: bool = False,
     ) -> Estimate:
-        """Go on under this family, from theta. The result is the mean of the last half.
+        """Continue the fit with this family, from theta. Return the mean of the last half.
 
         Args:
-            own, held: The entries of theta that each patch has for itself, and that stay fixed.
+            own, held: The entries of theta that are fitted separately for each patch, and those
+                that stay fixed.
         """
         self._family = family
         low, high, std = np.transpose([
@@ -120,11 +122,12 @@ class MarginalFit:
             gradient, fisher = self._scores()
             gradient = np.einsum("nak,na->k", tying, gradient) - prior * free
             fisher = (tying.transpose(0, 2, 1) @ fisher @ tying).sum(0) + np.diag(prior)
-            # The added information damps what the data cannot tell, and leaves the fixed point.
+            # The added diagonal damps poorly determined parameters without moving the fixed point.
             move = bounded_step(
                 fisher + 10 * np.eye(len(free)), gradient, free <= low, free >= high
             )
-            # Kesten's rule. Sharp edges hold more information than Fisher's matrix expects.
+            # Kesten's rule shortens the step when it reverses. That is needed because sharp edges
+            # hold more information than the Fisher matrix predicts.
             rate = min(rate * (0.6 if move @ fisher @ last < 0 else 1.25), 1.0)
             most = np.abs(tying @ (rate * move)).max(1).clip(_MOST_MOVE) / _MOST_MOVE
             last = rate * move / (tying * most[:, None, None]).max((0, 1))
@@ -134,19 +137,19 @@ class MarginalFit:
         return Estimate(family, found[:, _THETA], errors[:, _THETA], math.exp(found[0, _NOISE]))
 
     def _transfers(self, values: Tensor) -> Tensor:
-        """The PSF's of each patch, times the filter that shapes its prior's spectrum."""
+        """Each patch's OTF, times the filter that shapes its prior's spectrum."""
         shape = values[..., _SLOPE : _ANISOTROPY.stop].movedim(-1, -2)[..., None, None]
         passed = self._family.transfer(values[..., _THETA], self._chains.grid)
         return passed * (shape * self._log_filters).sum(-4).exp()
 
     def _scores(self) -> tuple[Array, Array]:
-        """Draw, and give each patch's gradient, and its information were the prior Gaussian."""
+        """Sample, and return each patch's gradient and Gaussian-prior Fisher information."""
         chains = self._chains
         values, steps = chains.tensor(self._values), _WARMUP if chains.blur is None else _STEPS
         blur = self._transfers(values)
         scale, weight = (-values[:, :2]).exp().T[..., None, None]
         score = chains.advance(blur, scale, weight, steps)
-        # Differences span the kinks that a sharp outline has at the edges of pixels.
+        # Finite differences smooth over the kinks where a sharp PSF's outline crosses pixel edges.
         nudges = chains.tensor(0.008 * np.eye(values.shape[1])[_THETA, None])
         changes = (self._transfers(values + nudges) - self._transfers(values - nudges)) / 0.016
         slopes = torch.cat((torch.stack((blur, 0 * blur)), blur * self._log_filters, changes))

@@ -18,7 +18,7 @@ from ._piece import Piece
 
 
 class Score(NamedTuple):
-    """What some draws say of each patch's transfer function H, on the frequencies of `rfft2`.
+    """The statistics of the draws for each patch's OTF H, on the frequencies of `rfft2`.
 
     Attributes:
         slope: A change dH adds the real part of dH times this to the log marginal likelihood.
@@ -69,7 +69,8 @@ class PatchChains:
         self.experts = LearnedPrior.load().experts.to(values)
         passed = rfft2(self.experts.filters, self.grid).abs().square()
         strengths = (self.experts.weights[:, None] * self.experts.pooling).sum(0)
-        # A quarter of the curvature at a flat scene is about the prior's precision at a usual one.
+        # The prior's precision at a typical scene is about a quarter of its curvature at a flat
+        # one.
         self._precision = (strengths[:, None, None] * passed).sum(0) / 2
 
     def tensor(self, values: Array) -> Tensor:
@@ -108,6 +109,6 @@ class PatchChains:
         of_prior, of_data, squares = (
             torch.stack(own).mean(0) / x[0].numel() for own in zip(*virials, strict=True)
         )
-        # By the virial theorem the two estimators have one mean. The prior's has the lower
-        # variance at a high signal-to-noise ratio, and the data's at a low one.
+        # By the virial theorem the two estimators have the same mean. The prior-side one has the
+        # lower variance at high SNR, and the data-side one at low SNR.
         return Score((back * (of_prior - 1) - noise * of_data) / power, noise, power, squares)

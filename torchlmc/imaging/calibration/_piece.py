@@ -1,4 +1,4 @@
-"""Small parts of a plane, as the calibration of its blur and its noise takes them."""
+"""Crops of an image, prepared for estimating its blur and its noise."""
 
 import math
 from collections.abc import Sequence
@@ -20,9 +20,9 @@ Plane = tuple[Array, Array, Array]  # linear intensity, its variance, and where 
 
 
 class Piece(NamedTuple):
-    """Linear intensity, in standard deviations of the noise where its edges are.
+    """A crop in linear intensity, divided by the noise's standard deviation at scene edges.
 
-    Noise was added where there was less than that, or where it was correlated, so that it is white.
+    Noise is added wherever there is less than that, or it is correlated, to make it white.
 
     Attributes:
         weights: 1 over the variance, and so at most 1. They are 0 where nothing was measured.
@@ -48,7 +48,7 @@ def measured_plane(problem: Problem, window: Window) -> Plane:
     known = (term.clipping.low < y) & (y < term.clipping.high)
     known = known if model.observation.keep is None else known & model.observation.keep
     light, variance = (part.cpu().double() for part in linear)
-    for _ in range(3):  # or a pixel's own noise would set its weight
+    for _ in range(3):  # Smooth the variance, so that a pixel's own noise does not set its weight.
         variance = local_mean(variance, 2)
     parts, colour = (light, variance, known.cpu()), term.read.colour
     light, variance, known = (colour.lattice(part, window) for part in parts) if colour else parts
@@ -59,8 +59,9 @@ def detailed_pieces(planes: Sequence[Plane], side: int, count: int, width: float
     """Up to `count` squares with the most detail, at least half a side apart.
 
     Args:
-        width: About that of the PSF. Detail is what it lets through, but in one square of six it is
-            the finest, so that a small sharp subject is not passed over for strong blurred edges.
+        width: The PSF's approximate width. Detail is measured at the scale that the PSF passes. For
+            one square in six it is measured at the finest scale, so that a small sharp subject is
+            not passed over for strong blurred edges.
     """
     from scipy import ndimage
 
@@ -71,7 +72,8 @@ def detailed_pieces(planes: Sequence[Plane], side: int, count: int, width: float
         sum(ndimage.correlate1d(image, taps, axis) ** 2 for axis in (1, 2)) / variance
         for image, taps in ((light, [1, -4, 6, -4, 1]), (smooth, [1, -2, 1]))
     )
-    # The root keeps one bright spot from deciding. Each score is that of a square's first pixel.
+    # The root keeps one bright spot from dominating. Each score is indexed by its square's first
+    # pixel.
     corners = tuple(
         slice(n // 2, size - (n - 1) // 2) for n, size in zip(sides, light.shape, strict=True)
     )
@@ -91,7 +93,7 @@ def detailed_pieces(planes: Sequence[Plane], side: int, count: int, width: float
 
 
 def patches_of(planes: Sequence[Plane], width: float, count: int) -> list[Piece]:
-    """So many small pieces for a PSF of this width. A wide one gets fewer and larger ones."""
+    """Up to `count` patches for a PSF of this width. A wide PSF gets fewer and larger ones."""
     side = max(_PATCH_SIDE, round(_PATCH_WIDTHS * width))
     return detailed_pieces(planes, side, math.ceil(count * _PATCH_SIDE / side), width)
 

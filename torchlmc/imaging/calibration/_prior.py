@@ -1,4 +1,4 @@
-"""Settling what an image's tiles share of the prior, on a part of the image."""
+"""Estimating the prior's scale and form on a part of the image, for all its tiles to share."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from ..problem import Problem, busiest_piece, is_surveyed_whole
 from ._scale import tune_scale
 from ._selection import Choice, choose_prior
 
-_TRIAL_SIZES = (20, 44, 44), (32, 64, 64)  # the second where the stack dwarfs it
+_TRIAL_SIZES = (20, 44, 44), (32, 64, 64)  # The second is used for a much larger stack.
 
 OnSteps = Callable[[int, int], None]  # is told the steps just taken, and the values in each
 
@@ -19,10 +19,10 @@ OnSteps = Callable[[int, int], None]  # is told the steps just taken, and the va
 def with_scale(
     problem: Problem, seed: int, is_tiled: bool, on_steps: OnSteps, draws: int | None = None
 ) -> Problem:
-    """The scale by SAPG. A small image in one tile leaves that to the warm-up of its own run.
+    """Estimate the scale by SAPG. For a small, untiled image the run's warm-up does that.
 
     Args:
-        draws: Those of a short run, if it is to shorten the estimate as old checkpoints did.
+        draws: The draws of a short run. They shorten the estimate, to match older checkpoints.
     """
     pixels = problem.term.read
     if problem.is_blank or problem.scale or (is_surveyed_whole(pixels.shape) and not is_tiled):
@@ -40,7 +40,7 @@ def with_scale(
 
 
 def with_form(problem: Problem, seed: int, on_steps: OnSteps) -> Problem:
-    """The form and its scale by trial runs."""
+    """Choose the prior's form and scale by trial runs."""
     if not problem.has_forms:
         return problem
 

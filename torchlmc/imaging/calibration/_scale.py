@@ -20,8 +20,8 @@ _MAX_RISE = 30.0  # over the first guess: an image of pure noise would drive tau
 def default_warmup(chain: ImageChain, draws: int | None = None) -> int:
     """Enough steps to forget the start.
 
-    A short run of `draws` gets a short one: if that is too little, so are the draws, and the
-    verdict says so.
+    A short run of `draws` gets a short warm-up. If that is too short, the draws are too few as
+    well, and the verdict reports it.
     """
     relaxation = chain.relaxation()
     steps = max(1000, 30 * relaxation) if chain.calibrating else max(500, 15 * relaxation)
@@ -70,7 +70,7 @@ class ScaleTuner:
         chain, group = self.chain, self.chain.sampler.param_groups[0]
         damping = group["friction"] * group["lr"]
         log_tau = math.log(chain.model.scale)
-        if step * damping > 1:  # until then the chain is still taking up heat
+        if step * damping > 1:  # Until then the chain has not reached its temperature.
             slope = self._temperature(math.exp(-damping)) - chain.prior_virial()
             move = _GAIN * min(_EVERY * damping, 0.5) * slope
             log_tau += max(min(move, 0.1), -0.1) if math.isfinite(move) else 0.0

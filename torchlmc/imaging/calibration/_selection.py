@@ -20,8 +20,9 @@ TRIAL_STEPS = 100
 _EVERY = 4  # steps between the draws of a trial
 _DAMPING = 0.08  # of a step; higher than a run's, so that a trial soon reaches its temperature
 _SCALE_STEP, _MOST_UP, _MOST_DOWN = 2.0, 2, 5
-# A change must gain this share of the effective parameters. A stiffer prior gains about as much
-# from an empty background alone, which says nothing of the structures. It was chosen on balls.
+# A change must lower the DIC by this fraction of the effective number of parameters. A stronger
+# prior gains about as much from an empty background alone, which says nothing about the structures.
+# It was chosen on simulated spheres.
 _CLEAR_GAIN = 0.2
 
 
@@ -70,7 +71,7 @@ def choose_prior(model: Model, seed: int, on_steps: Callable[[int], None]) -> Ch
             best = choice
         if best != first:
             return best_form(best)
-        if score(choice).dic < score(best).dic:  # then the other way is uphill
+        if score(choice).dic < score(best).dic:  # The DIC then rises in the other direction.
             break
     return best
 

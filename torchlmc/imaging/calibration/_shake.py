@@ -1,4 +1,4 @@
-"""Camera shake: telling it from a lens's blur, and choosing among the kernels of several starts."""
+"""Detecting camera shake, and combining the kernels that are fitted from several starts."""
 
 import itertools
 import math
@@ -16,18 +16,20 @@ from ._kernel_fit import KernelFit, fitted_in
 from ._piece import Piece, detailed_pieces, measured_plane, spectrum_of
 from ._prior import OnSteps
 
-# In pixels: the piece that is looked at first, the one that a large image adds, and their kernels.
+# In pixels: the side of the first crop, that of a second crop in a large image, and that of the
+# kernel for the first.
 _SIDE, _LARGE_SIDE, _SUPPORT = 256, 512, 31
 # These were chosen on studies/shake.py --tuning, and on eight of Levin et al.'s photographs.
 _LEAST_RIPPLE = 0.2
-_CLEAR_GAIN = 0.025  # This rise in the log likelihood of a pixel, over the rival's, shows a shake.
-_LEEWAY = 0.07  # So small a share of that gain, or of the phases', counts as none.
-_SPUR = 0.3  # What is fainter than this share of the peak may be no part of the path.
+# A shake is clear if it beats the parametric PSF by this log likelihood per pixel.
+_CLEAR_GAIN = 0.025
+_LEEWAY = 0.07  # A smaller fraction than this of that gain, or of the phase gain, counts as none.
+_SPUR = 0.3  # Parts fainter than this fraction of the peak may be artefacts.
 _NEARLY = 0.85  # A kernel with this share of the best one's phase gain is as plausible.
 
 
 class Shake(NamedTuple):
-    """A kernel, the same with each of its errors, and its `phase_gain`."""
+    """A shake kernel, variants of it that represent its error, and its `phase_gain`."""
 
     kernel: Array
     variants: list[Array]
@@ -37,11 +39,11 @@ class Shake(NamedTuple):
 def found_shake(
     problem: Problem, rival: Array | None, seed: int, on_steps: OnSteps
 ) -> Shake | None:
-    """The kernel; or None if the image does not prefer one to a family's, the `rival`."""
+    """Fit a free-form kernel. Return None unless it beats the parametric PSF, `rival`."""
     piece = _piece(problem, _SIDE)
     side = min(_SUPPORT, min(piece.values.shape) // 4 | 1)
     fit = KernelFit(piece, seed, problem.device, on_steps)
-    # A blur ripples the spectrum of every quarter alike, and a scene's own shapes do not.
+    # A blur puts the same ripples in the spectrum of every quadrant, and the scene does not.
     quarters = [*map(spectrum_of, _quarters(piece))]
     ripples = itertools.combinations((one.ripple(max(side // 2, 4)) for one in quarters), 2)
     if rival is not None and not np.median([np.mean(a * b) for a, b in ripples]) > _LEAST_RIPPLE:
@@ -63,13 +65,13 @@ def found_shake(
         kernels.append(KernelFit(piece, seed, problem.device, on_steps).found(2 * side + 1))
     best = max(kernels, key=lambda kernel: phase_gain(piece.values, kernel))
     if len(best) <= side:
-        # The scene's own lines can leave spurs on a kernel, for which a tight support has no room.
+        # Lines in the scene can leave spurs on a kernel. Refitting on a tight support removes them.
         kernels += [fit.found(len(start), start=start) for start in (best, _pruned(best))]
     shake = _consensus(kernels, piece)
     if rival is None:
         return shake
-    # A regular pattern in the scene ripples the spectrum too, but then no phases sharpen its edges.
-    # So the less the spectrum shows, the more the phases must gain.
+    # A periodic pattern in the scene also ripples the spectrum, but then the kernel's phase does
+    # not sharpen edges. So the weaker the spectral evidence, the larger the phase gain must be.
     needed = SURE_PHASE_GAIN * max(1 - evidence / _CLEAR_GAIN, -_LEEWAY) / 3
     needed += max(phase_gain(piece.values, rival), 0)
     return shake if shake.phase_gain > needed else None
@@ -91,7 +93,7 @@ def _quarters(piece: Piece) -> list[Piece]:
 
 
 def _pruned(kernel: Array) -> Array:
-    """Its brightest connected part, in a square that just holds that."""
+    """The kernel's brightest connected part, in a square that just holds it."""
     from scipy import ndimage
 
     smooth = ndimage.gaussian_filter(kernel, 0.7)
@@ -102,7 +104,7 @@ def _pruned(kernel: Array) -> Array:
 
 
 def _consensus(kernels: list[Array], piece: Piece) -> Shake:
-    """The mean of those that are nearly the best. Their scatter is its error."""
+    """Align and average the kernels with nearly the best score. Their scatter is the error."""
     gains = np.array([phase_gain(piece.values, kernel) for kernel in kernels])
     order = [
         at for at in np.argsort(-gains) if gains[at] >= min(_NEARLY * gains.max(), gains.max())
@@ -120,7 +122,7 @@ def _consensus(kernels: list[Array], piece: Piece) -> Shake:
 
 
 def _lag(kernel: Array, target: Array) -> Array:
-    """The move after which it overlaps the target most, to a quarter of a pixel."""
+    """The shift that best aligns the kernel with the target, to a quarter of a pixel."""
     from scipy import ndimage, signal
 
     overlaps = signal.correlate(target, kernel)

@@ -1,4 +1,4 @@
-"""A rough scene of a whole widefield stack, which gives its background and each tile's haze."""
+"""A coarse deconvolution of a whole widefield stack, for its background and each tile's haze."""
 
 import math
 from dataclasses import replace
@@ -16,9 +16,10 @@ _LEAST_STEP, _MOST_NODES = 4, 128**2  # of the coarse grid, within a plane
 
 
 class RoughFit(NamedTuple):
-    """In the stack's units. The misfit is Pearson's, over that of the blocks' noise.
+    """A coarse deconvolution, in the stack's units.
 
-    `share` is the part of it that noise does not explain, over the light.
+    `misfit` is the blocks' mean Pearson chi-square. `share` is the rms residual in excess of the
+    noise, as a fraction of the rms signal.
     """
 
     scene: Tensor

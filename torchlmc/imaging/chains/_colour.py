@@ -35,7 +35,7 @@ class ColourChain(ImageChain):
         ]
         axes, shares = like.new_tensor(palette.axes), like.new_tensor(steps) / steps[0]
         self._to_colours = axes * shares
-        # Noise that the colours share would otherwise count as several measurements.
+        # This keeps noise that the colours share from counting as several measurements.
         self._to_axes = self._to_colours.T / palette.redundancy
         scales = like.new_tensor(palette.scales) * shares
         self._experts = experts.to(like).scaled(scales.view(-1, 1, 1, 1))
@@ -77,7 +77,7 @@ class ColourChain(ImageChain):
     def states(self) -> list[Tensor]:
         if not self._scenes:
             pairs = zip(self.models, self._colours(), strict=True)
-            # A recorder takes each scene to begin where its memory does.
+            # A recorder assumes that each scene starts at the beginning of its storage.
             self._scenes = [model.coordinates.scene(own).clone() for model, own in pairs]
         return self._scenes
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ._chain import ImageChain
 
-# The damping of step t is this over t. A misfit then decays as t^-3, and the softest directions,
-# which a high friction holds back, still have 8 relaxation times.
+# The damping at step t is this over t. A residual then decays as t^-3, and the least constrained
+# directions, which a high friction slows down, still get 8 relaxation times.
 _COOLING = 6.0
 _MOST_DAMPING = 0.5
 # The warm-up's time, which is steps times step size, for each unit of the largest difference
@@ -31,8 +31,9 @@ def short_warmup(chain: ImageChain) -> int:
 def travel_steps(chain: ImageChain) -> int:
     """The steps that the start's sharpest edge or brightest point needs to reach its height.
 
-    The prior pulls only weakly on a pixel that is far from its neighbours, so that a star may take
-    thousands of steps to gather its light, and far more under the chain's own friction.
+    The prior's force is weak on a pixel that differs greatly from its neighbours. A star may
+    therefore take thousands of steps to reach its brightness, and far more at the chain's usual
+    friction.
     """
     start = chain.params[0].detach()[chain.model.observation.frame]
     jump = float(start.diff().abs_().max()) if start.shape[-1] > 1 else 0.0
@@ -57,8 +58,8 @@ class Cooling:
     """A `Tuner` that takes the start's excess energy out of a kinetic chain, in `warmup` steps.
 
     Args:
-        share: Of the chain's own friction, which it ends with.
-        coasting: For so many first steps, the friction may fall below that.
+        share: The final friction, as a fraction of the chain's own.
+        coasting: The number of initial steps in which the friction may fall below the final one.
     """
 
     def __init__(

@@ -11,15 +11,16 @@ from ...samplers import KLMC, MYULA, SKROCK, ULA, ULPDA, Sampler
 from .. import model as models
 from ..model import Model, Prior, optional
 
-SetGradient = Callable[[], bool]  # it says whether the gradients lie where they did before
+# It returns whether the gradients are in the same buffers as before.
+SetGradient = Callable[[], bool]
 
 
 class Method:
     """A sampler, and its share of the model's gradient.
 
     Attributes:
-        arrays: How many of the scene's size each chain needs, at the peak.
-        power: That of the scene's unit in `lr`.
+        arrays: The peak number of scene-sized arrays that each chain needs.
+        power: The power of the scene's unit in the dimension of `lr`.
     """
 
     name: str

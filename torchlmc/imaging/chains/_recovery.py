@@ -36,7 +36,7 @@ def recovering(
 
 
 def require_calm(chain: ImageChain) -> None:
-    """A step that is a little too long may not diverge, but keep a few pixels ringing."""
+    """Raise if a few pixels oscillate, as they do when the step is slightly too long."""
     can_shorten = chain.model.steps.shortening * _SHORTENING >= _SHORTEST
     if can_shorten and chain.largest_kick() > _MOST_KICK:
         raise DivergenceError("the chain's step is unstable")

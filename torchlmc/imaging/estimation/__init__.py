@@ -1,4 +1,4 @@
-"""From data to numbers: noise, contrast, defects, a measured PSF, and training a prior."""
+"""Estimators of noise, contrast, defects and measured PSFs, and the training of a prior."""
 
 from . import training
 from ._beads import averaged_beads

@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray as Array
 
 _MAD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
-_CORNERS = 0.25  # of a cube that just holds a bead, the share that is dark
-_LEAST_SIDE = 7  # a smaller kernel has no surroundings to judge by
+_CORNERS = 0.25  # This fraction of a cube that just holds a bead is background.
+_LEAST_SIDE = 7  # A smaller kernel has too little background to measure.
 
 
 def _radius(shape: tuple[int, ...], centre: Array) -> Array:
@@ -17,7 +17,7 @@ def _radius(shape: tuple[int, ...], centre: Array) -> Array:
 
 
 def _rings(kernel: Array) -> tuple[Array, Array, Array]:
-    """Masks of a plane: its farthest pixels from the peak, the next ones, and both with more."""
+    """Masks of the 13% of a plane farthest from the peak, the next 17%, and the farthest half."""
     from scipy import ndimage
 
     smooth = ndimage.uniform_filter(kernel, 3)
@@ -27,21 +27,21 @@ def _rings(kernel: Array) -> tuple[Array, Array, Array]:
 
 
 def noise_level(kernel: Array) -> float:
-    """The noise far from the peak, from differences that a smooth kernel all but lacks there."""
+    """The noise's sigma, from second differences far from the peak, where a PSF is smooth."""
     if min(kernel.shape[-2:]) < _LEAST_SIDE:
         return 0.0
     rough = np.diff(np.diff(kernel, 2, -1), 2, -2)[..., _rings(kernel)[2][1:-1, 1:-1]] / 6
     if np.mean(rough == 0) > 0.5:  # it was made by a formula, or has been cleaned
         return 0.0
     noise = _MAD * float(np.median(np.abs(rough)))
-    # Noise changes sign from pixel to pixel, and leaves neighbouring differences opposed.
+    # In noise, neighbouring differences tend to have opposite signs.
     steps = np.diff(kernel, 1, -1)
     turns = (steps[..., 1:] * steps[..., :-1] < 0)[..., _rings(kernel)[2][:, 1:-1]]
     return noise if turns.mean() > 0.4 and noise > 1e-6 * np.ptp(kernel) else 0.0
 
 
 def pedestal(kernel: Array, noise: float) -> Array | None:
-    """The level under each plane, if the kernel flattens out on one. A box or a cone does not."""
+    """The background level of each plane, or None if the kernel does not flatten out to one."""
     if min(kernel.shape[-2:]) < _LEAST_SIDE:
         return None
     far, near, _ = _rings(kernel)
@@ -75,13 +75,13 @@ def pedestal(kernel: Array, noise: float) -> Array | None:
 
 
 def _under_tight_crop(kernel: Array) -> Array | None:
-    """A bead's light reaches the sides of a small crop, but its corners are flat and noisy."""
+    """The pedestal of a tightly cropped bead, from its darkest pixels if they are only noise."""
     from scipy import ndimage
 
     smooth = ndimage.uniform_filter(kernel, 3)
     darkest = smooth <= np.quantile(smooth, _CORNERS)
     level, spread = float(np.median(kernel[darkest])), float(kernel[darkest].std())
-    # A smooth kernel's corners rise as its smoothed copy's do, and noise does not.
+    # The corners of a noiseless kernel correlate with its smoothed copy, and noise does not.
     is_noise = spread > 0 and np.corrcoef(kernel[darkest], smooth[darkest])[0, 1] < 0.7
     is_pedestal = is_noise and 4 * spread < level < kernel.max() / 3
     return np.full([1] * kernel.ndim, level) if is_pedestal else None
@@ -96,7 +96,7 @@ def _clipped_mean(values: Array, noise: float) -> Array:
 def without_noise(kernel: Array, noise: float) -> Array:
     """Keep the pixels that stand out, smooth the faint halo, and drop the rest.
 
-    To clip the noise at zero instead would leave a false halo.
+    Clipping the noise at zero instead would leave a false halo.
     """
     from scipy import ndimage
 

@@ -11,12 +11,12 @@ _MAD = 1.4826  # a Gaussian's standard deviation over its median absolute deviat
 # Set by judgement, and checked on simulated beads.
 _LEAST_SCORE, _FAINTEST = 10.0, 0.1  # times the noise, and of the brightest bead
 _MOST_BEADS = 500
-_REACH = 3.0  # of the average to each side, in full widths at half the height
+_REACH = 3.0  # The average extends this many FWHMs to each side.
 _CLUMP = 1.5  # times as bright, or as large, as the typical bead
 
 
 def averaged_beads(values: Array, shape: Sequence[int] | None) -> tuple[Array, str]:
-    """The mean of the beads that lie alone and whole, centred, and a sentence on how many did."""
+    """The centred mean of the isolated, complete beads, and a sentence on how many were used."""
     from scipy import ndimage
 
     smooth = ndimage.gaussian_filter(values, 0.8)

@@ -10,16 +10,16 @@ from ..model import local_mean, rounded
 from ..model.noise import Camera
 from ._patches import Patches
 
-# An image shows only the sum of the dark level and the read variance. This share is called the
-# latter, which leaves the scene's floor safely below the darkest part.
+# One image determines only the sum of the dark level and the read variance. This fraction of the
+# sum is assigned to the read variance, which keeps the offset safely below the darkest part.
 _READ_SHARE = 0.3
 _DARKEST = 0.001
-_CORNER = 8  # pixels across; the misfit of a smaller one passes the residual's check
-_MOST_BELOW = 0.02  # of the pixels, impossibly far below the offset
+_CORNER = 8  # This is in pixels. A smaller dark corner does not fail the residual check.
+_MOST_BELOW = 0.02  # At most this fraction of the pixels may lie far below the offset.
 
 
 def fitted_camera(given: Camera, patches: Patches) -> Camera:
-    """The camera with what it leaves open measured. It raises if the image cannot be from it."""
+    """Estimate the camera's unset parameters. Raise an error if the image contradicts the rest."""
     found = _measured(given, patches, patches.darkest()) if given.has_unknown_parameters else given
     if given.offset is None and _share_below(found, patches) > _MOST_BELOW:
         # Thin dark lines lie below the level of any whole patch.
@@ -40,7 +40,7 @@ def fitted_camera(given: Camera, patches: Patches) -> Camera:
 
 
 def camera_under(camera: Camera, planes: np.ndarray) -> Camera:
-    """With its measured offset lowered, if a small dark corner lies surely below it."""
+    """Lower the camera's estimated offset if a small dark region lies clearly below it."""
     smooth = torch.from_numpy(planes)
     if min(planes.shape[1:]) >= _CORNER:
         smooth = functional.avg_pool2d(smooth, _CORNER, _CORNER // 2).nan_to_num(math.inf)

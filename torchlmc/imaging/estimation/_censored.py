@@ -4,14 +4,16 @@ import numpy as np
 from numpy import ndarray as Array
 
 _LEAST_ZEROS, _FEWEST_LEVELS = 0.1, 6  # These are needed in the darker half of the image.
-_LEAST_STEPS = 1.8  # Photons that are 0 so often have a smaller standard deviation, in photons.
+# Poisson counts with so many zeros have a standard deviation of fewer photons than this.
+_LEAST_STEPS = 1.8
 _MISFIT = 0.03  # A background that is not quite flat moves the distribution function by this much.
 
 
 def unclipped(planes: Array) -> Array | None:
-    """With each zero replaced by a draw from below it; None unless the zeros are clipped noise.
+    """Replace each zero by a draw from the noise below it, or return None if none was clipped.
 
-    Above them the dark pixels then follow the rest of a normal law, which photons never do.
+    Zeros count as clipped if the other dark pixels follow the upper part of a normal distribution,
+    which photon counts never do.
     """
     from scipy import ndimage
     from scipy.special import ndtr, ndtri

@@ -9,12 +9,13 @@ from ._patches import Patches
 _BLOCK = 8
 # How much of the error in Cb and in Cr reaches red, green and blue.
 _CHROMA = ((0.0, 1.402), (0.344, 0.714), (1.772, 0.0))
-# The error is not white: it gathers where the picture has detail, as a deconvolution's gain does.
+# JPEG's error is not white. It is largest where the image has detail, which is also where
+# deconvolution amplifies it.
 _UNEVENNESS = 1.3  # set by judgement
 
 
 class Compressed(Gaussian):
-    """White noise as large as a JPEG's error is at the frequencies that hold its picture.
+    """White noise with the variance of a JPEG's error at the frequencies that carry signal.
 
     Args:
         tables: The file's quantisation steps: for brightness, and then for any colours.

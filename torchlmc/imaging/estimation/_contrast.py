@@ -7,21 +7,23 @@ from numpy import ndarray as Array
 
 from ..model.psf import equivalent_width
 
-# Fitted, with `_CONTRAST`, to the coverage of the photographs of quality.py --tuning.
+# These were fitted, with `_CONTRAST`, to the interval coverage on the photographs of quality.py
+# --tuning.
 _BAND, _WINDOW = 0.6, 9  # pixels, for a narrow PSF; both grow with a wider one
 _BAND_PER_WIDTH = 0.375
 _LEAST_SIGNAL = 0.02  # of the noise's power
 _GRID = 64
-# A wider PSF hides coarser detail, of which filters of 5 by 5 pixels expect too little.
+# A PSF wider than this hides coarser detail, which the prior's 5 by 5 filters underestimate.
 _WIDE = 2.0
 
 
 def contrast(planes: Array, known: Array, kernel: Array, noise: Any, depth: float = 1.0) -> float:
     """The typical size of a scene's detail, from planes (count, Y, X) of its image.
 
-    Around each pixel, the power in a band of fine detail, less the noise's, is divided by what the
-    blur would leave there of a scene whose power falls as the cube of the frequency. The result is
-    a mean that leans to the small values, which follows a scene's grain and not its few edges.
+    Around each pixel, the noise power is subtracted from the power in a band of fine detail. The
+    rest is divided by the power that the blur would leave in that band, for a scene whose spectrum
+    falls as 1 / f^3. The average favours small values, so that it follows the scene's texture and
+    not its few strong edges.
 
     Args:
         known: False where a pixel was filled in.
@@ -43,7 +45,7 @@ def contrast(planes: Array, known: Array, kernel: Array, noise: Any, depth: floa
     floor = passed.mean() * noise**2
     window = (1, *[round(_WINDOW * band / _BAND)] * 2)
     power = ndimage.uniform_filter(detail(planes.astype(float)) ** 2, window)
-    # Where there is far less than the noise, the image is clipped or filled, and tells nothing.
+    # Power far below the noise's means that the image was clipped or filled there.
     usable = (ndimage.minimum_filter(known, (1, 5, 5))) & (power > 0.2 * floor)
     signal = np.maximum(power - floor, _LEAST_SIGNAL * floor)
     signal = signal[usable] if usable.any() else signal

@@ -1,4 +1,4 @@
-"""Bad pixels: hot or dead ones, cosmic rays and blank borders. No blurred scene can make them."""
+"""Detecting bad pixels that no blurred scene can explain: hot, dead, cosmic rays, borders."""
 
 import math
 
@@ -10,11 +10,13 @@ from torch import Tensor
 
 from ..model.noise import Noise
 
-_LEAST_SCORE = 7.0  # standard deviations, which noise never reaches
-_TAIL_SCORE = 4.0  # as the residual's check counts outliers
-_NEARLY, _BY_CHANCE = 1.75, 1e-3  # a factor on each limit, and the share of pixels that noise adds
-# A point's neighbours hold the share of its light that the PSF gives them. Under a third of that
-# allows for a PSF that is given twice too wide.
+_LEAST_SCORE = 7.0  # This is in standard deviations, and noise alone never reaches it.
+_TAIL_SCORE = 4.0  # The residual check counts outliers at the same threshold.
+# The factor by which each limit is relaxed to find near misses, and the fraction of pixels that
+# noise alone makes near misses.
+_NEARLY, _BY_CHANCE = 1.75, 1e-3
+# The PSF spreads a known fraction of a point's light to its neighbours. A defect must spread under
+# a third of that, which allows for a given PSF that is twice too wide.
 _SHARE = 1 / 3
 _LEAST_SPILL = 0.3  # under a sharper PSF, a star looks like a hot pixel
 _MOST_DEFECTS = 0.005  # of the pixels
@@ -25,8 +27,8 @@ _LEAST_BORDER = 24  # pixels
 def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor, most_score: float = math.inf) -> Array:
     """The pixels that stand out from their surroundings more sharply than the PSF allows.
 
-    Defects stand clear of the rest. Where texture, or an image that is sharper than its PSF, makes
-    many more pixels nearly do so too, the least score is doubled until they no longer do.
+    True defects are well separated from the other pixels. Texture, or an image that is sharper than
+    its PSF, gives many near misses. In that case the threshold is doubled until few remain.
     """
     score = _LEAST_SCORE
     while count := int((found := _standing_out(plane, noise, kernel, score, 1)).sum()):
@@ -41,10 +43,10 @@ def sharp_pixels(plane: Array, noise: Noise, kernel: Tensor, most_score: float =
 
 
 def tail_pixels(plane: Array, noise: Noise, kernel: Tensor) -> Array:
-    """The lone pixels in flat parts that make up a long tail of the noise, if it has one.
+    """The isolated outliers in flat regions, if the noise has a long tail.
 
-    None of them proves anything alone. But they are far too many, and on the whole their
-    neighbours do not follow them, as the neighbours of faint stars would.
+    No single one is significant. They are masked if there are far more than chance would give, and
+    if on average their neighbours are not raised too, as those of faint stars would be.
     """
     from scipy.special import ndtr
 
@@ -70,7 +72,7 @@ def tail_pixels(plane: Array, noise: Noise, kernel: Tensor) -> Array:
 
 
 def _spills(kernel: Tensor) -> list[float]:
-    """The light of a point in its dimmer neighbour over that in its peak, down and across."""
+    """The PSF's value beside its peak over that at the peak, on the dimmer side of each axis."""
     planes = kernel.numpy().reshape(-1, *kernel.shape[-2:])
     focus = np.pad(planes[planes.max((1, 2)).argmax()], 1)
     peak = np.array(np.unravel_index(focus.argmax(), focus.shape))
@@ -117,7 +119,7 @@ def _standing_out(
 
 
 def blank_border(plane: Array) -> Array:
-    """Stretches of one value that reach the edge, and from which the data begin with a jump."""
+    """A mask of constant regions that touch the edge and meet the data with a sudden jump."""
     from scipy import ndimage
 
     found = np.zeros(plane.shape, bool)
@@ -133,7 +135,8 @@ def blank_border(plane: Array) -> Array:
     first, third = (plane[(distance == n) & ~np.isnan(plane)] - level for n in (1, 3))
     if blank.sum() < _LEAST_BORDER or min(len(first), len(third)) < 8:
         return found
-    # Clipped or rounded data touch their plateau by single grey levels, and blurred edges gently.
+    # Clipped or rounded data leave a plateau one grey level at a time, and blurred edges leave it
+    # gradually. Neither is a blank border.
     step = np.diff(np.unique(plane[~np.isnan(plane)])).min()
     is_abrupt = np.median(np.abs(first)) > 0.6 * np.median(np.abs(third))
     is_apart = np.quantile(np.abs(first), 0.1) > 4 * step and is_level[distance > 0].mean() < 0.01

@@ -16,7 +16,7 @@ def _number(header: dict[str, Any], *keys: str) -> float | None:
 
 
 def stated_saturation(header: dict[str, Any], typical: float, highest: float) -> float | None:
-    """SATURATE, if the brightest pixels are about there, as they are not in other units."""
+    """SATURATE, if the brightest pixels are near it. Otherwise it may be in other units."""
     level = _number(header, "SATURATE")
     return level if level and typical < level <= highest <= _AGREEMENT * level else None
 
@@ -24,7 +24,7 @@ def stated_saturation(header: dict[str, Any], typical: float, highest: float) ->
 def stated_camera(header: dict[str, Any], patches: Patches) -> tuple[Camera | None, str]:
     """The camera, and a note. The gain is in electrons per count, and RDNOISE in electrons.
 
-    Beside EGAIN, GAIN is only the setting of a dial.
+    If the header has EGAIN, GAIN is only the camera's setting, and is ignored.
     """
     key = "EGAIN" if _number(header, "EGAIN") else "GAIN"
     gain, read = _number(header, key), _number(header, "RDNOISE", "READNOIS")

@@ -1,4 +1,4 @@
-"""How much the data say about a change of the operator, once the scene has adapted to it."""
+"""The Fisher information on an operator's parameters, with the scene marginalised."""
 
 import torch
 from torch import Tensor
@@ -10,10 +10,11 @@ _ITERATIONS = 40  # of conjugate gradients; they reach about as far as a short c
 
 
 def unabsorbed(model: Model, scene: Tensor, changes: Tensor) -> Tensor:
-    """What is left of each change of the residual, (count, *data), after the scene has followed it.
+    """The part of each residual change, (count, *data), that a change of scene cannot explain.
 
-    The products of the changes with those remainders are the Fisher information of the marginal
-    likelihood, for a Gaussian prior on the scene's gradient that is as rough as this draw.
+    The inner products of the changes with these remainders are the Fisher information of the
+    marginal likelihood. The prior is approximated by a Gaussian on the scene's gradient, with the
+    variance that this draw has.
     """
     operator, gradient = model.observation.operator, Gradient(model.observation.dims)
     weights = model.likelihood.sensitivity(scene)

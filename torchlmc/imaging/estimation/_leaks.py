@@ -5,17 +5,18 @@ from numpy import ndarray as Array
 
 # Set by judgement, and checked on the scenes of studies/verdicts.py.
 _ROUNDS = 12
-_CHANCE = 2.5  # times the noise; a patch has no more texture than this without any detail
+_CHANCE = 2.5  # Noise alone gives a patch a texture of up to this many times its variance.
 _OUTLIER = 8.0
 
 
 def leaked_shares(rises: Array, variances: Array, textures: Array) -> Array:
-    """The share of each patch's variance that goes with its texture, and not its brightness.
+    """The fraction of each patch's variance that regression attributes to texture, not noise.
 
     Args:
         rises: How far each patch is above the darkest.
-        variances: The power in its quietest directions.
-        textures: Rows of the power in other directions, whose noise is independent of that.
+        variances: Each patch's power in its smallest principal components.
+        textures: Rows of each patch's power in other components, whose noise is independent of that
+            in `variances`.
     """
     from scipy.optimize import nnls
 

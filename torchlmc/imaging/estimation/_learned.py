@@ -19,21 +19,24 @@ from ._contrast import contrast
 FORMAT_VERSION = 2  # Version 2 added the experts on colour.
 SHIPPED = Path(__file__).with_name("learned.npz")
 SHIPPED_COLOUR = SHIPPED.with_name("colour.npz")
-_CONTRAST = 18.2  # to which the scale brings a scene; fitted to 90% coverage in quality.py --tuning
-LARGEST_SCALE = 3.0  # times the noise; a scene that shows no detail may yet have this much
-# The scale times the range of a scanner's scene, at most, as in the smoother photographs. Or the
-# empty air round an object would set the scale.
+# The prior's scale normalises a scene to this contrast. It was fitted for 90% coverage in
+# quality.py --tuning.
+_CONTRAST = 18.2
+# This bounds the scale times the noise's sigma, since faint detail may be hidden by the noise.
+LARGEST_SCALE = 3.0
+# For indirect measurements, the scale times the scene's range is at most this, as in the smoother
+# photographs. Otherwise the empty air around an object would set the scale.
 _MOST_LEVELS = 256.0
-# On the root of the photons, experts alone draw a small disc's light to its centre. This much total
-# variation, fitted on `phantoms.discs`, holds it back.
+# On the square root of the photon counts, the experts alone pull a small disc's light to its
+# centre. A total variation term of this weight, fitted on `phantoms.discs`, prevents that.
 _FLATNESS = 0.016
 
 
 class LearnedPrior(FieldOfExperts):
     """A field of experts (Roth and Black, 2009): learned filters of 5 by 5 pixels.
 
-    `fit_prior` makes one, and in a plane `prior="learned"` is the one that was fitted to
-    photographs. In a stack it acts on the planes of all three orientations.
+    `fit_prior` trains one. For a 2-D image, `prior="learned"` is the one that was trained on
+    photographs. In a stack the filters act on the planes of all three orientations.
 
     Args:
         experts: The filters and their weights. Get a prior from `fit_prior` or `load`.
@@ -41,7 +44,7 @@ class LearnedPrior(FieldOfExperts):
             of a total variation term. `restore` sets them for each image.
 
     Attributes:
-        colour: Its experts on a photograph's three colours together; None if it has none.
+        colour: The experts for restoring a photograph's three colours together, or None.
 
     Example:
         >>> from torchlmc import imaging
@@ -50,7 +53,7 @@ class LearnedPrior(FieldOfExperts):
         torch.Size([16, 5, 5])
     """
 
-    _detail = ""  # the kind that a form for stacks is for
+    _detail = ""  # In a stack, this is the kind of detail that the variant suits.
     colour: Experts | None = None
 
     def first_scale(self, seen: Observation, likelihood: Likelihood) -> float:
@@ -71,7 +74,7 @@ class LearnedPrior(FieldOfExperts):
 
     @staticmethod
     def scale_of_sharp(plane: np.ndarray) -> float | None:
-        """About the scale that a sharp image would get once blurred; None if it has no detail."""
+        """Estimate a sharp image's scale from a blurred, noisy copy; None if it has no detail."""
         from scipy import ndimage
 
         values, kernel = plane.astype(float), gaussian_kernel(1.3).cpu().numpy()
@@ -92,7 +95,8 @@ class LearnedPrior(FieldOfExperts):
         )
         geometry = {"_dims": observation.dims, "_depth": max(observation.aspect[0], 1)}
         prior = self._with(**geometry, _flatness=flatness)
-        # At the scale of the largest marginal likelihood, the posterior holds the counted light.
+        # With very few photons, the scale is set by marginal likelihood, because the posterior's
+        # total flux then matches the counts.
         prior.tunes_scale |= likelihood.is_starved and observation.dims == 2
         return prior
 
@@ -133,11 +137,12 @@ class LearnedPrior(FieldOfExperts):
 
 
 class DefaultPrior(LearnedPrior):
-    """The shipped experts in a plane and on colour, and the structure tensor prior in a stack."""
+    """The default prior: the shipped field of experts in 2-D, and the structure tensor in 3-D."""
 
     @property
     def colour(self) -> Experts:  # type: ignore[override]
-        # As a property, it is no part of the digest by which older checkpoints know this prior.
+        # This is a property so that it stays out of the digest by which older checkpoints identify
+        # this prior.
         with np.load(SHIPPED_COLOUR, allow_pickle=False) as file:
             return _read(file, "colour_", (3,))
 
@@ -149,7 +154,7 @@ class DefaultPrior(LearnedPrior):
 
 
 def colour_experts(prior: Prior) -> Experts | None:
-    """Those of a prior that can take three colours together."""
+    """The prior's colour experts, or None if it has none."""
     return prior.colour if isinstance(prior, LearnedPrior) else None
 
 
@@ -157,7 +162,8 @@ def colour_experts(prior: Prior) -> Experts | None:
 def prior_softness() -> float:
     """The sigma of the blur that the shipped prior finds in its own sharp training images.
 
-    It expects edges that are sharper than pixels can hold. `studies/train_prior.py` measures this.
+    This bias arises because the prior expects sharper edges than a pixel grid can represent.
+    `studies/train_prior.py` measures it.
     """
     with np.load(SHIPPED, allow_pickle=False) as file:
         return float(file["softness"])
@@ -166,7 +172,7 @@ def prior_softness() -> float:
 def contrast_scale(
     planes: np.ndarray, known: np.ndarray, kernel: np.ndarray, noise: Any, depth: float = 1.0
 ) -> float:
-    """The scale that brings a scene to the experts' contrast. The arguments are `contrast`'s."""
+    """The scale that normalises a scene to the experts' contrast. See `contrast`'s arguments."""
     found = contrast(planes, known, kernel, noise, depth)
     return min(_CONTRAST / found, LARGEST_SCALE / float(np.min(noise)))
 
@@ -180,5 +186,5 @@ def _read(file: Any, prefix: str, channels: tuple[int, ...]) -> Experts:
     fits &= pooling.shape == (*weights.shape, count * experts.channels)
     is_finite = all(part.numel() and part.isfinite().all() for part in experts)
     if not (fits and is_finite and pooling.min() >= 0 and weights.min() > 0):
-        raise ValueError("these are no experts")
+        raise ValueError("the experts' arrays have invalid shapes or values")
     return experts

@@ -10,7 +10,8 @@ from torch import Tensor
 from ... import _checks
 from ._pca import principal_axes, quiet_count, zero_sum_basis
 
-_PATCHES = ((6, 6), (4, 4), (3, 3), (2, 2), (1, 2), (2, 1))  # the first that fits often enough
+# The first size that gives enough patches is used.
+_PATCHES = ((6, 6), (4, 4), (3, 3), (2, 2), (1, 2), (2, 1))
 _MAX_PATCHES = 40_000
 _PATCHES_PER_ENTRY = 8
 _MAD_OF_NORMAL = 0.6744898
@@ -19,10 +20,11 @@ _MAD_OF_NORMAL = 0.6744898
 def estimate_sigma(y: Any) -> float:
     """The standard deviation of white noise in an image (H, W) or (C, H, W); NaN is missing.
 
-    Small patches of a blurred image leave some directions almost empty. These are found in one
-    half of the image, and the noise along them is measured in the other, by its median size.
-    Pixels at the image's extremes may be clipped, and are left out. The result is at least the
-    error of rounding to the image's grey levels.
+    The noise is measured by principal component analysis of small patches, because the smallest
+    components of a blurred image hold almost no signal. The components are found in one half of the
+    image, and the median absolute value along them is taken in the other. Pixels at the image's
+    extremes may be clipped, and are left out. The result is at least the error of rounding to the
+    image's grey levels.
 
     Args:
         y: A tensor or an array.
@@ -78,13 +80,13 @@ def _in_patches(y: Tensor, usable: Tensor, size: tuple[int, int]) -> float | Non
     values, whole = (t.unfold(1, size[0], 1).unfold(2, size[1], 1) for t in (y, usable))
     places, entries = values.shape[:3], math.prod(size)
     stride = places.numel() // _MAX_PATCHES + 1
-    while math.gcd(stride, places.numel()) > 1:  # or every row would be met in the same columns
+    while math.gcd(stride, places.numel()) > 1:  # Otherwise the same columns recur in every row.
         stride += 1
     flat = torch.arange(0, places.numel(), stride, device="cpu")
     row, channel, column = flat // (places[0] * places[2]), flat // places[2] % places[0], flat
     index = channel, row, column % places[2]
     patches = values[index].flatten(1).double()[whole[index].flatten(1).all(1)]
-    patches = patches[(patches != patches[:, :1]).any(1)]  # a flat fill is no measurement
+    patches = patches[(patches != patches[:, :1]).any(1)]  # A constant patch is a fill value.
     if len(patches) < 2 * _PATCHES_PER_ENTRY * entries:
         return None
     basis = zero_sum_basis(torch.eye(entries, dtype=torch.float64, device="cpu"))

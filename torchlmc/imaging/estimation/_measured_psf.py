@@ -1,4 +1,4 @@
-"""Making a measured PSF fit to use. A clean or deliberately lopsided kernel is left alone."""
+"""Preparing a measured PSF for use. A clean or deliberately asymmetric kernel is left alone."""
 
 import math
 from collections.abc import Sequence
@@ -16,13 +16,13 @@ from ._background import noise_level, pedestal, without_noise
 _SAME_SIZE = 0.01
 _LEAST_SHIFT = 0.05  # pixels
 _LONGEST_CORE = 2.5  # times its width; a longer one is a streak
-# The share of a core's light that its mirror image through the centre may miss.
+# The largest fraction of a core's light that may differ from its reflection through the centre.
 _CLEAN_ASYMMETRY, _MEASURED_ASYMMETRY = 0.04, 0.3
 _NEGLIGIBLE = 1e-5  # of the light, at each end of an axis
 
 
 def prepared(kernel: Tensor, zoom: Sequence[float]) -> tuple[Tensor, list[str], list[float]]:
-    """The kernel ready to use but for its sum, a sentence for each change, and the scene's shift.
+    """The cleaned but unnormalised kernel, a sentence for each change, and the scene's shift.
 
     Args:
         zoom: The PSF's pixel size over the image's, along each axis.
@@ -43,7 +43,8 @@ def prepared(kernel: Tensor, zoom: Sequence[float]) -> tuple[Tensor, list[str], 
         changes.append(f"Its noise, of {noise:.3g}, was removed where the light is fainter.")
     is_measured = noise > 0 or levels is not None
     offset = _offset(values, _MEASURED_ASYMMETRY if is_measured else _CLEAN_ASYMMETRY)
-    if offset is None and values.ndim == 3:  # an aberration is lopsided, but still has a focus
+    # An aberrated PSF is asymmetric, but still has a focus.
+    if offset is None and values.ndim == 3:
         planes = int(values.max((1, 2)).argmax()) - len(values) // 2
         offset = np.array([planes, 0.0, 0.0]) if abs(planes) > 1 else None
     is_even = np.array(values.shape) % 2 == 0
@@ -55,7 +56,8 @@ def prepared(kernel: Tensor, zoom: Sequence[float]) -> tuple[Tensor, list[str], 
     shift = np.zeros(values.ndim)
     if offset is not None and np.abs(offset).max() > _LEAST_SHIFT:
         changes.append(f"It was off centre by {_listed(offset)} pixels, and was centred.")
-        # Light about the very middle of an even side was meant to move nothing.
+        # A kernel that is centred between the two middle pixels of an even side is not meant to
+        # shift the scene.
         shift = (offset + 0.5 * (is_even & (np.abs(offset + 0.5) < 0.25))) * zoom
     if changes and (trimmed := _trimmed(values)).size < values.size:
         changes.append(f"It was trimmed to {' by '.join(map(str, trimmed.shape))} pixels.")
@@ -68,7 +70,7 @@ def _listed(numbers: Any) -> str:
 
 
 def _is_in_fft_order(kernel: Array) -> bool:
-    """Whether the light runs on round the ends of every axis, from a peak there."""
+    """Whether the peak is at the corners, with its light wrapping around every axis."""
     light = kernel - np.median(kernel) if min(kernel.shape[-2:]) > 6 else kernel - kernel.min()
     peak = np.unravel_index(light.argmax(), kernel.shape)
     wrapped = []

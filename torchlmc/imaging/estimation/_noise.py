@@ -1,4 +1,4 @@
-"""Choosing an image's noise model, and fitting the parameters that it leaves open."""
+"""Choosing an image's noise model, and estimating its unset parameters."""
 
 import functools
 
@@ -16,11 +16,11 @@ from ._patches import Patches
 def chosen_noise(
     given: Noise | None, patches: Patches, metadata: Metadata, colour: int, white: float | None
 ) -> Noise:
-    """The given model with its gaps measured, or else the kind that the image shows.
+    """The given model with its unset parameters estimated, or else a model chosen from the image.
 
     Args:
         colour: The image's place among its pixels' colours.
-        white: The code of white if the values are sRGB, and else None.
+        white: The pixel value of white if the values are sRGB, and otherwise None.
     """
     if metadata.quantisation and (given is None or given.has_unknown_parameters):
         noise: Noise = Compressed(patches, metadata.quantisation, colour)
@@ -35,7 +35,7 @@ def chosen_noise(
 
 @functools.singledispatch
 def fitted(noise: Noise, patches: Patches) -> Noise:
-    """A model with what it leaves open measured, by the estimator that is registered for it."""
+    """Estimate a model's unset parameters, with the estimator that is registered for its type."""
     return noise
 
 

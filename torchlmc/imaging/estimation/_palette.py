@@ -11,10 +11,13 @@ from ._learned import contrast_scale
 
 # These were chosen on the photographs of studies/colour.py --tuning.
 _BAND = 1.2  # This sigma, in pixels, is that of the detail whose colours are compared.
-_LEAST_CHROMA, _HIDDEN = 0.005, 0.1  # These bound chroma's power, over luminance's and the noise's.
+# Chroma's power is at least these fractions of the luminance's and of the noise's.
+_LEAST_CHROMA, _HIDDEN = 0.005, 0.1
 _TIGHTNESS = 1.15  # The luminance's scale is this times that of a grey image.
-_EVENING = 0.33  # At 0.5 all axes would have one power. Chroma is rougher than its power suggests.
-_FEWEST_PIXELS = 400  # Fewer would not show the correlation to a tenth.
+# Each axis's scale is its relative power to the minus this. An exponent of 0.5 would equalise the
+# powers, but chroma is rougher than its power suggests.
+_EVENING = 0.33
+_FEWEST_PIXELS = 400  # Fewer pixels would not give the correlation to within 0.1.
 _NORMAL_MEDIAN = 0.455  # This is the median of a standard normal's square.
 
 
@@ -33,7 +36,7 @@ class Palette(NamedTuple):
 
 
 def palette(fields: Array, noises: Array, known: Array, kernel: Array) -> Palette:
-    """From images (3, count, Y, X) under a blur, their noises, and where all were measured."""
+    """Fit a palette to blurred images (3, count, Y, X), given their noise and valid pixels."""
     from scipy import ndimage
 
     def band(images: Array) -> Array:
@@ -43,12 +46,12 @@ def palette(fields: Array, noises: Array, known: Array, kernel: Array) -> Palett
     correlation, detail = _noise_correlation(fields / noises, known), band(fields)
     shared = correlation + (1 - correlation) * np.eye(3)
     sizes = np.broadcast_to(noises, fields.shape) * np.linalg.norm(band(np.pad([[1.0]], 8)))
-    # The weights keep a few strong edges from deciding.
+    # The weights keep a few strong edges from dominating.
     weights = ndimage.uniform_filter((detail**2 + sizes**2).sum(0), 9, axes=(-2, -1)) ** -0.5
     total, noise = (np.einsum("anyx,bnyx,nyx->ab", a, a, weights) for a in (detail, sizes))
     powers, axes = np.linalg.eigh(total - noise * shared)
     powers, axes = powers[::-1].clip(_HIDDEN * noise.trace() / 3 * (1 - correlation)), axes[:, ::-1]
-    # An axis has two signs, and the machine's rounding must not choose between them.
+    # An eigenvector's sign is arbitrary. Fix it, so that it does not depend on rounding.
     axes = (axes * np.sign([4, 2, 1] @ axes)).round(4)
     parts = np.tensordot(np.diag(axes[:, 0]), np.broadcast_to(noises, fields.shape), 1)
     in_luminance = np.sqrt(np.einsum("anyx,ab,bnyx->nyx", parts, shared, parts))
@@ -59,7 +62,10 @@ def palette(fields: Array, noises: Array, known: Array, kernel: Array) -> Palett
 
 
 def _noise_correlation(images: Array, known: Array) -> float:
-    """Of noise of size 1. The finest detail of a difference of two colours is nearly all noise."""
+    """The correlation between the colours' noise, for images scaled to unit noise.
+
+    It is measured on the finest detail of the difference of two colours, which is nearly all noise.
+    """
     finest = (np.diff(np.diff(images, axis=-1), axis=-2) / 2)[:, known[:, 1:, 1:]]
     if finest.shape[1] < _FEWEST_PIXELS:
         return 0.0

@@ -14,19 +14,20 @@ from ._level import grey_step
 from ._pca import principal_axes, quiet_count, zero_sum_basis
 
 # Set by judgement, and checked on the scenes of studies/verdicts.py.
-_SIDES = (6, 4, 3, 2)  # the first that fits often enough
+_SIDES = (6, 4, 3, 2)  # The first size that gives enough patches is used.
 _MOST_PATCHES, _BRIGHT_PATCHES = 60_000, 6_000
 _OUTLIER = 30.0  # in a chi-square of one patch; such a patch holds an edge or a cosmic ray
-_CLEAR_RISE, _CLEAR_SCORE = 1.5, 5.0  # of the variance over the range; standard errors
+# The variance clearly rises if it grows by this factor, and by this many standard errors.
+_CLEAR_RISE, _CLEAR_SCORE = 1.5, 5.0
 _MOST_LEAK, _LEAST_KEPT = 0.3, 0.1
-_FEW_PATCHES = 100  # too few, as they overlap, to show how the noise rises
+_FEW_PATCHES = 100  # Fewer patches, which overlap, cannot show how the noise rises.
 
 
 class NoiseCurve(NamedTuple):
-    """The variance at each level, with its degrees of freedom and the doubts of `Patches`.
+    """The noise variance at each brightness, its degrees of freedom, and `Patches`' caveats.
 
     Attributes:
-        was_fitted: Whether the noise model's parameters came from it.
+        was_fitted: Whether the noise model's parameters were estimated from this curve.
     """
 
     levels: Array
@@ -41,14 +42,15 @@ class NoiseCurve(NamedTuple):
 class Patches:
     """Small patches of planes (count, Y, X), in which NaN is missing.
 
-    A blur leaves some directions of a patch almost empty. These are found in one half of the
-    patches, with the PSF as a guide, and the noise along them is measured in the other half.
+    In a blurred image, the smallest principal components of the patches hold almost no signal. They
+    are found in one half of the patches, with the PSF as a guide, and the noise along them is
+    measured in the other half.
 
     Attributes:
         values: The pixels that were measured.
         levels, variances: The brightness of each patch, and the noise's variance there.
         rounding: The variance of rounding to the image's grey levels.
-        lets_detail_through: Whether the blur is so slight that texture may pass for noise.
+        lets_detail_through: Whether the blur is so slight that texture may be mistaken for noise.
     """
 
     def __init__(self, planes: Tensor, kernel: Tensor) -> None:
@@ -59,7 +61,8 @@ class Patches:
         self.levels = self.variances = np.zeros(0)
         self._range, self._freedom, self._independent = high - low, 1, 0.0
         self._is_mostly_flat = False
-        self._unseen: float | None = None  # the level of bright parts that are all detail
+        # This is the level of any bright parts that are too textured to show their noise.
+        self._unseen: float | None = None
         self.lets_detail_through = bool(_spectrum(kernel).min() > 0.02)
         for side in _SIDES:
             if min(self.planes.shape[1:]) >= side and self._measure(side, kernel):
@@ -103,13 +106,13 @@ class Patches:
         return True
 
     def _leave_out_detail(self, textures: Array) -> None:
-        """Where the PSF is sharp, some of a patch's detail reaches even the quiet directions."""
+        """Correct for texture, which leaks into the smallest components under a narrow PSF."""
         rises = np.maximum(self.levels - self.darkest(), 0)
         shares = leaked_shares(rises, self.variances, textures)
         is_kept = shares <= max(_MOST_LEAK, np.quantile(shares, _LEAST_KEPT))
         if (highest := _top(self.levels)) - _top(self.levels[is_kept]) > _top(rises) / 3:
             self._unseen = highest
-        # A small share is as likely to be the photon noise of what is bright and textured.
+        # A small fraction is kept, since it may be the photon noise of a bright, textured patch.
         self.variances *= np.where(shares > _MOST_LEAK / 2, 1 - shares, 1)
         self.levels, self.variances = self.levels[is_kept], self.variances[is_kept]
 
@@ -118,7 +121,7 @@ class Patches:
         self.variances = self.variances * factor
 
     def _require(self) -> None:
-        """Rounding is all the noise only of an image whose patches are nearly all flat."""
+        """Raise if no patch is usable, unless most are flat and rounding is the only noise."""
         is_rounded = self._is_mostly_flat and self.rounding > (1e-6 * self._range) ** 2
         if not (len(self.levels) or is_rounded):
             raise ValueError(
@@ -145,7 +148,8 @@ class Patches:
     def groups(self) -> tuple[Array, Array, Array]:
         """The level, the variance and the degrees of freedom of groups of like brightness.
 
-        A group is wider than the noise of a patch's level, which would flatten any slope.
+        Each group spans more than the noise in a patch's brightness, which would otherwise bias the
+        slope towards zero.
         """
         if not len(self.levels):
             return np.zeros(0), np.zeros(0), np.zeros(0)
@@ -153,7 +157,7 @@ class Patches:
         levels, variances, found, start = self.levels[order], self.variances[order], [], 0
         least = min(math.ceil(30 / self._independent), len(levels))
         while len(levels) - start >= least:
-            # The lowest levels of all are those that noise has lowered.
+            # The very lowest levels are mostly downward fluctuations of the noise.
             anchor = start + (len(levels) // 20 if start == 0 else 0)
             spread = math.sqrt(variances[start : anchor + least].mean())
             width = max(1.5 * spread, (levels[anchor] - levels[0]) / 4, self._range / 1e4)
@@ -176,7 +180,7 @@ class Patches:
 
         levels, variances, freedom = self.groups()
         columns, fitted = design(levels), variances
-        # No law holds exactly, so no group counts as if it were known to better than 2%.
+        # The model is never exact, so each group's error is at least 2%.
         precision = 1 / np.sqrt(2 / freedom + 0.02**2)
         for _ in range(8):
             misfit = np.abs(variances / fitted - 1) * precision
@@ -201,12 +205,12 @@ class Patches:
         return float(gain), float(levels[0] - max(first, 0) / gain), True
 
     def blind_above(self) -> float | None:
-        """The level above which the noise may be far larger for all that the image shows."""
+        """The brightness above which the noise could not be measured, and may be far larger."""
         is_blind = self._unseen is not None and self._may_double_by(self._unseen)
         return _top(self.levels) if is_blind else None
 
     def may_hide_photon_noise(self) -> bool:
-        """Whether the bright parts are too few to show that their noise is larger."""
+        """Whether there are too few bright patches to detect photon noise."""
         return bool(len(self.levels)) and self._may_double_by(float(self.values.max()))
 
     def _may_double_by(self, level: float) -> bool:
@@ -218,14 +222,14 @@ class Patches:
         return bool((gain + 2 * math.sqrt(covariance[0, 0])) * (level - levels[0]) >= first)
 
     def largest_gain(self) -> float:
-        """The steepest that the line may be, for all that the patches show."""
+        """An upper confidence bound on the slope of variance against brightness."""
         if len(self.groups()[0]) <= 2:
             return math.inf
         (gain, _), covariance = self.regress(_straight)
         return float(gain + 3 * math.sqrt(covariance[0, 0]))
 
     def zero_at(self, gain: float) -> float:
-        """The zero of that line, if its gain is known."""
+        """The brightness at which the variance extrapolates to zero, for a known gain."""
         self._require()
         levels, variances, freedom = self.groups()
         if not len(levels):
@@ -248,12 +252,12 @@ def _straight(levels: Array) -> Array:
 
 
 def _top(levels: Array) -> float:
-    """The highest that more than a few patches reach."""
+    """The highest level that more than a few patches reach."""
     return float(np.sort(levels)[-1 - min(_FEW_PATCHES, len(levels) // 20)])
 
 
 def _brightest(bright: Array, windows: Array) -> Array:
-    """The patches with the highest means, which one noisy pixel cannot tell."""
+    """The patches with the highest means. One noisy pixel is not enough to rank them."""
     means = windows[np.unravel_index(bright, windows.shape[:3])].mean((1, 2))
     return bright[np.argsort(np.nan_to_num(means, nan=-np.inf), kind="stable")[-_BRIGHT_PATCHES:]]
 

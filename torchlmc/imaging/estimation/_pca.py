@@ -23,7 +23,8 @@ def zero_sum_basis(identity: Any) -> Any:
 def principal_axes(patches: Any, guide: Any = None) -> Any:
     """Eigenvectors by rising variance, as columns. `guide` is a covariance to shrink towards.
 
-    Measure along them in other patches than these, whose own least variance is too low.
+    Measure the noise along them in other patches, since in these the smallest variances are biased
+    low.
     """
     scatter = patches.T @ patches
     if guide is not None:

@@ -1,7 +1,7 @@
-"""Whether a kernel's phases are right, which no power spectrum shows.
+"""Scoring a kernel's phase, which a power spectrum cannot show.
 
-Wrong phases smear each edge. So of two kernels that pass the same power, the right one gives
-Wiener's estimate the sparser gradient.
+A wrong phase smears each edge. So of two kernels with the same power spectrum, the right one gives
+a Wiener deconvolution with sparser gradients.
 """
 
 import numpy as np
@@ -14,7 +14,10 @@ _NOISE, _LEAST_NOISE = 9, 0.09  # These set the filter, for a scene whose gradie
 
 
 def phase_gain(image: Array, kernel: Array) -> float:
-    """The share by which the kernel's phases make edges cleaner. The image's noise has size 1."""
+    """How much sparser the gradients are with the kernel's phase than with zero phase.
+
+    The result is a fraction. The image must be scaled to unit noise.
+    """
     wide = np.pad(image - image.mean(), _RIM, "linear_ramp")
     passed = transfer(kernel, wide.shape)
     squares = np.fft.fftfreq(wide.shape[0])[:, None] ** 2 + np.fft.rfftfreq(wide.shape[1]) ** 2

@@ -9,17 +9,17 @@ from numpy import ndarray as Array
 
 from ..model.psf.families import MoffatFamily
 
-_LEAST_SCORE = 12.0  # of a peak over the noise; a fainter one does not show its width to a tenth
+_LEAST_SCORE = 12.0  # A fainter peak, in units of the noise, does not give its width to within 10%.
 _SHAPE_ERROR = 0.03  # of its peak, by which a real star may differ from the profile
 _ALIKE = 0.1  # in the log of the width, as a PSF varies across a field
 
 
 class PointSources(NamedTuple):
-    """The narrowest group of sources that are alike.
+    """The narrowest group of sources with similar widths.
 
     Attributes:
-        theta, errors: Of `MoffatFamily`.
-        share: The group's, of all sources that the profile fits.
+        theta, errors: The parameters of `MoffatFamily`, and their errors.
+        share: The fraction of all fitted sources that are in the group.
     """
 
     theta: Array
@@ -29,7 +29,7 @@ class PointSources(NamedTuple):
 
 
 class Star(NamedTuple):
-    """A source's row and column, and its `MoffatFamily` theta with the standard errors of that."""
+    """A source's position, and its `MoffatFamily` parameters with their standard errors."""
 
     place: Array
     theta: Array
@@ -37,7 +37,7 @@ class Star(NamedTuple):
 
 
 def fitted_stars(light: Array, variance: Array, known: Array, most: int = 24) -> list[Star]:
-    """The brightest round and lone sources of a plane in linear intensity."""
+    """Fit the brightest round, isolated sources of a plane in linear intensity."""
     from scipy import ndimage
 
     smooth = ndimage.gaussian_filter(light, 0.7)
@@ -51,7 +51,7 @@ def fitted_stars(light: Array, variance: Array, known: Array, most: int = 24) ->
 
 
 def point_sources(stars: list[Star]) -> PointSources | None:
-    """None if there are no stars."""
+    """Average the narrowest group of similar stars, or return None if there are no stars."""
     if not stars:
         return None
     _, thetas, errors = (np.array(part) for part in zip(*stars, strict=True))
@@ -68,7 +68,7 @@ def point_sources(stars: list[Star]) -> PointSources | None:
 
 
 def _fitted(light: Array, variance: Array, known: Array, height: Array, peak: Array) -> Star | None:
-    """None unless it is round and fits."""
+    """Fit a Moffat profile to one peak. Return None if it is elongated or fits badly."""
     from scipy import ndimage, optimize
 
     def around(reach: int) -> tuple[slice, ...]:

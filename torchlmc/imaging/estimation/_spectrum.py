@@ -1,7 +1,8 @@
 """The spectrum of correlated noise, from Welch's periodogram of an image's emptiest blocks.
 
-Their power is fitted as noise plus a blurred scene. Detail that a PSF is too wide for would pass
-for such noise. But it is as soft as a PSF, or is uneven over the image, and noise is neither.
+Their power is fitted as noise plus a blurred scene. If the given PSF is too wide, the scene's fine
+detail could be mistaken for correlated noise. It is told apart because its spectrum falls as
+steeply as a PSF's, or because its power varies across the image.
 """
 
 from collections.abc import Sequence
@@ -21,8 +22,9 @@ _SIDE, _MOST_BLOCKS, _FEWEST_BLOCKS = 16, 1500, 16
 _EMPTY_SHARE = 0.35
 # Each limit lies between the white noise of studies/verdicts.py and resampled noise.
 _LEAST_GAIN = 12.0  # in chi-square, over white noise
-# Dense texture under a sharp PSF can mimic noise that is over so many times as strong at frequency
-# 0 as on average, up to this gain. They were chosen on white noise over nine photographs.
+# Dense texture under a sharp PSF can mimic noise whose power at frequency 0 is over `_STRONG` times
+# its mean. Such noise must therefore improve the chi-square by more. Both limits were chosen on
+# white noise added to nine photographs.
 _STRONG, _LEAST_STRONG_GAIN = 2.2, 100.0
 _LEAST_CORRELATION = 0.1
 _SOFTEST = 0.2  # sin^2(pi f) at half the power; a Gaussian of 1 pixel has 0.16
@@ -42,7 +44,8 @@ def measured_correlation(
     """The noise spectrum of planes (count, Y, X), in which NaN is missing; None if it is white.
 
     Args:
-        narrower: It must also beat white noise under a PSF of these shares of the kernel's width.
+        narrower: Factors on the PSF's width. Correlated noise is accepted only if it fits better
+            than white noise, even with these narrower PSFs.
     """
     from scipy.optimize import least_squares
 
@@ -55,7 +58,8 @@ def measured_correlation(
     order = powers[:, ~is_used].sum(1).argsort(kind="stable")
     emptiest = order[: max(int(_EMPTY_SHARE * len(order)), _FEWEST_BLOCKS // 2)]
     mean = powers[emptiest].mean(0)
-    # The depth of a valley does not matter to the likelihood, and must not steer the fit.
+    # The depth of a spectral minimum hardly affects the likelihood, so a floor keeps it from
+    # dominating the fit.
     floor = 0.01 * float(np.median(mean[(radius > 0.2) & (radius < 0.3)])) + 1e-12
     log_power = np.log(mean + floor)[is_used]
 
@@ -82,7 +86,8 @@ def measured_correlation(
         ),
         key=lambda fit: fit.cost,
     )
-    independent = min(len(emptiest), 100) / 6  # for the overlaps; no model is exact beyond that
+    # This allows for the blocks' overlap. The cap allows for the error of the model itself.
+    independent = min(len(emptiest), 100) / 6
     if 2 * white.cost * independent < _LEAST_GAIN:
         return None
     starts = ([top - 1, 3, middle + 1, 1, 1, 1.5, 0.1], [top - 1, 3, top - 1, 8, 8, 3, 0.01])

@@ -1,7 +1,8 @@
 """A camera for a field of a few bright sources, with the sky as the scene's floor.
 
-Under Gaussian noise a prior would rather dig a hole beside a star than keep it sharp. The sky
-shows the noise of the floor, and the misfit of a PSF to the brightest peaks shows how it grows.
+With constant Gaussian noise, the prior favours dark rings around a star over a sharp star. A lower
+bound on the scene prevents that. The noise at the bound is measured on the sky, and its growth with
+brightness from the residuals of PSF fits to the brightest peaks.
 """
 
 import math
@@ -14,7 +15,7 @@ from ..model import rounded
 from ..model.noise import Camera
 from ..model.psf import core_size
 
-_BRIGHT = 40.0  # standard deviations; fainter peaks dig no holes
+_BRIGHT = 40.0  # This is in standard deviations. Fainter peaks cause no dark rings.
 _FEW = 4.0  # times the range of 95% of the pixels, which no photograph's highlights reach
 _DEPTH = 2.0  # of the floor under the sky, in standard deviations
 _MOST_STARS = 30
@@ -27,9 +28,10 @@ def has_bright_stars(values: Array, sigma: float) -> bool:
 
 
 def camera_over_sky(planes: Array, sky: float, sigma: float, kernel: Tensor, most: float) -> Camera:
-    """One whose noise is `sigma` at the `sky`, where patches allow a gain of at `most`."""
+    """A camera whose noise is `sigma` at the level `sky`. `most` is the patches' largest gain."""
     gain = _gain(planes - sky, sigma, kernel)
-    # The PSF's own errors add to the peaks' misfit. They need some room, but are not all noise.
+    # Errors in the PSF inflate the peaks' residuals. They need some allowance but are not noise, so
+    # take the geometric mean of the two gains.
     gain = math.sqrt(gain * most) if 0 < most < gain else gain
     gain, depth = rounded(gain), min(_DEPTH * sigma, sigma**2 / gain)
     digits = 4 + max(int(math.log10(abs(sky) / sigma + 1)), 0)
@@ -64,7 +66,8 @@ def _gain(planes: Array, sigma: float, kernel: Tensor) -> float:
             left, right = design[valid] * weights[:, None], star[valid] * weights
             fit, _, rank, _ = np.linalg.lstsq(left, right, rcond=None)
             total, freedom = total + np.sum((left @ fit - right) ** 2), freedom + valid.sum() - rank
-        # An upper bound, since few stars say little, and too small a gain is the worse error.
+        # This gives an upper confidence bound, since there may be few stars, and underestimating
+        # the gain does more harm than overestimating it.
         return total - freedom + math.sqrt(2 * freedom)
 
     # At the least, the brightest pixel has a few times the sky's variance, as any star's has.

@@ -1,4 +1,4 @@
-"""A detector that counts about a photon a pixel or fewer, and gives 0 for none."""
+"""Detecting a photon counter at about one photon per pixel or fewer, where 0 means no photon."""
 
 import numpy as np
 from numpy import ndarray as Array

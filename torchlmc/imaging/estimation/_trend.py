@@ -1,4 +1,4 @@
-"""A smooth change across the frame in something that was measured at scattered places."""
+"""Robust polynomial fits across the frame, to values measured at scattered positions."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ class Trend(NamedTuple):
 
     Attributes:
         scatter: The rms distance of a value from it.
-        chance: That of so good a fit if there were no trend, by the F test.
+        chance: The p-value of the F test against no trend.
         is_kept: False at the outliers.
     """
 
@@ -29,7 +29,7 @@ class Trend(NamedTuple):
 
 
 def _terms(places: Array) -> Array:
-    """A tilt and a curvature of the field come first, and astigmatism last."""
+    """The polynomial's terms: field tilt and curvature first, and astigmatism last."""
     y, x = np.moveaxis(places, -1, 0)
     return np.stack((y**0, y, x, y**2 + x**2, y**2 - x**2, y * x), -1)
 

@@ -1,7 +1,7 @@
 """A first guess at a PSF, by Whittle's likelihood of the image's periodogram.
 
-The scene is taken for a Gaussian field whose power falls as a power of the frequency. That cannot
-tell a soft scene from a blur, but the zeros of a disk or a streak stand out plainly.
+The scene is modelled as a Gaussian field with a power-law spectrum. That cannot tell a soft scene
+from a blur, but it clearly detects the zeros in the OTF of a disk or a motion blur.
 """
 
 import math
@@ -16,7 +16,8 @@ from ..model.psf.families import Family
 from ._periodogram import periodograms, smeared
 
 _SLOPE, _SLOPE_STD = 2.5, 0.3  # of a scene's power, as photographs have it
-_OUTLIER = 6.0  # times the fitted power; a pattern's sharp peak counts for no more
+# The periodogram is capped at this many times the fit, so that a periodic pattern cannot dominate.
+_OUTLIER = 6.0
 _REACH = 40  # of the cepstrum, in pixels
 _SMOOTH_LAGS = 2.5  # Within so many pixels, the cepstrum is that of the scene and of a lens.
 
@@ -30,7 +31,7 @@ class Guess(NamedTuple):
 
 
 def bounded_step(fisher: Array, gradient: Array, is_least: Any, is_most: Any = False) -> Array:
-    """Fisher scoring's step, in which a parameter at one of its bounds does not go past that."""
+    """A Fisher scoring step, which holds fixed any parameter that would cross its bound."""
     is_free = np.ones(len(gradient), bool)
     while True:
         move = np.zeros_like(gradient)
@@ -47,12 +48,14 @@ class Whittle:
         self._shape, power = plane.shape, periodograms(plane[None], detrend=True)[0]
         down, right = np.fft.fftfreq(plane.shape[0])[:, None], np.fft.rfftfreq(plane.shape[1])
         squares = down**2 + right**2
-        self._used = squares * min(plane.shape) ** 2 > 2.5**2  # the window spreads the trend below
+        # The window leaks the image's trend into lower frequencies than this.
+        self._used = squares * min(plane.shape) ** 2 > 2.5**2
         self._power = power[self._used].astype(np.float32)
         self._noise = np.broadcast_to(noise, power.shape)[self._used].astype(np.float32)
         squares, wave = squares[self._used], (right + 1j * down)[self._used]
         turns = [(wave**2 / squares) ** n for n in (1, 2)]
-        # The log of the scene's power is linear in these: a level, a slope, a softness, a grain.
+        # The log of the scene's power is linear in these terms: a level, a slope, a Gaussian blur,
+        # and the anisotropy.
         columns = [np.ones_like(squares), -np.log(squares / 0.01) / 2, -40 * squares]
         columns += [part(turn) for turn in turns for part in (np.real, np.imag)]
         self._columns = np.array(columns, np.float32)
@@ -70,9 +73,9 @@ class Whittle:
         return math.sqrt(max(self._scene[2], 0) * 40 / (4 * math.pi**2))
 
     def ripple(self, reach: int) -> Array:
-        """The cepstrum of what a smooth spectrum leaves unexplained, at the lags within this reach.
+        """The cepstrum of the residual from a smooth spectrum, at lags up to `reach`.
 
-        It is in units of what chance leaves there.
+        It is in units of its standard deviation under noise alone.
         """
         signal = np.exp(np.einsum("k,kn->n", self._scene, self._columns).clip(-60, 60))
         share, misfit = signal / (signal + self._noise), np.zeros(self._used.shape)
@@ -84,7 +87,7 @@ class Whittle:
         return lags[(distances > _SMOOTH_LAGS) & (distances < reach)] / (2 * np.linalg.norm(share))
 
     def gain(self, kernel: Array, depth: float = 1.0) -> float:
-        """The log likelihood under one PSF, over that under a smooth one.
+        """The log-likelihood ratio of this PSF against a smooth spectrum.
 
         It is for a small patch, whose window fills in the zeros of the PSF's spectrum. A `depth`
         under 1 makes them shallower still, for a PSF that is only roughly right.
@@ -120,7 +123,7 @@ class Whittle:
         return Guess(family, theta, score - self.plain_score)
 
     def _under(self, passed: Array) -> Array:
-        """The scene's spectrum that gives, under this blur, about the power that was fitted."""
+        """Adjust the scene's spectrum so that, under this blur, it gives about the fitted power."""
         logs = np.einsum("k,kn->n", self._scene, self._columns)
         weights = passed / passed.max() / (1 + self._noise * np.exp(-logs.clip(-60, 60)))
         weights = np.sqrt(weights / (0.02 + weights))

@@ -1,7 +1,8 @@
 """Fitting a field of experts by contrastive divergence on posteriors.
 
-Patches are blurred and given noise, and chains draw from their posteriors. The energy is lowered
-at the truths and raised at the draws, so the prior is fitted to the job that it does.
+Patches are blurred, noise is added, and chains draw from their posteriors. Each update lowers the
+energy of the true patches and raises that of the draws, so the prior is trained for restoration
+itself.
 """
 
 import math
@@ -19,7 +20,7 @@ _BATCH, _POOL, _USES, _STEPS = 16, 12, 4, 15  # those of studies/train_prior.py
 _FILTERS, _EXPERTS = 16, 8
 _MOST_CURVATURE = 2.0  # beyond this the steps shrink, and the training collapses
 
-Patches = Callable[[np.random.Generator], np.ndarray]  # gives one, in the prior's own units
+Patches = Callable[[np.random.Generator], np.ndarray]  # It returns one patch, in the prior's units.
 
 
 class _Posteriors:
@@ -53,7 +54,7 @@ class _Posteriors:
 
 
 def _blur(random: np.random.Generator) -> np.ndarray:
-    """The spectrum of a box or a Gaussian."""
+    """The OTF of a random box or Gaussian blur."""
     if random.random() < 0.5:
         side = int(random.integers(3, 8))
         line = np.abs(np.fft.fft(np.ones(side) / side, PATCH))
@@ -76,7 +77,7 @@ def untrained(random: np.random.Generator) -> Experts:
 
 
 def coloured(grey: Experts) -> Experts:
-    """A start for colour: these experts on each axis, with the others' edges as their guide."""
+    """Initial colour experts: the grey ones on each axis, weakly coupled to the other axes."""
     sharing = torch.tensor([[1, 0, 0], [0.3, 1, 0.5], [0.3, 0.5, 1]], device="cpu").clamp_min(0.05)
     pooling = torch.kron(sharing, grey.pooling)
     return Experts(grey.filters.repeat(3, 1, 1, 1), pooling, grey.weights.repeat(3))
@@ -90,7 +91,7 @@ def train(
     random: np.random.Generator,
     progress: bool,
 ) -> Experts:
-    """The experts after so many of Adam's updates, for noise between the two sizes."""
+    """Train the experts for `updates` steps of Adam, with noise levels in the range `noises`."""
     shapes = start.filters.clone().requires_grad_()
     logs = [part.clamp_min(1e-9).log().requires_grad_() for part in start[1:]]
 
@@ -114,7 +115,8 @@ def train(
             if slot not in pool or pool[slot].uses == _USES:
                 pool[slot] = _Posteriors(patches, noises, random)
                 pool[slot].advance(fixed)
-                pool[slot].uses = slot % _USES if update < _POOL else 0  # so they end in turn
+                # This staggers the batches' renewal.
+                pool[slot].uses = slot % _USES if update < _POOL else 0
             batch = pool[slot]
             batch.advance(fixed)
             batch.uses += 1
@@ -126,7 +128,7 @@ def train(
 
 
 def turned(patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """In one of its eight orientations."""
+    """The patch in a random one of its eight rotations and reflections."""
     return np.rot90(patch[..., :: random.choice((1, -1)), :], int(random.integers(4)), (-2, -1))
 
 

@@ -4,7 +4,7 @@ import struct
 
 
 def profile_is_srgb(profile: bytes) -> bool:
-    """Whether an ICC profile's tone curve is bent for display, as sRGB's is, and not straight."""
+    """Whether an ICC profile's tone curve is nonlinear, as sRGB's is."""
     try:
         (count,) = struct.unpack_from(">I", profile, 128)
         tags = (struct.unpack_from(">4sII", profile, 132 + 12 * i) for i in range(count))

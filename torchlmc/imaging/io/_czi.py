@@ -31,7 +31,7 @@ def _stored(file: Any, root: ElementTree.Element, scene: int | None, box: Any) -
     order = sorted((a for a in ranges if len(ranges[a]) > 1), key=lambda a: "TZC".find(a))
     is_colour, *others = {kind.startswith("Bgr") for kind in file.pixel_types.values()}
     if others:
-        reason = "some of its channels are in colour and some grey; export each kind apart"
+        reason = "some of its channels are in colour and some grey; export each kind separately"
         return Stored.refused("", reason)
     shape = (*(len(ranges[axis]) for axis in order), box.h, box.w, *((3,) if is_colour else ()))
 

@@ -1,4 +1,4 @@
-"""What every file format provides: it is known by its first bytes, and described unread."""
+"""The interface of a file format: recognising a file, and describing it without decoding it."""
 
 import contextlib
 import math
@@ -73,7 +73,7 @@ class Metadata:
 class Stored(NamedTuple):
     """One array in a file. `read` decodes no more planes than its key needs.
 
-    It masks what the file lacks.
+    Values that the file lacks are masked.
     """
 
     shape: tuple[int, ...]
@@ -86,7 +86,7 @@ class Stored(NamedTuple):
 
     @classmethod
     def refused(cls, name: str, reason: str) -> "Stored":
-        """One that only keeps its number among the file's series."""
+        """A placeholder for an unreadable array, so that the other series keep their numbers."""
         return cls((), Metadata(""), lambda _: np.empty(0), name=name, refusal=reason)
 
 

@@ -84,7 +84,7 @@ def writer(metadata: Metadata) -> Format:
 
 
 def check_writable(folder: Path, shape: Sequence[int], metadata: Metadata) -> None:
-    """Write a corner of a result, so that what cannot be written is known before the work."""
+    """Write a small trial result, so that a write error is found before the run and not after."""
     kind = writer(metadata)
     trial = Path(tempfile.mkdtemp(prefix=".trial-", dir=folder))
     try:

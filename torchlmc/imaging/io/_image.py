@@ -1,4 +1,4 @@
-"""An array with what its file says of it."""
+"""An array together with its file's metadata."""
 
 import copy
 import functools
@@ -28,11 +28,11 @@ class Image:
         axes: A letter for each axis, such as `"ZCYX"`: Z, Y and X are space, T is time, C is
             channels, S is the colours of a pixel, and Q is unknown.
         spacing: A pixel's size along each space axis, such as `{"Z": 0.3, "Y": 0.1, "X": 0.1}`.
-        unit: That of the spacing, such as `"um"`.
+        unit: The unit of the spacing, such as `"um"`.
         header: Anything else, to be written with the results.
 
     Attributes:
-        shape: That of the values.
+        shape: The shape of the values.
         path: The file, or `None`.
 
     Example:

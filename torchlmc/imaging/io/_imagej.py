@@ -53,7 +53,8 @@ class ImageJ(PlainTiff):
             return pixels
         if header["cf"] not in range(4):  # its functions 0 to 3 are polynomials
             warnings.warn(
-                "ImageJ's calibration is no polynomial, so the stored values are used", stacklevel=2
+                "ImageJ's calibration is not a polynomial, so the stored values are used",
+                stacklevel=2,
             )
             return pixels
         factors = [float(header.get(f"c{n}", 0)) for n in range(header["cf"] + 2)]

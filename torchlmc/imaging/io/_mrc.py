@@ -56,7 +56,7 @@ class Mrc(Format):
 
 def _top_down(data: np.ndarray, metadata: Metadata) -> Stored:
     metadata.notes.append(
-        "The rows were turned so that the last one stored is on top, as Fiji shows them. Masks, "
-        "labels and PSFs must lie that way too."
+        "The rows were flipped so that the last one stored is on top, as Fiji shows them. Masks, "
+        "labels and PSFs must have that orientation too."
     )
     return Stored(data.shape, metadata, lambda key: np.array(data[..., ::-1, :][key]))

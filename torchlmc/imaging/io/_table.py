@@ -23,7 +23,7 @@ _MAX_TABLE_BYTES = 2**26
 _COMMENT = re.compile(r"(?<!#)#(?![A-Z/0]+[!?]|N/?[AVD]\b|#*[,;])")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-# A cell whose first mark can only part thousands: it is a space, or another mark follows it.
+# A cell whose first mark must be a thousands separator: it is a space, or another mark follows.
 _GROUPED = re.compile(
     r"""(?<![^\t ;"])[1-9]\d{0,2}(?=(\D))"""
     r"""(([\xa0\u202f']\d{3})+([.,]\d+)?|(,\d{3})+\.\d+|(\.\d{3})+,\d+)(?![^\t ;"])"""
@@ -33,9 +33,10 @@ _GROUPED = re.compile(
 def read_psf(path: str | os.PathLike[str]) -> Tensor:
     """A point-spread function as a matrix, from an image, an NPY file or a text table.
 
-    A table's numbers may be parted by spaces, tabs, commas or semicolons, and may have decimal
-    commas. A mark that might also part thousands, as in 1,200 beside 7, is read as a decimal, with
-    a warning. The values are the file's own; `deconvolve` scales them to sum to 1.
+    A table's numbers may be separated by spaces, tabs, commas or semicolons, and may have decimal
+    commas. A mark that could also be a thousands separator, as in 1,200 beside 7, is read as a
+    decimal point, with a warning. The values are the file's own; `deconvolve` scales them to sum to
+    1.
 
     Args:
         path: The file.
@@ -70,7 +71,7 @@ def open_psf(path: Path) -> Image:
 
 def _read_table(path: Path) -> Tensor:
     if path.stat().st_size > _MAX_TABLE_BYTES:
-        raise ValueError(f"{path} is no image, and too large for a table; save the PSF as NPY")
+        raise ValueError(f"{path} is not an image, and too large for a table; save the PSF as NPY")
     data = path.read_bytes()
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
@@ -105,14 +106,17 @@ def _read_table(path: Path) -> Tensor:
 
 
 def _ungrouped(line: str) -> str:
-    """Without the marks that plainly part thousands. Where only commas part cells, none does."""
+    """Remove unambiguous thousands separators. A line with only commas between cells has none."""
     if not any(mark in line for mark in '\t ;"'):
         return line
     return _GROUPED.sub(lambda cell: cell[0].replace(cell[1], ""), line)
 
 
 def _warn_of_thousands(path: Path, written: dict[str, int]) -> None:
-    """Beside 7 or 0.5, 1,200 may be either. `written` has the line of each cell."""
+    """Warn of a cell such as 1,200 beside 7 or 0.5, whose mark could be a thousands separator.
+
+    `written` gives the line number of each cell.
+    """
     has_counts = any(cell.isdecimal() and int(cell) > 1 for cell in written)
     points, commas = ([cell for cell in written if mark in cell] for mark in ".,")
     for marked, others in (points, commas), (commas, points):
@@ -133,7 +137,7 @@ def _is_heading(line: str) -> bool:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """Commas part the numbers, unless something else does and they can be decimal commas."""
+    """The cell delimiter: a comma, unless there is another and the commas can be decimal ones."""
     if any(";" in line for line in lines):
         return ";"
     rows = [line.replace('"', "").split() for line in lines]

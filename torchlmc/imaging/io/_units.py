@@ -13,7 +13,7 @@ _USUAL_DOTS = (1, 72, 96, 150, 300)  # an inch
 
 
 def converted(value: float, unit: str | None, to: str | None) -> float | None:
-    """A size in another unit; None unless both are known. Inches are only ever for printing."""
+    """A size in another unit, or None if either is unknown. Inches count as unknown."""
     names = [str(name).strip().lower() for name in (unit, to)]
     for table in (_MICRONS, _ARCSECONDS):
         if all(name in table for name in names):
@@ -22,7 +22,7 @@ def converted(value: float, unit: str | None, to: str | None) -> float | None:
 
 
 def is_placeholder(spacing: Mapping[str, float], unit: str | None) -> bool:
-    """Whether a pixel is exactly 1 in its unit, or as many dots an inch as printers use."""
+    """Whether the pixel size is a default: exactly 1 in its unit, or a common print resolution."""
     size = spacing.get("X", 0)
     dots = 25_400 / (converted(size, unit, "um") or math.inf)
     return size == spacing.get("Y") == 1 or any(abs(dots / n - 1) < 1e-3 for n in _USUAL_DOTS)

@@ -40,7 +40,7 @@ class Coordinates:
         return state[0]
 
     def pull_back(self, state: list[Tensor], slope: Tensor, add_prior: AddPrior) -> list[Tensor]:
-        """The potential's gradient, from the likelihood's slope in the light, which is used up."""
+        """The potential's gradient, from the likelihood's, `slope`, which is overwritten."""
         return [add_prior(slope, state[0])]
 
     def step_settings(
@@ -81,8 +81,9 @@ class Roots(Coordinates):
 class Reflected(Coordinates):
     """z, where the scene is scale |z| photons. The prior is on the scene.
 
-    A path bounces off 0, so the law needs no clip. The factor gives each pixel its own time step,
-    at most its entry of `steps`, since dark pixels are far stiffer than bright ones.
+    Paths reflect at 0, so the scene is non-negative without clipping. The scale gives each pixel
+    its own time step, at most its entry of `steps`, since the curvature is far higher at dark
+    pixels than at bright ones.
     """
 
     lowest = 0.0

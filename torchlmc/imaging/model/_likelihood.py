@@ -22,11 +22,13 @@ class Likelihood:
     Attributes:
         sigma: The noise's typical standard deviation, in the units of y.
         data: y in the chain's units.
-        longest_step: Of kinetic Langevin; 2 is the limit of stability at a curvature of 1.
-        steady_curvature: Its largest, if there are so many photons that it hardly fluctuates.
+        longest_step: The longest step of kinetic Langevin. The limit of stability is 2 at a
+            curvature of 1.
+        steady_curvature: The largest curvature, if there are so many photons that it hardly
+            fluctuates.
         follows_spectrum: Whether its curvature is typically the blur's squared spectrum.
         weights: The noise's share of each pixel's variance, if the operator's error adds to it.
-        is_uniform: Whether that holds everywhere, even beside a bright point.
+        is_uniform: Whether `follows_spectrum` holds everywhere, even beside a bright point.
     """
 
     traits = Trait.NONE
@@ -37,7 +39,8 @@ class Likelihood:
     follows_spectrum, is_uniform = True, True
     weights: Tensor | None = None
     is_fused = False  # whether its gradient is fit for `_fast.Repeated`
-    is_starved = False  # whether it holds so few photons that a loose prior would add light
+    # Whether there are so few photons that a weak prior would bias the flux upwards.
+    is_starved = False
     only_kinetic = ""  # the name of a noise that no other sampler can take
 
     def __init__(self, observation: Observation, data: Tensor) -> None:
@@ -64,7 +67,7 @@ class Likelihood:
         return self.to_chain(observation.guess())
 
     def field(self, x: Tensor) -> Tensor:
-        """A scene in the form that a prior acts on."""
+        """Convert a scene to the variable that the prior acts on."""
         return x
 
     def noise_in_field(self) -> float:
@@ -72,7 +75,7 @@ class Likelihood:
         return self.sigma / self.unit
 
     def data_as_field(self, observation: Observation) -> tuple[Tensor, Any, Tensor]:
-        """A blurred picture in that form, with its white noise's sizes and its PSF."""
+        """The data in the prior's variable, with their noise level and their PSF."""
         total = float(observation.kernel.sum())
         return (
             self.field(self.data / total),
@@ -140,6 +143,6 @@ class Likelihood:
 
 
 def rounded(value: float | Tensor, digits: int = 4) -> float:
-    """An estimate without the last digits, which depend on the machine and its threads."""
+    """Round an estimate, since its last digits depend on the machine and the thread count."""
     number = float(value)
     return float(f"{number:.{digits}g}") if math.isfinite(number) else number

@@ -17,7 +17,7 @@ class Model:
     """A likelihood and a prior in the chain's units.
 
     Attributes:
-        scale: The prior's.
+        scale: The prior's scale.
         tunes_scale: Whether that is only a first guess, for the warm-up to improve.
         tuning_prior: The prior under which that is done.
         split: Gives the prior's parts at a scale, for the samplers that take a prox; or None.
@@ -55,7 +55,7 @@ class Model:
 
     @property
     def traits(self) -> Trait:
-        """What checks may rely on."""
+        """The traits that decide which checks apply."""
         return self.observation.traits | self.likelihood.traits | self.prior.traits
 
     @property

@@ -11,7 +11,8 @@ from ...linops import LinearOperator, Mask, gaussian_kernel
 from ._smoothing import filled
 from ._traits import Trait
 
-_BACK_PROJECTIONS = 10  # Landweber steps of a first guess; the law does not depend on it
+# The Landweber steps of the initial scene. The posterior does not depend on them.
+_BACK_PROJECTIONS = 10
 
 
 class Observation:
@@ -28,9 +29,9 @@ class Observation:
         beyond: The level of the scene past its margin, where A reaches that far.
         aspect: The length of a voxel along each space axis, over that along the last.
         sigma_map, spectrum: The noise's size at each pixel, and its `Spectrum`, if it has them.
-        kernel: The image of a point. Where that is not known it is one pixel, the stiffest case.
-        richardson_lucy_steps: How many bring a first guess of photons nearer the answer.
-        haze: The light that falls on each pixel from other parts of the image's own scene.
+        kernel: The PSF. If it is unknown it is a unit impulse, which has the highest curvature.
+        richardson_lucy_steps: The number of Richardson-Lucy steps that refine the initial scene.
+        haze: The out-of-focus light that reaches each pixel from other parts of the scene.
     """
 
     sigma_map: Tensor | None = None
@@ -72,7 +73,7 @@ class Observation:
 
     @property
     def traits(self) -> Trait:
-        """What checks may rely on."""
+        """The traits that decide which checks apply."""
         return Trait.PICTURE if self.framed == self.y.shape else Trait.NONE
 
     @property
@@ -94,17 +95,17 @@ class Observation:
         return None
 
     def stiffness(self, weights: Tensor | None) -> float | None:
-        """A bound below 1 on the data term's curvature, if fine detail has next to none."""
+        """A bound below 1 on the data term's curvature, if it is near zero at high frequencies."""
         return None
 
     def spill(self, power: float) -> float:
-        """The sum of a point's image to a power below 1; if unknown, that of a few pixels."""
+        """The sum of the PSF raised to a power below 1. The default suits a PSF of a few pixels."""
         return 2.0
 
     def field_estimate(self, likelihood: Any) -> tuple[Tensor, Any, Tensor]:
-        """An image of the scene as the prior takes it, with its noise's size and its blur.
+        """An image of the scene in the prior's variable, with its noise level and its PSF.
 
-        A rough scene has to stand in, as if seen through a slight blur.
+        For a general operator, the initial scene is used, and is treated as slightly blurred.
         """
         return likelihood.field(likelihood.first_scene(self)), 1.0, gaussian_kernel(0.7)
 

@@ -42,5 +42,5 @@ class AxisPadding:
 def axis_padding(
     size: int, before: int, after: int, mode: str, device: torch.device
 ) -> AxisPadding:
-    """The same object each time, since a copy of its indices to a device waits for that."""
+    """A cached `AxisPadding`, since copying its indices to a device blocks until it is done."""
     return AxisPadding(size, before, after, mode, device)

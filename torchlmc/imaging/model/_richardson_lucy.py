@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-_DARKEST = 0.01  # photons; from far below, a pixel could never come back
+# This is in photons. Multiplicative updates could not raise a far darker pixel again.
+_DARKEST = 0.01
 
 
 def richardson_lucy(

@@ -1,4 +1,4 @@
-"""Keeping a subclass's own formulas from being bypassed by its parent's hand-written ones."""
+"""Disabling an inherited fast path when a subclass overrides the formulas behind it."""
 
 from collections.abc import Mapping
 

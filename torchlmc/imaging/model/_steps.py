@@ -14,8 +14,10 @@ from .priors import Prior
 
 MYULA, MYULA_SMOOTHING, ULPDA = 0.2, 1.0, 0.95  # the paper's
 SKROCK_STAGES = 10
-_HAZY_DAMPING = 0.025  # of a step; the prior's rate says nothing of what the data hold
-# At a curvature of 1, where the limit is 2. Haze or many photons keep each rate near its count.
+# The least damping per step under haze, where the prior's rate says nothing about the data term.
+_HAZY_DAMPING = 0.025
+# The step at a curvature of 1, where the limit of stability is 2. It is safe with haze or many
+# photons, which keep each Poisson rate near its count.
 _STEADY_STEP = 1.5
 
 
@@ -29,7 +31,7 @@ class Steps:
     shortening, _least_damping = 1.0, 0.0
 
     def __init__(self, observation: Observation, likelihood: Likelihood) -> None:
-        # Unless it is known better: as stiff as can be somewhere, and blind somewhere else.
+        # By default, assume the worst case: a curvature of 1 in some directions, and 0 in others.
         self._fine_curvature, self._curvatures = 1.0, torch.zeros(1, device="cpu")
         self._longest, self._dims = likelihood.longest_step, observation.dims
         if stiffness := observation.stiffness(likelihood.weights):
@@ -53,11 +55,11 @@ class Steps:
             self._fine_curvature *= curvature
 
     def _typical_rate(self, prior: Prior, scale: float) -> float:
-        """About 1 over a pixel's standard deviation, which the softest frequencies set."""
+        """About 1 over a pixel's standard deviation, which weakly constrained frequencies set."""
         return float((self._curvatures + prior.rate(scale) ** 2).reciprocal().mean().rsqrt())
 
     def kinetic(self, prior: Prior, scale: float) -> float:
-        """The time step. Data and prior stiffen each other only in fine detail."""
+        """The time step. The data's and the prior's curvatures add only at high frequencies."""
         joint = (0.6 * self._fine_curvature + prior.time_step(scale, self._dims) ** -2) ** -0.5
         return min(self._longest, joint) * self.shortening
 

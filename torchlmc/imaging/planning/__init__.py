@@ -1,4 +1,4 @@
-"""From the front doors' arguments to a first guess at the model, with no chain run."""
+"""Building an initial model from the user's arguments, without running a chain."""
 
 from ._colours import CHANNELS, colour_triples, with_palette
 from ._defects import without_outliers

@@ -1,4 +1,4 @@
-"""Which images are the three colours of one picture, and the palette that they share."""
+"""Finding the images that are one photograph's colour channels, and their shared `Palette`."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,12 +15,13 @@ from ..problem import Notes, Problem, spread_over
 from ._options import Options
 
 CHANNELS = ("together", "apart")
-_LEAST_LIKENESS = 0.3  # This correlation of their edges tells colours from stains saved as RGB.
-_MOST_REDUNDANCY = 2.0  # At this the colours share half of their noise.
+# Colour channels' edges correlate more than this, and those of stains saved as RGB less.
+_LEAST_LIKENESS = 0.3
+_MOST_REDUNDANCY = 2.0  # At this redundancy, the colours share half of their noise variance.
 
 
 def colour_triples(problems: Sequence[Problem], options: Options) -> list[list[int]]:
-    """The numbers of the problems that are to be restored together."""
+    """The indices of the problems that are to be restored together, in groups of three."""
     is_asked, term = options.channels == "together", problems[0].term
     triples = options.layout.triples() if is_asked else options.layout.triples("S")
     needs = {
@@ -50,7 +51,7 @@ def _likeness(colours: Sequence[Problem]) -> float:
 
 
 def with_palette(colours: Sequence[Problem], is_asked: bool) -> tuple[Sequence[Problem], Notes]:
-    """Three planned problems, ready to share a prior if they can."""
+    """Give three colour channels a shared palette, if they can be restored together."""
     if not all(colour.scale for colour in colours):
         return colours, ["The colours were restored apart, since one is blank or has few photons."]
     windows = colours[1].term.read.survey().windows
@@ -68,7 +69,7 @@ def with_palette(colours: Sequence[Problem], is_asked: bool) -> tuple[Sequence[P
 
 
 def _field(colour: Problem, windows: Sequence[Window]) -> np.ndarray:
-    """The image as the prior takes it, its noise's size, and 1 where no clipping narrows that."""
+    """The image in the prior's variable, its noise level, and a mask of unclipped pixels."""
     model, term = colour.model(*windows), colour.term
     field, noise, _ = model.observation.field_estimate(model.likelihood)
     level, keep = local_mean(model.observation.y, 2), model.observation.keep
@@ -80,7 +81,7 @@ def _field(colour: Problem, windows: Sequence[Window]) -> np.ndarray:
 
 
 def _with_like_margins(colours: Sequence[Problem]) -> list[Problem]:
-    """With their kernels padded to one size, so that their scenes have one shape."""
+    """Pad the colours' kernels to one size, so that their scenes have the same shape."""
     blurs = [one.term.forward for one in colours if isinstance(one.term.forward, Convolution)]
     if len({blur.kernel.shape for blur in blurs}) == 1:
         return list(colours)

@@ -12,7 +12,7 @@ from ..model.noise import Gaussian, Noise
 from ..problem import Notes, Pixels, strips
 from ._noise_fit import NoiseFit
 
-_LISTED = 12  # places in a note
+_LISTED = 12  # A note lists at most this many positions.
 
 
 def without_border(pixels: Pixels) -> tuple[Pixels, Notes]:
@@ -22,12 +22,12 @@ def without_border(pixels: Pixels) -> tuple[Pixels, Notes]:
 
 
 def without_zero_filling(pixels: Pixels) -> tuple[Pixels, Notes]:
-    """Mask complex data that are exactly 0. Their real parts lie above their imaginary ones."""
+    """Mask complex data that are exactly 0. The real parts are stacked above the imaginary."""
     masked, places = _masked(
         pixels, lambda plane: np.tile(np.all(np.split(plane == 0, 2), 0), (2, 1))
     )
     note = (
-        f"{len(places) // 2:,} values are exactly 0, as those that were never measured are, and "
+        f"{len(places) // 2:,} values are exactly 0, which usually means zero filling, and "
         "were masked; if they were measured, set --ignore defects."
     )
     return masked, [note] if len(places) else []
@@ -41,8 +41,8 @@ def without_outliers(pixels: Pixels, fit: NoiseFit, **options: Any) -> tuple[Pix
     )
     listed = ", ".join(str(tuple(at)) for at in places[:_LISTED].tolist())
     note = (
-        f"{len(places):,} pixels are sharper than the PSF allows, as hot or dead pixels and cosmic "
-        f"rays are, and were masked: {listed}{', ...' if len(places) > _LISTED else ''}."
+        f"{len(places):,} pixels are sharper than the PSF allows, like hot or dead pixels and "
+        f"cosmic rays, and were masked: {listed}{', ...' if len(places) > _LISTED else ''}."
     )
     return masked, [note] if len(places) else []
 
@@ -60,7 +60,7 @@ def _largest_noise(fit: NoiseFit) -> Noise:
 
 
 def _masked(pixels: Pixels, find: Callable[[np.ndarray], np.ndarray]) -> tuple[Pixels, np.ndarray]:
-    """With what is found in each plane among the defects; and the places of that."""
+    """Add what `find` marks in each plane to the defects, and return its positions too."""
     size, places = pixels.shape, []
     for planes in strips(size) if len(size) == 3 else [pixels.whole]:
         if planes[-2].start == 0:

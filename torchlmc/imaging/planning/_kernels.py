@@ -1,4 +1,4 @@
-"""A kernel as the `psf` argument of `restore`: given, modelled or yet to be found."""
+"""Kernels as the `psf` argument of `restore`: given, computed from optics, or to be estimated."""
 
 import contextlib
 import json
@@ -35,12 +35,14 @@ from ..model.psf import (
 from ..problem import Layout
 from ._optics import Handling, Optics, Psf
 
-_SAME_SIZE = 0.01  # files round their pixel sizes by less
+_SAME_SIZE = 0.01  # Pixel sizes within this fraction are equal, since files round them.
 _MOST_ZOOM = 12.0  # a larger ratio of pixel sizes is likelier a mistake of units
-# Of a PSF that was measured or modelled, as suits real camera shake in studies/pairs.py; and of
-# one that was found, which has been fitted to the image.
+# The default relative errors of a PSF. The first is for a measured or computed PSF, and suits the
+# real camera shakes in studies/pairs.py. The second is for one that was fitted to the image.
 _USUAL_ERROR, _FOUND_ERROR = 0.05, 0.035
-_STAND_IN = "gaussian:0.7"  # the narrowest under which a hot pixel can be told from a star
+# This is used until the PSF is estimated. It is the narrowest PSF under which a hot pixel can be
+# told from a star.
+_STAND_IN = "gaussian:0.7"
 
 _Blur = TypeVar("_Blur", bound=Convolution)
 
@@ -109,7 +111,7 @@ class GivenKernel(Psf):
         self, kind: type[_Blur], kernel: Tensor, boundary: str, error: float | None
     ) -> _Blur:
         is_exact = error == 0 or kernel.numel() == 1
-        if error is None:  # only a simulation has another boundary, or a perfectly symmetric PSF
+        if error is None:  # Only a simulation has another boundary or a perfectly symmetric PSF.
             is_measured = boundary == "valid" and not _is_symmetric(self.value)
             error = _USUAL_ERROR * (is_measured or kind is Widefield or self._source == "optics")
         blur = kind(kernel, boundary, error, self._source, (), not is_exact)
@@ -127,8 +129,8 @@ class GivenKernel(Psf):
             and any(is_placeholder(one.spacing, one.unit) for one in (own, image))
         ):
             notes.append(
-                "A pixel size is what converters write when they know none, so the PSF was taken "
-                "to have the image's pixels."
+                "The PSF's or the image's pixel size looks like a placeholder, such as 1 unit or "
+                "72 dpi, so both were assumed to have the same pixel size."
             )
             return [1.0] * self.dims
         for axis in "ZYX"[-self.dims :]:
@@ -139,7 +141,7 @@ class GivenKernel(Psf):
 
 
 class ModelledWidefield(GivenKernel):
-    """A kernel from `microscope_psf`, which is computed again as far as the stack needs."""
+    """A kernel from `microscope_psf`, which is recomputed at the size that the stack needs."""
 
     def __init__(self, kernel: Tensor, image: Image, source: str, microscope: Microscope) -> None:
         super().__init__(kernel, image, source)
@@ -164,9 +166,7 @@ class ModelledWidefield(GivenKernel):
                 kernel = _with_odd_sides(self.value / self.value.sum())
                 plain = self._convolution(Convolution, kernel, "valid", handling.error)
                 blur = replace(blur, plain=plain)
-        change = (
-            f"It was computed again for the stack's {' by '.join(map(str, shape))} voxels of reach."
-        )
+        change = f"It was recomputed at {' by '.join(map(str, shape))} voxels, to span the stack."
         return Optics(blur, notes=notes, continuation=[change])
 
 
@@ -191,7 +191,7 @@ def _stated_ratio(psf: Image, image: Image, notes: list[str]) -> float | None:
 
 
 def kernel_of(kernel: Tensor, image: Image, source: str, channel: int) -> GivenKernel:
-    """An image whose header has a microscope's numbers may have been changed since."""
+    """Wrap a kernel, as a `ModelledWidefield` if its header's optics still reproduce it."""
     header = image.header
     if header.get("kind") == "widefield" and kernel.ndim == 3 and image.unit == "um":
         with contextlib.suppress(KeyError, IndexError, ValueError, TypeError):
@@ -206,7 +206,7 @@ def kernel_of(kernel: Tensor, image: Image, source: str, channel: int) -> GivenK
 
 
 class GivenGrid(Psf):
-    """A kernel for each place of a grid, row by row. Each is prepared by itself."""
+    """A kernel for each node of a grid, row by row. Each is prepared separately."""
 
     def __init__(self, kernels: Sequence[Psf]) -> None:
         super().__init__([kernel.value for kernel in kernels], 2)
@@ -222,7 +222,7 @@ class GivenGrid(Psf):
 
 
 class UnknownPsf(Psf):
-    """The names of the families in which it is to be found."""
+    """A PSF that is to be estimated. Its value holds the names of the families to try."""
 
     is_given = False
 
@@ -247,7 +247,7 @@ def _record(before: Tensor, blur: Convolution, changes: Sequence[str]) -> dict[s
 
 
 def _is_symmetric(kernel: Tensor) -> bool:
-    """Whether its light is the same when turned by 180 degrees, within planes."""
+    """Whether the kernel is unchanged by a rotation of 180 degrees within each plane."""
     box = tuple(slice(at.min(), at.max() + 1) for at in kernel.nonzero(as_tuple=True))
     light = kernel[box]
     return bool((light - light.flip(-2, -1)).abs().sum() < _SAME_SIZE * light.abs().sum())

@@ -1,4 +1,4 @@
-"""Maps of the noise's size and of bad pixels, as given or as a FITS file holds them."""
+"""Noise maps and bad-pixel masks, given by the user or read from a FITS file."""
 
 from typing import Any
 
@@ -51,7 +51,7 @@ def quality_flags(image: Image, layout: Layout, notes: list[str]) -> list[Aligne
 
 
 def _bad_bits(header: dict[str, Any]) -> dict[str, int]:
-    """The flags that reject a pixel, where the others only inform; else empty."""
+    """The flag bits that mark a bad pixel. It is empty if the convention is unknown."""
     if header.get("TELESCOP") == "JWST":
         return {"DO_NOT_USE": 1, "NON_SCIENCE": 512}
     return {name: 1 << header[f"MP_{name}"] for name in _LSST_PLANES if f"MP_{name}" in header}

@@ -1,4 +1,4 @@
-"""The noise model of one image: its kind and size, then its correlation, header and floor."""
+"""Fitting one image's noise model: its kind, level and correlation, and the scene's floor."""
 
 import math
 
@@ -12,21 +12,26 @@ from ..model.noise import Camera, Clipping, Gaussian, Noise, Sensor, Spectrum, S
 from ..problem import Notes, Pixels, Survey, Term, on_lattice
 from ._options import Options
 
-_BEYOND_QUANTILE = 0.05  # a margin can add light to the level beyond it, but not take any away
-_FLAT_SKY = 10.0  # standard deviations, within which half of the pixels lie
-_ALIKE = 1.5  # in variance; the patches of one small frame err by less
+# The background beyond the scene's margin is set low, because the margin can add light to it but
+# cannot subtract any.
+_BEYOND_QUANTILE = 0.05
+_FLAT_SKY = 10.0  # The sky is flat if half of the pixels are within this many sigmas of it.
+# Variances within this factor agree. The estimate from one small frame has a smaller error.
+_ALIKE = 1.5
 _GAUSSIAN_COUNTS = 10.0  # photons, from which a Poisson law is nearly a Gaussian
 
 
 class NoiseFit:
-    """An image's noise, with its correlation. Under a map it is measured as if it were even.
+    """An image's noise model, with its correlation.
+
+    If there is a noise map, the image is divided by it before the noise is measured.
 
     Args:
-        shared: A fit to other frames too, whose noise is taken over.
+        shared: A fit to several frames of the same channel, whose noise model is reused.
 
     Attributes:
         kernel: The image of a point.
-        sky: Its level, if it is the scene's floor.
+        sky: The sky level, if it is used as a lower bound on the scene.
         white: The model before its `correlation` was allowed for.
         map_factor: As for `Pixels`.
     """
@@ -69,7 +74,7 @@ class NoiseFit:
             self._header, np.nanmedian(self.planes), survey.high
         ):
             found = found._replace(high=full)
-            self.notes.append(f"The header's SATURATE gave the level of a full pixel, {full:g}.")
+            self.notes.append(f"The header's SATURATE gave the saturation level, {full:g}.")
         is_raw = options.white is None and not pixels.is_compressed and self.sigmas is None
         is_raw &= getattr(self.given, "read_noise", None) != 0
         whole = estimation.unclipped(self.planes) if is_raw and options.censors_zeros else None
@@ -78,7 +83,8 @@ class NoiseFit:
         elif self._is_free and "few-photons" not in options.ignored:
             self.given = estimation.photon_counter(self.planes)
             self._is_free = self.given is None
-        # Photon counts pile up at zero by themselves, so the kind of noise is told with those kept.
+        # Photon counts pile up at zero without any clipping, so zeros are kept while the kind of
+        # noise is chosen.
         self._fit(found._replace(low=-math.inf), found)
         if whole is not None:
             self.clipping = self.clipping._replace(low=0.0)
@@ -98,7 +104,8 @@ class NoiseFit:
             self._calibrate_weights()
         if options.noise is None and isinstance(self.given, Camera):
             self.notes.append(
-                "It holds about a photon a pixel or fewer, so zeros were taken as counts."
+                "The image has about one photon per pixel or fewer, so zeros were treated as "
+                "true photon counts."
             )
 
     def _fit(self, ends: Clipping, found: Clipping) -> None:
@@ -125,13 +132,13 @@ class NoiseFit:
 
     @property
     def background(self) -> float:
-        """The level of the scene past its margin."""
+        """The scene's level beyond its margin."""
         return float(np.quantile(self._values, _BEYOND_QUANTILE, method="nearest"))
 
     def curve(self) -> NoiseCurve:
-        """Noise variance against intensity, with only the doubts that the model leaves open."""
+        """Noise variance against intensity, without the caveats that the model rules out."""
         curve, given = (self._shared or self).patches.curve(), self._options.noise
-        if self.sky is not None:  # the patches saw the sky's noise, but for any that lay on a star
+        if self.sky is not None:  # Most patches measured the sky's noise, except those on a star.
             levels = np.stack((np.full_like(curve.levels, self.sky), curve.levels))
             expected = self.noise.spread(torch.from_numpy(levels)).square().numpy()
             curve = curve._replace(
@@ -142,15 +149,16 @@ class NoiseFit:
         return curve._replace(was_fitted=given is None or given.has_unknown_parameters)
 
     def lower_offset(self) -> None:
-        """Keep a measured offset under all of the image, as a scene can never go below it."""
+        """Lower an estimated offset to below the image, since the scene cannot go under it."""
         is_open = self.given is None or getattr(self.given, "offset", 0) is None
         if is_open and isinstance(self.noise, Camera):
             self.noise = estimation.camera_under(self.noise, self.patches.planes)
 
     def floor_under_haze(self) -> None:
-        """Haze lights even the darkest voxel, so the scene's floor is where the noise would vanish.
+        """Lower the offset of a widefield stack to the level at which the noise would vanish.
 
-        Without a floor nothing would tell haze from a scene, so even flat noise is a camera's.
+        Haze lights even the darkest voxel, so the true zero lies below all of the data. Only a
+        non-negative scene can be told from haze, so even constant noise is modelled as a `Camera`.
         """
         noise, lowest = self.noise, float(self._values.min())
         if self._is_free and type(noise) is Gaussian:
@@ -163,7 +171,7 @@ class NoiseFit:
             self.noise = noise.replaced(offset=rounded(offset, 6), read_noise=rounded(read))
 
     def floor_in_shadows(self) -> None:
-        """Below the darkest patch a fitted curve may fall to nothing, as no sensor's noise does."""
+        """Add read noise if the fitted variance falls towards zero below the darkest patch."""
         sensor = self.noise.noise if isinstance(self.noise, Srgb) else None
         if isinstance(sensor, Sensor):
             ends = torch.tensor([0, self.patches.darkest()], device="cpu")
@@ -179,7 +187,7 @@ class NoiseFit:
             self.noise, self.notes = camera or self.noise, self.notes + ([note] if note else [])
 
     def _correlate(self) -> None:
-        """The model's variance becomes the noise's power at frequency 0."""
+        """Estimate the noise's correlation, and rescale the model to its power at frequency 0."""
         arguments = self.patches.planes, self.noise, self.kernel
         found = self._shared.correlation if self._shared else self._options.correlation(*arguments)
         self.correlation = found
@@ -202,20 +210,20 @@ class NoiseFit:
             spectrum = spectrum._replace(least=1.0)
         self.spectrum = spectrum
         self.notes.append(
-            f"The noise is correlated, as resampling leaves it: by {lags[1, 0] / lags[0, 0]:.2f} "
-            f"between rows and {lags[0, 1] / lags[0, 0]:.2f} between columns. Its spectrum is in "
-            f"the likelihood, and its size is given as it acts on large structures, where it is "
-            f"{lags[0, 0] ** -0.5:.2g} times that of one pixel."
+            f"The noise is correlated, as after resampling: by {lags[1, 0] / lags[0, 0]:.2f} "
+            f"between rows and {lags[0, 1] / lags[0, 0]:.2f} between columns. The likelihood uses "
+            f"its power spectrum. The reported noise level is that at low frequencies, which is "
+            f"{lags[0, 0] ** -0.5:.2g} times the standard deviation of one pixel."
         )
 
     def noise_over_patches(self) -> float:
-        """The model's variance over that which the patches show, at a typical brightness."""
+        """The model's variance divided by that measured in patches, at a typical brightness."""
         levels, variances, freedom = self.patches.groups()
         ratios = self.noise.spread(torch.from_numpy(levels)).square().numpy() / variances
         return float(np.exp(np.average(np.log(ratios), weights=freedom))) if len(levels) else 1.0
 
     def agrees(self) -> bool:
-        """Whether a shared noise suits this frame, whose gain or offset may have been changed."""
+        """Whether the shared noise model fits this frame, whose gain or offset may differ."""
         noise = self.noise
         is_above = (
             not isinstance(noise, Camera) or self.patches.darkest() > noise.offset - noise.gain
@@ -243,13 +251,15 @@ class NoiseFit:
         smooth = smooth if np.isfinite(smooth).any() else self.planes
         sky = float(min(np.nanquantile(smooth, 0.02), np.nanmin(smooth) + sigma))
         is_flat = np.nanmedian(self.planes) < sky + _FLAT_SKY * sigma
-        if not is_flat and self.patches.blind_above() is None:  # a floor would be far below
+        # Here a floor would lie far below the data.
+        if not is_flat and self.patches.blind_above() is None:
             return
         self.sky = sky
         planes = np.where(self.planes < self.clipping.high, self.planes, np.nan)
         most = self.patches.largest_gain() if self.sigmas is None else math.inf
         self.noise = estimation.camera_over_sky(planes, sky, noise.sigma, kernel, most)
         self.notes.append(
-            f"It has a few bright sources, so the scene was kept above {self.noise.offset:g}, just "
-            "under the sky, and the growth of the noise was measured on the brightest."
+            f"The image has a few bright sources, so the scene was kept above "
+            f"{self.noise.offset:g}, just under the sky level. The growth of the noise with "
+            "brightness was measured on the brightest sources."
         )

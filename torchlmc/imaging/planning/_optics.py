@@ -13,14 +13,14 @@ from ..problem import Layout
 
 
 class Optics(NamedTuple):
-    """A forward model, with a sentence for each change to its PSF and for each guess."""
+    """A forward model, with a sentence for each change to its PSF and for each assumption."""
 
     forward: Forward
     changes: Sequence[str] = ()
     notes: Sequence[str] = ()
-    unmeasured: Tensor | None = None  # true at the data that say nothing of the scene
+    unmeasured: Tensor | None = None  # True at the data that carry no information about the scene.
     shift: Sequence[float] = (0.0, 0.0)  # of the scene in its plane, by the centring of its PSF
-    continuation: Sequence[str] = ()  # the changes that are undone if the stack shows no haze
+    continuation: Sequence[str] = ()  # These changes are undone if the stack shows no haze.
 
 
 class Handling(NamedTuple):
@@ -36,7 +36,7 @@ class Psf:
     """One entry of `restore`'s `psf` argument.
 
     Attributes:
-        value: As it was given. Here that is a `Forward`.
+        value: The entry as it was given. In this base class it is a `Forward`.
         spacing: What its file says of its pixel size.
     """
 

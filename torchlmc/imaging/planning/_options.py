@@ -1,4 +1,4 @@
-"""What `restore` was asked for, checked, and the problems that follow from that alone."""
+"""The checked options of `restore`, and the problems that they define before any estimation."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,8 +24,8 @@ class Options:
 
     Attributes:
         psfs: One for all images, or one for each channel.
-        white: The code of white if the values are sRGB, and else None.
-        ignored: What is not to be looked for, of `FINDINGS`.
+        white: The pixel value of white if the values are sRGB, and otherwise None.
+        ignored: The names in `FINDINGS` that are not to be looked for.
         correlation: The estimator of the noise's spectrum.
         censors_zeros: Whether to look for read noise that was clipped at zero.
     """
@@ -85,7 +85,7 @@ def given_for(image: Image, options: Options) -> Given:
 
 
 def channels(problems: Sequence[Problem]) -> list[list[int]]:
-    """The numbers of the problems that share a PSF and a camera: the frames of each channel."""
+    """The problems' indices, grouped by channel. A channel's frames share a PSF and a camera."""
     found: dict[Any, list[int]] = {}
     for number, term in enumerate(problem.term for problem in problems):
         pixels = term.read

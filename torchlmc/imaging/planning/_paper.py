@@ -79,7 +79,7 @@ def _observed(y: Tensor, mask: Any, nan_as_missing: bool, hidden: Tensor | None)
 def paper_prior(
     prior: Any, gamma: float | None, isotropic: bool, denoiser_sigma: float | None
 ) -> Callable[[Likelihood], Prior]:
-    """A factory of `deconvolve`'s prior. A setting that it would ignore raises."""
+    """A factory of `deconvolve`'s prior. It raises an error for a setting that would be ignored."""
     if callable(prior):
         if gamma is not None or not isotropic:
             raise ValueError("gamma and isotropic belong to the TV priors; drop them")

@@ -1,4 +1,4 @@
-"""A first guess at each image's problem, by one estimator after another. No chain is run."""
+"""Building each image's initial problem with a sequence of estimators. No chain is run."""
 
 import contextlib
 import functools
@@ -34,7 +34,7 @@ class Draft:
 
     @property
     def traits(self) -> Trait:
-        """What the estimators may rely on."""
+        """The traits of the data and the model, which decide the estimators that apply."""
         is_processed = self.options.white is not None or self.pixels.is_compressed
         data = Trait.MOSAIC if self.pixels.colour else Trait.NONE if is_processed else Trait.RAW
         return data | self.given.term.forward.traits | self.given.prior.traits
@@ -48,14 +48,14 @@ class Draft:
         return NoiseFit(*arguments)
 
     def mask(self, pixels: Pixels, notes: Notes) -> None:
-        """Go on with fewer pixels."""
+        """Switch to pixels with more of them masked, and discard the noise fit."""
         if pixels is not self.pixels:
             self.pixels, self.survey, self.notes = pixels, pixels.survey(), self.notes + notes
             vars(self).pop("fit", None)
 
     @functools.cached_property
     def problem(self) -> Problem:
-        """With the noise as it now stands, and the prior's scale if a rule gives that."""
+        """The problem with the current noise model, and the prior's scale if a formula gives it."""
         fit, forward, pixels = self.fit, self.given.term.forward, self.pixels
         scene = Scene(forward.scene_shape(pixels.shape), self.given.scene.spacing, fit.background)
         problem = replace(self.given, scene=scene).with_term(
@@ -75,7 +75,7 @@ class Draft:
 
 
 class Estimator(NamedTuple):
-    """It is left out where a trait that it `needs` is absent, or its `finding` is ignored."""
+    """One estimation step. It is skipped if a trait in `needs` is absent, or `finding` ignored."""
 
     apply: Callable[[Draft], None]
     needs: Trait = Trait.NONE
@@ -83,7 +83,10 @@ class Estimator(NamedTuple):
 
 
 def _scale_on_lattice(draft: Draft) -> None:
-    """Detail shows only on a colour's own lattice, where a usual scene has twice its power."""
+    """Estimate the prior's scale of a Bayer colour from its own pixels alone.
+
+    At twice the pixel spacing a typical scene's detail has twice the power, which is corrected for.
+    """
     problem, fit = draft.problem, draft.fit
     if problem.scale and not problem.has_forms:
         y = torch.from_numpy(fit.planes).to(draft.survey.sample).squeeze(0)
@@ -137,7 +140,7 @@ def plan(
 
 
 def _shared_noise(frames: Sequence[Problem], options: Options) -> NoiseFit | None:
-    """One camera took all the frames of a channel, and together they show it better."""
+    """Fit one noise model to all the frames of a channel, since they share a camera."""
     term, is_known = frames[0].term, options.noise and not options.noise.has_unknown_parameters
     if (
         len(frames) < 2
@@ -151,7 +154,7 @@ def _shared_noise(frames: Sequence[Problem], options: Options) -> NoiseFit | Non
         return None
     try:
         return NoiseFit(term.read, pooled(surveys), term, options)
-    except ValueError:  # each frame's own fit will name the fault
+    except ValueError:  # Each frame's own fit will then report the error.
         return None
 
 

@@ -31,9 +31,10 @@ _FEW_PLANES = 4  # too few for a stack
 
 
 def psfs_from(source: Any, origin: str = "given", bands: int = 0) -> list[Psf]:
-    """One PSF, or one for each channel. `origin` is the `source` of those that are images.
+    """One PSF, or one for each channel. `origin` becomes the `source` of kernels from images.
 
-    A cube of `bands` planes holds a PSF for each, unless it says that it is a stack.
+    A cube of `bands` planes is read as one PSF for each band, unless its axes say that it is a
+    stack.
     """
     is_list = isinstance(source, list | tuple) and len(source) > 0 and not _is_row(source[0])
     sources, bands = (source, bands * (len(source) == 1)) if is_list else ([source], bands)
@@ -44,7 +45,7 @@ def psfs_from(source: Any, origin: str = "given", bands: int = 0) -> list[Psf]:
 
 
 def psf_on_grid(source: Any, places: tuple[int, int]) -> Psf:
-    """One that is to be found at so many rows and columns of places, or is given for each."""
+    """A PSF on a grid of (rows, columns): either one kernel for each node, or to be estimated."""
     count = math.prod(places)
     if isinstance(source, np.ndarray | Tensor) and source.shape[:-2] == places:
         source = source.reshape(count, *source.shape[-2:])
@@ -71,7 +72,7 @@ def band_count(image: Image, axes: str | None) -> int:
 
 
 def _is_row(item: Any) -> bool:
-    """Whether a list that starts with this is a kernel written out."""
+    """Whether a list that starts with this item is itself a kernel, and not a list of PSFs."""
     is_array = isinstance(item, np.ndarray | Tensor)
     return item.ndim < 2 if is_array else isinstance(item, list | tuple | int | float)
 
@@ -95,7 +96,7 @@ def _from_one(source: Any, origin: str, bands: int) -> list[Psf]:
     image = open_psf(Path(source)) if isinstance(source, str | os.PathLike) else source
     image = image if isinstance(image, Image) else Image(_checks.real_tensor("psf", source))
     values, axes = image.values.cpu(), image.axes
-    if image.metadata.family == "npy":  # its channels are a guess, and three axes mean a stack
+    if image.metadata.family == "npy":  # An NPY file names no axes, and three mean a stack.
         axes = "Q" * (len(axes) - 2) + "YX"
     order = sorted(range(len(axes)), key=lambda at: "CSQZYX".find(axes[at]))
     kept = "".join(axes[at] for at in order if values.shape[at] > 1 or axes[at] in "YX")

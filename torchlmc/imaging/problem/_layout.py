@@ -82,7 +82,7 @@ class Layout:
         return _NAMES.get(self.axes[axis], self.axes[axis])
 
     def columns(self, index: Index) -> dict[str, int]:
-        """The same, for a table."""
+        """The image's index along each axis, as the columns of a table."""
         found: dict[str, int] = {}
         for axis, at in self._counted(index):
             name = self.axis_name(axis)
@@ -105,7 +105,7 @@ class Layout:
         )
 
     def channel(self, index: Index) -> Index:
-        """What the frames of one channel share. A few images of no stated kind may be channels."""
+        """A key shared by one channel's frames. A short unlabelled axis counts as channels."""
         return tuple(
             at
             for a, at in self._counted(index)
@@ -171,12 +171,12 @@ class Aligned:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the array, with 1 along the axes that share the values."""
+        """The array's shape, with 1 along the axes that share the values."""
         held, layout = self._sources.values(), self._layout
         return tuple(n if a in held or a in layout.space else 1 for a, n in enumerate(layout.shape))
 
     def source(self, index: Index) -> Any:
-        """What is equal for the images that share their values."""
+        """A key that is equal for the images that share these values."""
         pairs = zip(self._layout.others, index, strict=True)
         return tuple(at for axis, at in pairs if axis in self._sources.values())
 

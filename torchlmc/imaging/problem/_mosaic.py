@@ -1,4 +1,4 @@
-"""A Bayer mosaic, each of whose colours is a whole scene that only some pixels see."""
+"""Bayer mosaics. Each colour is a full-size scene that is observed at only some pixels."""
 
 from typing import NamedTuple
 
@@ -43,7 +43,7 @@ def colours_of(image: Image) -> list[Colour]:
 
 
 def on_lattice(kernel: Tensor) -> Tensor:
-    """A PSF as every second row and column sees it."""
+    """The PSF sampled at every second row and column."""
     top, left = (side // 2 % 2 for side in kernel.shape[-2:])
     sparse = kernel[..., top::2, left::2]
     return sparse / sparse.sum() if sparse.sum() > 0 else kernel.new_ones((1,) * kernel.ndim)

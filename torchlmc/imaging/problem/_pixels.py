@@ -56,7 +56,7 @@ class Pixels:
 
     Attributes:
         defects: True at the bad pixels that were found.
-        map_factor: By which a map of relative weights was brought to the image's noise.
+        map_factor: The factor that scales a map of relative weights to the image's noise.
     """
 
     source: Source

@@ -35,9 +35,10 @@ class Scene:
     """What is to be restored.
 
     Attributes:
-        shape: That of the result, which an operator may make larger than the data.
+        shape: The result's shape, which an operator may make larger than the data's.
         spacing: The length of a voxel along each space axis, over that along the last.
-        background: Its level past the sampled margin. Of a blank image, its level everywhere.
+        background: The scene's level beyond the sampled margin. For a blank image, its level
+            everywhere.
     """
 
     shape: tuple[int, ...]
@@ -98,7 +99,10 @@ class Term:
         return observation, likelihood
 
     def noise_share(self, observation: Observation, least: float = 0.0) -> Tensor | None:
-        """Of each pixel's variance, beside the forward model's error, which is at least `least`."""
+        """The noise's fraction of each pixel's variance. The rest is the forward model's error.
+
+        That relative error is taken to be at least `least`.
+        """
         per_slope, per_light = (
             self.forward.misfit_per_slope(least),
             self.forward.misfit_per_light(least),
@@ -125,9 +129,9 @@ class Problem:
     """All that defines the posterior of one scene, which its tiles share.
 
     Attributes:
-        scale: The prior's; None while it is left to a chain.
-        has_forms: Whether the prior has several, for trial runs to choose from.
-        form: The index of the one that they chose.
+        scale: The prior's scale, or None while a chain has yet to estimate it.
+        has_forms: Whether the prior has several forms, for trial runs to choose from.
+        form: The index of the chosen form.
         palette: How it shares a prior with the image's other colours, if it does.
     """
 
@@ -170,7 +174,7 @@ def colour_groups(problems: Sequence[Problem]) -> list[list[int]]:
 
 
 def scene_layout(problem: Problem) -> Layout:
-    """That of the results. It is the data's, unless an operator changes their shape."""
+    """The layout of the results. It is the data's, unless an operator changes their shape."""
     layout, forward = problem.term.read.source.layout, problem.term.forward
     size, shape = forward.scene_shape(layout.size), list(layout.shape)
     if len(size) != layout.dims:

@@ -17,7 +17,9 @@ from ._tiles import strips
 
 _MOST_VALUES = 1_100_000  # of a sample, so that 1024 by 1024 pixels are taken whole
 _CELLS = {2: (256, 256), 3: (32, 64, 64)}
-_LEAST_PILE = 4  # pixels at an extreme, and times as many as the values next to it have
+# A clipped extreme holds at least this many pixels, and this many times as many as the values next
+# to it.
+_LEAST_PILE = 4
 _NEXT_VALUES = 4
 _MOST_FRAMES = 8  # that are looked at, in a channel
 
@@ -25,15 +27,16 @@ Item = TypeVar("Item")
 
 
 class Survey:
-    """An image's range, clipping and digest, with a sample of it. Tiles play no part.
+    """An image's range, clipping and hash, with a sample of it. It does not depend on the tiling.
 
     Args:
         read: Gives a window of the image, with NaN where it is missing.
 
     Attributes:
-        sample: (count, *size): the image if it is small, else pieces from darkest to brightest.
-        windows: Those of the sample.
-        digest: Of all values.
+        sample: (count, *size): the whole image if it is small, and otherwise crops that span its
+            range of brightness.
+        windows: The windows of the sample.
+        digest: A hash of all the values.
     """
 
     def __init__(self, read: Callable[[Window], Tensor], size: Sequence[int], name: str) -> None:
@@ -70,13 +73,13 @@ class Survey:
 
 
 def spread_over(frames: Sequence[Item]) -> list[Item]:
-    """A few, evenly from the first to the last."""
+    """A few frames, evenly spaced from the first to the last."""
     places = np.linspace(0, len(frames) - 1, min(len(frames), _MOST_FRAMES)).round()
     return [frames[int(at)] for at in places]
 
 
 def pooled(surveys: Sequence[Survey]) -> Survey:
-    """One survey of several frames. Those that are large give some of their pieces."""
+    """Merge the surveys of several frames. A large frame contributes only some of its crops."""
     whole, stride = copy.copy(surveys[0]), math.ceil(len(surveys) / 2)
     whole.sample = torch.cat([survey.sample[::stride] for survey in surveys])
     whole.windows = [window for survey in surveys for window in survey.windows[::stride]]
@@ -99,7 +102,7 @@ def busiest_piece(survey: Survey, size: Sequence[int]) -> Window:
     smooth = pool(sample[:, None], [min(side, 2) for side in sides])[:, 0]
     if dims == 3:
         contrast = (smooth - smooth.nanmedian()).abs_().nan_to_num_(0)
-    else:  # edges show a blur, and the root keeps one bright spot from deciding
+    else:  # Edges reveal the blur. The root keeps one bright spot from dominating.
         contrast = sum((smooth - smooth.roll(1, axis)).square() for axis in (1, 2)) ** 0.25
         contrast = torch.as_tensor(contrast).nan_to_num_(0)
     halves = [max(side // 2, 1) for side in sides]
@@ -117,7 +120,7 @@ def _cells(size: Sequence[int], cell: Sequence[int]) -> list[int]:
 
 
 def _spread(peaks: Tensor, size: Sequence[int], cell: list[int]) -> list[Window]:
-    """Cells at even ranks of their brightest values."""
+    """Cells that are evenly spaced in the ranking by their brightest values."""
     if len(size) == 3:
         peaks = functional.max_pool3d(peaks[None], (cell[0], 1, 1), ceil_mode=True)[0]
     order = peaks.flatten().argsort(stable=True, descending=True)[: int(peaks.isfinite().sum())]
@@ -139,7 +142,7 @@ def _extremes(values: np.ndarray) -> dict[float, int]:
 
 
 def _piles(ends: list[dict[float, int]]) -> tuple[float, float, Clipping]:
-    """The extremes, and those of them at which pixels pile up, as noise alone never makes them."""
+    """The minimum and the maximum, and which of them are clipped, as pixels pile up there."""
     values = sorted({value for part in ends for value in part})
     if len(values) < 2 * _NEXT_VALUES + 2:  # a few grey levels, of which any may be the commonest
         return min(values, default=0.0), max(values, default=0.0), Clipping()

@@ -14,7 +14,7 @@ from ..forward import Forward, Window, whole_window
 
 BLOCKS = (4, 16)  # the sides of the blocks whose means are recorded; each divides the next
 _GRID = BLOCKS[-1]  # tiles start on it in Y and X, so that their blocks are the image's
-_LEAST_OVERLAP = (6, 12, 12)  # for the prior's own reach; checked against whole runs
+_LEAST_OVERLAP = (6, 12, 12)  # This covers the prior's range, and was checked against untiled runs.
 _STRIP_VALUES = 2**22  # that are read at once
 
 
@@ -44,7 +44,7 @@ class Tile(NamedTuple):
         return torch.from_numpy(functools.reduce(np.multiply.outer, ramps))
 
     def holds(self, first: Tensor, last: Tensor) -> Tensor:
-        """Which boxes, as corners (count, axes), are centred here and clear of the rim."""
+        """Which boxes, as corners (count, axes), are centred in the core and clear of the edge."""
         held = torch.ones(len(first), dtype=torch.bool, device="cpu")
         for low, high, _, core, overlap in zip(first.T, last.T, *self, strict=True):
             held &= (core.start <= (low + high) // 2) & ((low + high) // 2 < core.stop)
@@ -55,10 +55,10 @@ class Tile(NamedTuple):
 def tiles_for(
     size: Sequence[int], forward: Forward, most_values: float, reach: int | None = 0
 ) -> list[Tile]:
-    """The tiles whose scenes each hold at most so many values, with the least work in all.
+    """The cheapest tiling in which each tile's scene holds at most `most_values` values.
 
-    If the forward model has no halo or the prior no `reach`, or no tiles are small enough, it is
-    the nearest there is.
+    If the forward model has no halo or the prior no `reach`, the result is one tile. If no tiling
+    is small enough, it is the one with the smallest tiles.
     """
     if (halo := forward.halo()) is None or reach is None:
         return [Tile(whole_window(size), whole_window(size), (1,) * len(size))]

@@ -5,17 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-_GAP = 2  # pixels; a restored scene's error is still tied to the region's within that
+# This is in pixels. Any closer, the restored scene's errors are correlated with the region's.
+_GAP = 2
 _LEAST_WIDTH, _MOST_WIDTH = 4, 12  # of the ring, which is about as wide as the region's radius
-_CLIP = 3.0  # robust standard deviations of the data, beyond which a source has no label
+# Ring pixels this many robust standard deviations high are treated as unlabelled sources.
+_CLIP = 3.0
 _SECTORS = 8  # of the ring; each is then about as large as the region
-_FREEDOM, _BY_CHANCE = _SECTORS - 3, 1.85  # about a plane; their variance's 90th percentile
+# The sectors' degrees of freedom about a plane, and the 90th percentile of their variance under
+# noise alone, relative to its mean.
+_FREEDOM, _BY_CHANCE = _SECTORS - 3, 1.85
 
 
 class Surround(NamedTuple):
     """A region's pixels with their shares, and its ring's, as rows of indices.
 
-    `whole_ring` keeps the sources that have no label, since the region may hide their like.
+    `whole_ring` still includes unlabelled sources, since similar ones may lie under the region.
     """
 
     inside: Array
@@ -24,7 +28,7 @@ class Surround(NamedTuple):
     whole_ring: Array
 
     def _plane(self) -> tuple[Array, Array]:
-        """The background inside is the first times the second times the ring's values."""
+        """The plane fit's matrices: the background inside is `design @ solver @ ring values`."""
         middle = self.ring.mean(0)
         inside, ring = (
             np.column_stack((np.ones(len(at)), at - middle)) for at in (self.inside, self.ring)
@@ -48,10 +52,11 @@ class Surround(NamedTuple):
         return (light * self.shares) @ np.column_stack((np.ones(len(light)), self.inside + origin))
 
     def roughness(self, scene: Array, variance: float) -> float:
-        """The error in the net flux from a background that is no plane, which no draw shows.
+        """The net flux's error due to a non-planar background, which the draws do not include.
 
-        The ground under the region is taken to stray from the plane as the ring's sectors do,
-        beyond what the noise explains. `variance` is that of the net flux over the draws.
+        The background under the region is assumed to deviate from the plane as much as the ring's
+        sectors do, in excess of what noise explains. `variance` is that of the net flux over the
+        draws.
         """
         if len(ring := self.whole_ring) < 3 * _SECTORS:
             return abs(self._extrapolation(scene))
@@ -66,7 +71,10 @@ class Surround(NamedTuple):
         return float(np.hypot(rough, self._extrapolation(scene)))
 
     def _extrapolation(self, scene: Array) -> float:
-        """Where the ring lies to one side, as in a corner, all that its slope adds is in doubt."""
+        """The error of extrapolating the plane from a ring on one side, as in a corner.
+
+        The whole contribution of the plane's slope is then counted as error.
+        """
         if len(self.ring) < 3:
             return 0.0
         design, solver = self._plane()
@@ -76,7 +84,7 @@ class Surround(NamedTuple):
 
 
 def surrounds(image: Array, labels: Array, shares: Array, guide: Array | None) -> list[Surround]:
-    """For each of the labels of an image. `guide` is a picture of the scene, if there is one."""
+    """The `Surround` of each label. `guide` is an image of the scene, if there is one."""
     from scipy import ndimage
 
     numbers = np.where(np.isin(image, labels), np.searchsorted(labels, image) + 1, 0)
@@ -104,7 +112,7 @@ def surrounds(image: Array, labels: Array, shares: Array, guide: Array | None) -
 
 
 def _clipped(ring: Array, guide: Array | None) -> Array:
-    """Without the pixels at which the data lie far above the ring's own plane."""
+    """The ring without the pixels that lie far above a robust plane fit to the data."""
     if guide is None or len(ring) < 20 or not np.isfinite(values := guide[*ring.T]).all():
         return ring
     design, is_kept = (

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Drift:
-    """Splits each pixel's variance into that within long stretches of the run and that between.
+    """Splits each pixel's variance into parts within and between batches (stretches) of draws.
 
     It needs only the running mean at the end of each stretch, so it costs nothing in between.
     """
@@ -19,7 +19,7 @@ class Drift:
         self._between: Tensor | None = None
 
     def _with(self, mean: Tensor, count: int) -> Tensor | None:
-        """The squares between the stretches, if one more ended here."""
+        """The sum of squares between stretches, as if another one ended here."""
         if self._mean is None or count == self.count:
             return None if self._between is None else self._between.to(mean)
         move = (
@@ -30,7 +30,7 @@ class Drift:
     def end_stretch(self, mean: Tensor, count: int) -> None:
         """Take the running mean of `count` draws, about any fixed origin."""
         between = self._with(mean, count)
-        # Three digits are enough for a ratio of variances, and the largest images need the room.
+        # Low precision is enough for a ratio of variances, and saves memory on large images.
         self._between = None if between is None else between.bfloat16()
         self._mean = mean.clone() if self._mean is None else self._mean.to(mean).copy_(mean)
         self.count, self.stretches = count, self.stretches + 1
@@ -43,7 +43,7 @@ class Drift:
         return between.mul_(chains).div_(squares).abs_().nan_to_num_(0, 0).clamp_max_(0.999)
 
     def error_of_mean(self, between: float, count: int, chains: int) -> float:
-        """By batch means: the mean's Monte Carlo error, as an rms over the standard deviation's.
+        """The mean's rms Monte Carlo error over the rms standard deviation, by batch means.
 
         Args:
             between: The share of all pixels' variance that lies between stretches.

@@ -5,11 +5,11 @@ from typing import Any
 
 from ...inference import Checkpoint
 
-_CHECKPOINT_SECONDS = 30.0  # the most work that a kill loses
+_CHECKPOINT_SECONDS = 30.0  # A killed run loses at most this much work.
 
 
 class Folder:
-    """Without a path, nothing is saved.
+    """The checkpoint folder. If its path is None, nothing is saved.
 
     Args:
         identity: What must be the same for a run to continue from there.

@@ -1,4 +1,4 @@
-"""A record of a run of open length, thinned evenly to a bounded size."""
+"""A record of a run of unknown length, thinned evenly to a bounded size."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ class Thinned:
         self.count += 1
 
     def spread(self, count: int) -> Tensor:
-        """So many, evenly over the run and the chains. A run that ended early repeats some."""
+        """`count` draws, evenly spaced over the run and the chains. A short run repeats some."""
         rows = [row for values in self.kept for row in values]
         return torch.stack([rows[at * len(rows) // count] for at in range(count)])
 

@@ -12,8 +12,8 @@ from ..model import Observation, Trait
 from ..model.priors import FieldOfExperts
 from ..problem import Notes, Problem, Tile, tiles_for
 
-# Arrays the size of the scene, at the peak, beside those that each chain's sampler needs. They and
-# the slacks were measured with benchmarks/large.py.
+# The peak number of scene-sized arrays, besides those of each chain's sampler. These counts and the
+# slack factors were measured with benchmarks/large.py.
 _SHARED_ARRAYS = 17  # for the data and the results
 _TEMPORARY_ARRAYS = 12  # for each chain's plain torch forms, FFTs and costlier models
 # For each chain's learned prior, by the number of axes. Numba's kernels keep theirs in the cache.
@@ -61,7 +61,7 @@ def tiles_within(
     may_be_whole: bool = True,
     counts_prior: bool = True,
 ) -> list[Tile]:
-    """The tiles of a problem that may take so many bytes.
+    """The tiles with which a problem fits in `memory` bytes.
 
     `may_be_whole` and `counts_prior` are turned off to find the tiles of an older checkpoint.
     """
@@ -76,7 +76,7 @@ def tiles_within(
 
 
 def notes_on_memory(problem: Problem, tiles: list[Tile], chains: int, memory: float) -> Notes:
-    """A note if the largest tile takes more than it may."""
+    """A note if the largest tile exceeds the memory budget."""
     forward = problem.term.forward
     if None in (forward.halo(), problem.prior.halo):
         size, cause = (

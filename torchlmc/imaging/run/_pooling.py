@@ -1,4 +1,4 @@
-"""Error bars from few draws: variances shrunk towards their neighbours', and moment intervals."""
+"""Error bars from few draws: variance shrinkage, and intervals from the first two moments."""
 
 import math
 from statistics import NormalDist
@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ..model import local_mean
 
-_MOST_OWN = 0.7  # of the error's variance; set by judgement
+# At most this fraction of the error's variance is independent between pixels. It was set by
+# judgement.
+_MOST_OWN = 0.7
 _MOST_SKEW = 0.8  # of Wilson and Hilferty's cube root, beyond which its upper quantile turns back
 
 
@@ -21,8 +23,8 @@ def pooled_std(std: Tensor, error: float, dims: int) -> tuple[Tensor, float]:
     logs = std.clamp_min(torch.finfo(std.dtype).tiny).log_()
     detail = logs - local_mean(logs, dims)
     power = local_mean(detail.square(), dims)
-    # Neighbours share some of their error, which no filter can remove. A typical pixel shows
-    # how much is a pixel's own.
+    # Part of the Monte Carlo error is shared with the neighbours, and no filter can remove it. The
+    # independent part is estimated from the median pixel.
     some = power.flatten()[:: max(power.numel() // 2**16, 1)]
     noise = min(float(some.median()), _MOST_OWN * error**2)
     shrinkage = (1.5 * noise / power).nan_to_num_(0).clamp_max_(1)

@@ -11,7 +11,7 @@ _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, about {remaining} l
 
 
 class Progress:
-    """Counts work as steps times values. Jobs to come are taken to be like those so far."""
+    """Counts work as steps times pixels, and predicts the remaining jobs from those so far."""
 
     def __init__(self, is_shown: bool) -> None:
         self._sizes, self._job = [1], 0
@@ -45,7 +45,7 @@ class Progress:
         self._bar.update(work)
 
     def end_job(self) -> None:
-        """Go on to the next. One that took no steps says nothing of the others."""
+        """Go on to the next job. A job that took no steps is left out of the time estimate."""
         self._finished_work += self._steps * self._sizes[self._job]
         self._finished_size += self._sizes[self._job] * bool(self._steps)
         self._job, self._steps = self._job + 1, 0

@@ -25,7 +25,8 @@ class ImageRecorder(Recorder):
     """Also streams the means of square blocks of the frame, its drift, regions and `scenes`.
 
     Args:
-        draws: How many are planned. `goal` may be raised later, likely to no more than `most`.
+        draws: The planned number of draws. `goal` may be raised later, probably to no more than
+            `most`.
 
     Attributes:
         forward: The model whose own error adds to the error bars.
@@ -95,9 +96,9 @@ class ImageRecorder(Recorder):
         return self.stored[: math.ceil(self.count / self.stride)].transpose(0, 1)
 
     def drifting(self) -> tuple[Tensor, float]:
-        """`Drift.share` in the frame, and the mean's Monte Carlo error over its error bars.
+        """`Drift.share` in the frame, and the mean's Monte Carlo error relative to the error bars.
 
-        Those count the forward model's error too, as the results' do.
+        These error bars include the forward model's error, as the reported ones do.
         """
         state, chains = self._stream.state, self._stream.chains
         origin, mean, squares = (part.view(self.event)[self.frame] for part in state[:3])

@@ -56,8 +56,8 @@ class Labels:
     def sums(self, problem: Problem, tile: Tile, tiles: Sequence[Tile]) -> RegionSums:
         """The recorder of a tile's share of each region.
 
-        A region that one tile sees whole is that tile's. Any other is shared by weights that fall
-        smoothly across the seams, since a sharp cut would add an uncertainty of its own.
+        A region that lies wholly in one tile is assigned to it. Any other is shared with weights
+        that fall smoothly across the seams, since a sharp cut would add uncertainty.
         """
         pixels, size = problem.term.read, self._layout.size
         index, colour, is_picture = pixels.index, pixels.colour, pixels.shape == size
@@ -102,7 +102,7 @@ class Labels:
         if all("roughness" in share for share in shares):
             found["net_std"] = net["std"].hypot(total("roughness"))
         centroids = moments[:, 1:] / moments[:, :1]
-        # Without net light a centroid is a ratio of two noises.
+        # Without significant net flux, a centroid is a ratio of two noise terms.
         is_lost = ((centroids < first - 0.5) | (centroids > last + 0.5)).any(1)
         centroids[is_lost | (found["net"].abs() < net["std"])] = torch.nan
         found |= zip("zyx"[-self._layout.dims :], centroids.T, strict=True)
@@ -112,7 +112,7 @@ class Labels:
 def _joined(
     size: int, owners: Sequence[Tensor], shares: Sequence[dict[str, Tensor]]
 ) -> dict[str, Tensor]:
-    """The mean, the standard deviation and the interval of sums that several tiles share."""
+    """The mean, standard deviation and interval of region sums that span several tiles."""
     count = max(len(share["draws"]) for share in shares)
     flux = torch.zeros(size, dtype=torch.float64, device="cpu")
     draws = flux.new_zeros(count, size)

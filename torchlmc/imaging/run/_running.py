@@ -34,7 +34,7 @@ class Sampled:
 
 
 class ChainRun:
-    """A fixed number of draws, with the ranks' chains pooled. The chain is used up.
+    """A run with a fixed number of draws, pooled over the ranks. The chain cannot be reused.
 
     A `DivergenceError` holds the `Sampled` results of the draws before it.
 
@@ -85,7 +85,7 @@ class ChainRun:
         return self.recorder
 
     def results(self) -> Sampled:
-        """Those of its channel, once the chain has ended. They can be taken only once."""
+        """The results for this run's channel, once the chain has ended. Call it only once."""
         inputs, run = self._finished()
         return self._summary(pool(run), inputs, mean_over_ranks(self.model.tau))
 

@@ -11,16 +11,17 @@ from ._pooling import pooled_std
 from ._recording import ImageRecorder
 
 DEFAULT_PRECISION, FINE_PRECISION = 0.15, 0.05
-STRIDE = 5  # neighbouring draws are so alike that one in five tells as much as all
+STRIDE = 5  # Successive draws are so correlated that keeping one in five loses almost nothing.
 _SHORT_RUNS = 0.07  # a coarser precision leaves too few draws for a pixel's own quantiles
 _FEWEST_DRAWS, _FINE_DRAWS = 40, 200  # recorded before the first check
-_REGIONS_PRECISION = 0.1  # of their error bars, at most; a 90% interval then holds 89%
+# The largest relative error of a region's error bar. A 90% interval then covers 89%.
+_REGIONS_PRECISION = 0.1
 _POOLED_SHARE = 0.72  # of the precision; fitted so that pooled error bars are within 12% of HMC's
 _OVERSHOOT = 1.08  # so that one more round is usually the last
-# Times the limit of R-hat. A pixel that has yet to arrive exceeds this, and the draws so far are
-# dropped. One that drifts less is only slow, and more draws mend it.
+# This is a factor on the limit of R-hat. A pixel that is still in its initial transient exceeds it,
+# and the draws so far are then dropped. A smaller drift is only slow mixing, which more draws fix.
 _GROSS_DRIFT = 1.25
-_PATIENCE = 200  # draws; a longer run must be worth it
+_PATIENCE = 200  # Beyond this many draws, a run continues only if the model passes its checks.
 _MOST_STEPS, _FEWEST_AT_THE_CAP = 20_000, 3000
 _MOST_VALUES = {2: 8e8, 3: 2e9}  # of all steps, by the number of axes; stacks mix more slowly
 
@@ -30,7 +31,8 @@ class StoppingRule:
     """Draws are counted as they are recorded, one in each `STRIDE` steps.
 
     Attributes:
-        precision: The Monte Carlo error of the mean and of the error bars, over the error bars.
+        precision: The target Monte Carlo error of the mean and of the standard deviation, relative
+            to the posterior standard deviation.
         expected: The draws that the run will have taken when it ends, as far as is known.
         gave_up: Whether it ended early, because the model does not fit.
     """
@@ -41,7 +43,7 @@ class StoppingRule:
 
     @property
     def is_short(self) -> bool:
-        """Whether the run has a short warm-up, and pools its error bars."""
+        """Whether to use a short warm-up, and smooth the standard deviations across pixels."""
         return self.precision > _SHORT_RUNS
 
     @property
@@ -51,11 +53,11 @@ class StoppingRule:
         return min(max(scaled, _FEWEST_DRAWS), _FINE_DRAWS)
 
     def guess(self, relaxation: float) -> None:
-        """Set `expected` for a chain that forgets its velocity in so many steps."""
+        """Set `expected` from the chain's relaxation time, in steps."""
         self.expected = round(relaxation / (2 * self.precision**2) / STRIDE)
 
     def most_draws(self, values: int, dims: int) -> int:
-        """The cap for a scene of this size. It rises for a precision finer than the fine one."""
+        """The limit on draws for a scene of this size. A very fine precision raises it."""
         steps = min(
             max(100 * int(_MOST_VALUES[dims] / values / 100), _FEWEST_AT_THE_CAP), _MOST_STEPS
         )
@@ -68,7 +70,7 @@ class StoppingRule:
         inputs: CheckInputs,
         is_hopeless: Callable[[], bool],
     ) -> int:
-        """How many more to record, of at most `room`. `is_hopeless` runs the model's checks."""
+        """The number of further draws, at most `room`. `is_hopeless` runs the model's checks."""
         count, traces = recorder.count, recorder.traces()
         share, error_of_mean = recorder.drifting()
         mixing = MixingCheck.measure(replace(inputs, sampling=Sampling(traces, share)))
@@ -84,16 +86,18 @@ class StoppingRule:
         error, allowed = error_of_error_bars(traces, has_heavy_tails), self.precision
         if self.is_short and not has_heavy_tails:
             error = pooled_std(recorder.spread(), error, inputs.model.observation.dims)[1]
-            allowed *= _POOLED_SHARE / (1 + 2 / math.sqrt(share.numel()))  # for luck
+            # This is a margin for the estimate's own noise.
+            allowed *= _POOLED_SHARE / (1 + 2 / math.sqrt(share.numel()))
         shortfalls = [
             (error / allowed) ** 2,
             max(mixing.min_ess, self.precision**-2) / mixing.ess,
             (mixing.rhat - 1) / (mixing.max_rhat - 1),
             1.5 if mixing.still_moving() and not is_arriving else 0.0,
         ]
-        if not has_heavy_tails:  # or a few rare draws would hold all the variance
+        if not has_heavy_tails:  # With heavy tails, a few rare draws would dominate the variance.
             shortfalls.append((error_of_mean / self.precision) ** 2)
-        # Under haze a flux's error is the PSF's, and its own share need not be known so well.
+        # In a widefield stack the PSF's error dominates a region's flux error, so the sampled part
+        # of that error need not be as precise.
         regions = None if Trait.HAZE in inputs.traits else recorder.regions
         if regions is not None and len(regions.labels):
             error = error_of_error_bars(regions.traces(), has_heavy_tails)
@@ -114,5 +118,5 @@ class StoppingRule:
     def remedy(self, steps: int) -> str:
         """The advice for a run that ended without having converged."""
         if self.gave_up:
-            return "The run was stopped early, because another check failed. Mend that one first."
+            return "The run was stopped early, because another check failed. Fix that one first."
         return f"The run reached its limit of steps. For a longer one, set --draws {4 * steps}."

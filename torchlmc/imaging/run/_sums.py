@@ -12,7 +12,8 @@ from ._kept import Thinned
 
 _MOST_DRAWS = 2048  # that are kept of the sums; a longer run is thinned
 _MOST_VALUES = 2**24
-_MOST_UNREAD = 32  # draws whose sums stay on the device, since each reading waits for it
+# The sums of this many draws stay on the device, since each transfer synchronises it.
+_MOST_UNREAD = 32
 
 
 class _Sums:
@@ -59,7 +60,7 @@ class _Sums:
         return self._record
 
     def share(self, unit: float, shifts: Tensor) -> dict[str, Tensor]:
-        """The mean sums, and draws of the sums about those, both times the unit."""
+        """The mean sums and the draws' deviations from them, both multiplied by `unit`."""
         record = self._read()
         mean = self._total / record.count
         draws = (torch.cat(record.kept) - mean) * unit
@@ -76,7 +77,7 @@ class _Sums:
 
 
 class RegionSums(_Sums):
-    """A tile's share of each of its `labels`.
+    """Records a tile's part of the sum over each of its `labels`.
 
     Args:
         image, weights: The tile's labels, and its share of each pixel.

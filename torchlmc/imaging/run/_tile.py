@@ -28,7 +28,7 @@ TileResult = dict[str, Any]  # in types that a checkpoint holds
 
 
 class Policy(NamedTuple):
-    """How long and in how much memory to sample: as `restore` was asked, but in bytes.
+    """The settings of `restore` for run length and memory, with the memory in bytes.
 
     Attributes:
         is_legacy: Whether to keep the step and the warm-up of checkpoints before format 4, which
@@ -126,7 +126,7 @@ def _run(
         )
     else:
         chain = ImageChain(models[0], None, policy.chains, policy.seed)
-    # A warm-up that estimates the prior's scale is a part of the model, and is never cut short.
+    # A warm-up that estimates the prior's scale affects the model, so it is never shortened.
     is_whole = chain.calibrating and not policy.is_legacy
     warmup = default_warmup(chain, None if is_whole else policy.draws)
     run = (
@@ -139,13 +139,13 @@ def _run(
 
 
 def coarse(window: Window, side: int) -> Window:
-    """The same window of the means of blocks."""
+    """The same window, in the coordinates of the block means."""
     ends = ((part.start, part.stop) for part in window[-2:])
     return (*window[:-2], *(slice(a and a // side, b and b // side) for a, b in ends))
 
 
 def _unsampled(problem: Problem, tile: Tile, sums: RegionSums | None, keep: int) -> TileResult:
-    """A constant image as it is, or NaN where nothing was observed. Neither has error bars."""
+    """The result of a constant tile, or NaN for an unobserved one. Neither has error bars."""
     level = problem.scene.background if problem.is_blank else math.nan
     flat = torch.full_like(problem.term.read(tile.window), level)
     core, std = flat[tile.inner], 0 * flat[tile.inner]

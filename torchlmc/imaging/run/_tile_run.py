@@ -20,14 +20,15 @@ from ._sums import RegionSums
 
 _CHECK_EVERY = 32  # steps, on a GPU, where a chain that diverges is run again anyway
 _BLOCK_STEPS = 16  # so that a divergence is met at the same step however fast the machine is
-_RELAXATIONS = 15  # in which a chain forgets even a wild start
+_RELAXATIONS = 15  # After this many relaxation times, a chain has forgotten even a poor start.
 
 
 class TileContext(NamedTuple):
     """A tile's measurement, its corner in the image, and its regions.
 
     Attributes:
-        on_steps: Is told the stage, the steps just taken, and those likely to follow.
+        on_steps: A callback that takes the stage, the steps just taken, and the steps expected to
+            follow.
     """
 
     term: Term
@@ -38,7 +39,7 @@ class TileContext(NamedTuple):
 
 
 class TileRun(ChainRun):
-    """A fixed number of draws. A chain that rings counts as diverged, and leaves no results."""
+    """A fixed number of draws. An oscillating chain counts as diverged, and gives no results."""
 
     probes = 256
     checks = CHECKS
@@ -72,7 +73,7 @@ class TileRun(ChainRun):
         driver.run()
 
     def _draws_to_come(self) -> int:
-        """Beyond those that the driver plans."""
+        """The number of further draws expected, beyond those that the driver has planned."""
         return 0
 
     def _more_draws(self, driver: Driver) -> int:
@@ -102,7 +103,7 @@ class TileRun(ChainRun):
 
 
 class AdaptiveRun(TileRun):
-    """As many draws as a `StoppingRule` asks for. `coasts` lets a bright scene warm up longer."""
+    """A run whose length a `StoppingRule` sets. `coasts` lengthens a bright scene's warm-up."""
 
     states_error_of_mean = True
 
@@ -120,7 +121,8 @@ class AdaptiveRun(TileRun):
         super().__init__(chain, max(rule.first_draws, context.keep), warmup, context)
         chain.stride = STRIDE
         if is_cooled:
-            # The widest pixels decide the mean's error. Regions' sums are stiff, and need friction.
+            # The pixels with the largest variance dominate the mean's error, and mix best with less
+            # friction. Region sums are tightly constrained, and need the full friction.
             share = 1.0 if self.regions else prior.edge_friction
             self.tuners = [Cooling(chain, warmup, share, coasting)]
         self._most = max(rule.most_draws(observation.shape.numel(), observation.dims), self.draws)
@@ -128,7 +130,7 @@ class AdaptiveRun(TileRun):
 
     def _take(self, context: TileContext) -> None:
         super()._take(context)
-        self.rule = copy.copy(self.rule)  # Each channel ends for its own reasons.
+        self.rule = copy.copy(self.rule)  # Each channel has its own stopping rule.
 
     def _draws_to_come(self) -> int:
         return max(self.rule.expected - self.recorder.goal, 0)
@@ -149,7 +151,8 @@ class AdaptiveRun(TileRun):
         if not self.rule.is_short or sampling.error_of_mean is None or sampling.precision is None:
             return super()._spreads(pixels, sampling)
         std, observation, lowest = pixels.std, self.model.observation, self.model.coordinates.lowest
-        # Draws scatter less about their own mean than about the true one, and the truth more.
+        # The sample variance is biased low, since it is taken about the draws' own mean. The error
+        # of that mean also adds to the distance from the truth, so intervals are widened twice.
         widening = (1 + sampling.error_of_mean**2) ** 0.5
         pooled, precision = pooled_std(std[observation.frame], sampling.precision, observation.dims)
         std[observation.frame] = pooled.mul_(widening)

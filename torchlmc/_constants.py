@@ -15,8 +15,9 @@ class ConstantsModule(nn.Module):
     def hold_constant(self, name: str, value: Any) -> None:
         """Keep a number or a tensor as the attribute `name`.
 
-        A `Parameter`, or a tensor that needs a gradient, is kept itself: each call reads its
-        present value, and passes a gradient to it. Any other tensor is copied.
+        If it is a `Parameter`, or a tensor that requires a gradient, it is stored by reference:
+        each call reads its current value and passes gradients back to it. Any other tensor is
+        copied.
         """
         if isinstance(value, int | float | complex | nn.Parameter) or value is None:
             setattr(self, name, value)
@@ -45,11 +46,11 @@ class ConstantsModule(nn.Module):
 
         if value.is_cpu and x.is_cpu:
             return converted(value)
-        # A copy to a device waits for it, and one on it is a launch, so make that copy once.
+        # Cache the copy: a transfer synchronises the device, and a cast costs a kernel launch.
         return self.derived_constant(name, (flip, x.device, dtype), converted)
 
     def derived_constant(self, name: str, form: Any, make: Callable[[Tensor], Tensor]) -> Tensor:
-        """`make` of a tensor, which is kept under `form` until that tensor is written to."""
+        """Return `make` of a tensor, cached under `form` until that tensor is modified."""
         value = getattr(self, name)
         if value.requires_grad or _fast.tracing() or value.is_inference():
             return make(value)

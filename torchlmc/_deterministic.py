@@ -20,7 +20,7 @@ def median(x: Tensor, dim: int, skips_nan: bool = False) -> Tensor:
 
 
 def cumsum(x: Tensor, dim: int) -> Tensor:
-    """`x.cumsum(dim)` of floats, which older torches cannot do repeatably on CUDA."""
+    """`x.cumsum(dim)` for floats. Older versions of torch are not deterministic on CUDA."""
     if not _is_refused(x):
         return x.cumsum(dim)
     x, reach = x.movedim(dim, 0), 1
@@ -30,9 +30,9 @@ def cumsum(x: Tensor, dim: int) -> Tensor:
 
 
 class GroupSums:
-    """Sums a last axis by groups, in a fixed order. On a GPU, `index_add_` has none.
+    """Sums the last axis by groups, in a fixed order, which `index_add_` lacks on a GPU.
 
-    There, groups of like size are padded with zeros into the rows of a matrix.
+    On a GPU, groups of similar size are padded with zeros to form the rows of a matrix.
 
     Args:
         owners: The group of each term, from 0 to below `count`, on the CPU.

@@ -9,8 +9,8 @@ class DivergenceError(RuntimeError):
     Args:
         message: The cause and the remedy.
         step: The first bad step, counted from 1 and including warm-up; 0 is the start.
-        results: The `Run` or `Posterior` of the draws before it, or `None` if there were none.
-            On a GPU it is `None` too if later draws had got into streamed statistics.
+        results: The `Run` or `Posterior` of the draws before it, or `None` if there were none. On a
+            GPU it is `None` too if later draws have already entered the streamed statistics.
 
     Example:
         >>> import torch, torchlmc

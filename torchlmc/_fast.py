@@ -1,7 +1,7 @@
 """The one place that chooses between a Numba kernel, a Triton kernel and their plain torch form.
 
-Numba's run on the CPU and Triton's on CUDA. `TORCHLMC_KERNELS=0` turns both off, and
-`TORCHLMC_KERNELS=triton` takes Triton's on every device.
+Numba kernels run on the CPU and Triton kernels on CUDA. `TORCHLMC_KERNELS=0` turns both off, and
+`TORCHLMC_KERNELS=triton` uses the Triton kernels on every device.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ _VALUES_PER_THREAD = 16384  # with less work, waking a thread costs more than it
 _MOST_VALUES = 2**30  # Triton's kernels index images in 32 bits, and look a little past the end.
 _TRIAL_SHAPE, _TRIAL_TOLERANCE = (2, 3, 47, 131), 2e-4  # It spans several blocks, and fills none.
 _loading, _trying = threading.Lock(), threading.RLock()
-# During a trial, these are the only kernels that run.
+# While a kernel's self-test runs, only these kernels are enabled.
 _on_trial: contextvars.ContextVar[list["Triton"] | None] = contextvars.ContextVar(
     "on_trial", default=None
 )
@@ -36,7 +36,7 @@ _tape: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("tape",
 
 
 def tracing() -> bool:
-    """Whether something is watching torch's operations, and would miss a kernel's."""
+    """Whether torch's operations are being traced, in which case a kernel would be missed."""
     return (
         torch.compiler.is_compiling()
         or torch._C._len_torch_dispatch_stack() > 0
@@ -69,8 +69,8 @@ def _numba_starts() -> bool:
 def _warn(fault: str, error: Exception, remedy: str) -> None:
     reason = " ".join(str(error).split())[-200:]
     warnings.warn(
-        f"{fault} ({reason}), so torchlmc takes its slower plain path; {remedy}, or set "
-        "TORCHLMC_KERNELS=0 to choose that path",
+        f"{fault} ({reason}), so torchlmc takes its slower plain path in PyTorch; {remedy}, "
+        "or set TORCHLMC_KERNELS=0 to choose that path",
         stacklevel=3,
     )
 
@@ -103,11 +103,12 @@ def _triton_starts(device: torch.device) -> bool:
 
 
 class Triton:
-    """The Triton kernel `module.function`, which runs on a device once it has passed a trial there.
+    """The Triton kernel `module.function`. It runs on a device after a self-test passes there.
 
     Args:
-        trial: Does the kernel's job on a small batch of stacks, through the code that calls the
-            kernel. It runs on the device with the kernel, and on the CPU in plain torch.
+        trial: The self-test. It does the kernel's job on a small batch of stacks, through the code
+            that calls the kernel. It runs on the device with the kernel, and on the CPU in plain
+            torch.
     """
 
     def __init__(self, name: str, trial: Callable[[Tensor], Sequence[Tensor]]) -> None:
@@ -116,7 +117,7 @@ class Triton:
         self._calls = 0
 
     def runs_beside(self, x: Tensor) -> bool:
-        """Whether it is the choice for a tensor's device."""
+        """Whether this kernel is the one to use on a tensor's device."""
         if tracing():
             return False
         if (chosen := _on_trial.get()) is not None:
@@ -156,7 +157,8 @@ class Triton:
                 return
             try:
                 self._compare(device)
-            except Exception as error:  # Whatever stops a kernel, the plain form can do its job.
+            # Whatever made the kernel fail, the plain torch code can do the same work.
+            except Exception as error:
                 self._passed[device] = False
                 _warn(f"the Triton kernel {self.name} failed on {device}", error, "report this")
             else:
@@ -165,14 +167,14 @@ class Triton:
     def _compare(self, device: torch.device) -> None:
         before, found = self._calls, self._outcome(device, [self])
         if self._calls == before:
-            raise RuntimeError("its trial did not reach it")
+            raise RuntimeError("its self-test did not reach it")
         for got, expected in zip(found, self._outcome("cpu", []), strict=True):
             error = float((got.cpu() - expected).abs().max() / expected.abs().max())
             if not error <= _TRIAL_TOLERANCE:
                 raise ArithmeticError(f"it differs from plain torch by {error:.1g} of its result")
 
     def _outcome(self, device: torch.device | str, kernels: list["Triton"]) -> Sequence[Tensor]:
-        """The trial's results, whatever modes the caller is in."""
+        """The results of the self-test, independent of any torch modes that the caller has set."""
         values = np.random.default_rng(0).standard_normal(_TRIAL_SHAPE, np.float32)
         token = _on_trial.set(kernels)
         try:

@@ -59,7 +59,7 @@ def remove(path: Path) -> None:
 
 
 def spare(output: Path, inputs: Iterable[str | os.PathLike[str]]) -> None:
-    """Refuse an output that is, or holds, one of the files that a run reads."""
+    """Refuse an output path that is, or contains, one of the run's input files."""
     for read in (
         Path(path).resolve() for path in inputs if output.exists() and Path(path).exists()
     ):
@@ -72,7 +72,7 @@ def spare(output: Path, inputs: Iterable[str | os.PathLike[str]]) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path, wait: bool = False) -> Iterator[None]:
-    """Keep other processes out of a folder. The system lets go of it if this one is killed."""
+    """Lock a folder against other processes. The OS releases the lock if this one is killed."""
     prepare_folder(folder)
     if sys.platform == "win32" or (key := folder.resolve()) in _held:
         yield

@@ -78,7 +78,7 @@ def require(size: float, what: str, remedy: str, device: torch.device | None = N
 def zeros(
     count: int, shape: Sequence[int], dtype: torch.dtype, folder: Path | None = None
 ) -> list[torch.Tensor]:
-    """Tensors on the CPU. Large ones lie in nameless files in `folder`, or the temporary one."""
+    """Zero tensors on the CPU. Large ones map unnamed files in `folder` or the temp folder."""
     size = math.prod(shape) * dtype.itemsize
     if size <= _LARGEST_IN_MEMORY:
         return [torch.zeros(tuple(shape), dtype=dtype, device="cpu") for _ in range(count)]
@@ -104,7 +104,7 @@ def zeros(
 
 
 def release() -> None:
-    """Let go of the pages of `zeros` that have been touched. Their values stay in the files."""
+    """Release the resident pages of tensors from `zeros`. Their values stay in the files."""
     for mapping in list(_on_disk) if hasattr(mmap, "MADV_DONTNEED") else ():
         mapping.madvise(mmap.MADV_DONTNEED)
     if _on_disk:
@@ -112,7 +112,7 @@ def release() -> None:
 
 
 def trim() -> None:
-    """Give back the gaps in the heap, which glibc would keep."""
+    """Return free heap memory to the OS, which glibc would otherwise keep."""
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError):
             ctypes.CDLL(None).malloc_trim(0)

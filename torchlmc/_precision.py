@@ -1,4 +1,4 @@
-"""Keeping float32 whole in our own arithmetic, which TF32 or a caller's autocast would round."""
+"""Keeping full float32 precision in our own arithmetic, despite TF32 or a caller's autocast."""
 
 import contextlib
 import functools
@@ -95,7 +95,8 @@ def as_caller(function: Any) -> Any:
 def _cast(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     if not _thread.suspended:
         return function(*args, **kwargs)
-    # Autocast keeps its copy of a parameter until the caller's block ends, but a chain moves.
+    # Autocast caches its cast of a parameter until the caller's block ends. That copy goes stale
+    # when the chain moves.
     torch.clear_autocast_cache()
     try:
         with _autocast(_thread.suspended, True):
@@ -147,7 +148,7 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 
 
 def multiplied(multiply: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
-    """As `convolved`, but at no cost on a CPU without autocast, where small products are many."""
+    """Like `convolved`, but with no overhead on a CPU without autocast, for small products."""
     is_whole = a.is_cpu and not torch.is_autocast_enabled("cpu")
     return multiply(a, b) if is_whole else convolved(multiply, a, b)
 

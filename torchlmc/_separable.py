@@ -8,11 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-MOST_DIRECT_TAPS = 400  # of a kernel that is not separable; with more, the FFT beats a direct sum
+# The limit for a non-separable kernel. With more taps, the FFT is faster than a direct sum.
+MOST_DIRECT_TAPS = 400
 
 
 def lines(taps: NDArray[Any]) -> list[NDArray[Any]] | None:
-    """A line for each axis, whose outer product is `taps` to their rounding; or else None."""
+    """A 1-D filter per axis whose outer product equals `taps` up to rounding, or else None."""
     peak = np.unravel_index(np.abs(taps).argmax(), taps.shape)
     first, *others = (taps[(*peak[:n], slice(None), *peak[n + 1 :])] for n in range(taps.ndim))
     found = [first.copy(), *(line / (taps[peak] or 1) for line in others)]
@@ -21,7 +22,7 @@ def lines(taps: NDArray[Any]) -> list[NDArray[Any]] | None:
 
 
 def factors(taps: Tensor) -> list[Tensor]:
-    """What a direct sum should use: the `lines`, else the taps alone, and nothing for the FFT.
+    """The filters for a direct sum: the `lines`, else just the taps; none if the FFT is used.
 
     This reads the taps back from their device.
     """

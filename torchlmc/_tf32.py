@@ -17,7 +17,7 @@ _set: Any = getattr(torch._C, "_set_fp32_precision_setter", None)
 
 
 class Switches:
-    """They are global, so they are put back when the last thread is done."""
+    """The TF32 switches are global, so they are restored when the last thread is done."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.RLock(), 0

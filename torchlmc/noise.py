@@ -21,7 +21,8 @@ class NoiseStream:
     Draw number `position` is a function of `seed` and `position` alone (Philox4x32-10 and the
     Box-Muller transform), whatever the number of threads. Values have float32 resolution in every
     dtype, and reach 6.7 standard deviations. They are the same on the CPU and on CUDA, unless CUDA
-    takes the plain path: each draw then comes from a `torch.Generator` seeded from those integers.
+    runs without the Triton kernels: each draw then comes from a `torch.Generator` seeded from those
+    integers.
 
     Args:
         seed: An integer in [0, 2**64). `None` takes one from torch's global generator.

@@ -77,7 +77,7 @@ def trace(draws: Any, ax: Any = None, max_chains: int = 8) -> Any:
     """One value against the draw's number, from (chain, draw), with a line for each chain.
 
     Args:
-        draws: Of one value, as (chain, draw).
+        draws: The draws of one scalar, as (chain, draw).
         ax: Where to draw. `None` makes a new figure.
         max_chains: The most lines to draw.
 

@@ -128,8 +128,8 @@ class PolynomialDecay(_Schedule):
 
     Args:
         sampler: Any torchlmc sampler.
-        power: Of the decay.
-        scale: The steps after which it sets in.
+        power: The exponent of the decay.
+        scale: The number of steps after which the decay sets in.
         setting: `"lr"`, `"smoothing"` or another setting; or a tuple of them.
 
     Example:

@@ -1,6 +1,7 @@
 """Time torchlmc beside its peers, in one run. Needs the `bench` extra.
 
-Each row first checks that both sides compute the same thing, and stops if they do not.
+Where both sides run the same algorithm, the benchmark first checks that their results agree, and
+stops if they do not. The other rows compare different methods on the same problem.
 """
 
 import argparse

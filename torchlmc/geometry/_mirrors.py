@@ -55,7 +55,7 @@ class MirrorMap(ConstantsModule):
         return self.value(x) - self.value(y) - self(y) * (x - y)
 
     def balance_points(self, x: Tensor, force: Tensor) -> tuple[Tensor, ...]:
-        """Candidates for the y with curvature(y) (x - y) = force; some may be false or NaN."""
+        """Candidate solutions y of curvature(y) (x - y) = force. Some may be spurious or NaN."""
         raise NotImplementedError
 
 

@@ -143,7 +143,7 @@ def as_preconditioner(name: str, value: Any) -> Preconditioner:
 
 
 def on_last_axes(x: Tensor, size: int) -> Tensor:
-    """x with those last axes merged that hold `size` values, the size of a matrix."""
+    """Reshape x so that its last axes merge into one of `size` values, a matrix's size."""
     for axis in range(x.ndim, -1, -1):
         if x.shape[axis:].numel() == size:
             return x.reshape(*x.shape[:axis], size)

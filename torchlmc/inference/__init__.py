@@ -49,5 +49,5 @@ __all__ = [
     "wasserstein2",
 ]
 
-# Pickles name a function by the module in which it once lay.
+# Old pickles refer to these functions by the modules that used to hold them.
 sys.modules[f"{__name__}._diagnostics"] = sys.modules[f"{__name__}._distances"] = diagnostics

@@ -15,12 +15,12 @@ _UNNAMED = "y"
 
 @runtime_checkable
 class Generative(Protocol):
-    """A potential that knows its data. Each method takes one draw, as the potential does.
+    """A potential that also describes its data. Each method takes one draw, like the potential.
 
     Attributes:
-        names: What a run holds, in order: parameters, and the results of `derived`.
+        names: The names in a run, in order: the parameters, and the results of `derived`.
         omitted: Terms that may belong to the likelihood, and that `log_likelihood` lacks.
-        notes: What a run should say of how the model was read.
+        notes: Notes for the run on how the model was interpreted.
     """
 
     names: Any
@@ -30,7 +30,7 @@ class Generative(Protocol):
     def __call__(self, /, **values: Tensor) -> Tensor: ...
 
     def derived(self, /, **values: Tensor) -> dict[str, Tensor]:
-        """What follows from the parameters, or is drawn given them."""
+        """Quantities that are computed from the parameters, or sampled given them."""
 
     def log_likelihood(self, /, **values: Tensor) -> dict[str, Tensor]:
         """The log density of each datum, given the others."""
@@ -43,7 +43,7 @@ class Generative(Protocol):
 
 
 class Source:
-    """The model of a run, with the draws that it takes. A pickle leaves it out, as it is code."""
+    """The model of a run and the draws to evaluate it at. It holds code, so it is not pickled."""
 
     def __init__(self, model: Generative, draws: Mapping[str, Tensor], seed: int) -> None:
         self.model, self.draws, self.seed = model, draws, seed
@@ -55,7 +55,7 @@ class Source:
         return self.model(**self.first)
 
     def check(self) -> None:
-        """Refuse a model whose data have changed, as a notebook's variables do."""
+        """Raise if the model's data have changed since the run, as can happen in a notebook."""
         if not torch.allclose(self._now(), self._value, rtol=1e-6):
             raise ValueError(
                 "the model or its data have changed since the run, so its terms would not match "
@@ -72,7 +72,7 @@ class Source:
 def data_groups(
     draws: Mapping[str, Tensor], source: Source | None, given: Mapping[str, Any]
 ) -> dict[str, Mapping[str, Tensor]]:
-    """The groups that concern the data, from what the user has given, or else from the model."""
+    """ArviZ's data groups, from the user's arguments or else from the model."""
     groups: dict[str, Mapping[str, Tensor]] = {}
     with seeded(0 if source is None else source.seed):
         for group, key in _OF_DRAWS.items():
@@ -89,9 +89,9 @@ def data_groups(
             groups["observed_data"] = source.model.observed(**source.first)
     if given["log_likelihood"] is None and source is not None and source.model.omitted:
         warnings.warn(
-            f"the log likelihood leaves out the factors {list(source.model.omitted)}, which have "
-            "one term each. If they hold data, LOO is wrong: give them a term for each datum, or "
-            "pass log_likelihood",
+            f"the log likelihood leaves out the factors {list(source.model.omitted)}, which "
+            "each give a single total. If they hold data, LOO is wrong: give them a term for "
+            "each datum, or pass log_likelihood",
             stacklevel=3,
         )
     if (
@@ -117,7 +117,7 @@ def _named(key: str, function: Terms) -> Callable[..., dict[str, Tensor]]:
 
 
 def inference_data(groups: Mapping[str, Mapping[str, Tensor]]) -> Any:
-    """In the form of the ArviZ that is installed."""
+    """Build the result in the format of the installed version of ArviZ."""
     import arviz
 
     arrays = {

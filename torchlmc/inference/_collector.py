@@ -44,9 +44,15 @@ class Prediction(_Moments):
     _outputs: Callable[[], tuple[Any, list[float]]] | None = None
 
     def quantile(self, q: float) -> Any:
-        """The output's quantile over the samples, at a level from 0 to 1. It runs them again."""
+        """The output's quantile over the samples, at a level from 0 to 1.
+
+        It evaluates the model again for each sample.
+        """
         if self._outputs is None:
-            raise RuntimeError("only a prediction that predict() has just made has its samples")
+            raise RuntimeError(
+                "only a prediction that predict() has just made has its samples, which a "
+                "quantile needs"
+            )
         level, (outputs, shares) = _checks.fraction("q", q, or_one=True), self._outputs()
 
         def of(values: Tensor) -> Tensor:
@@ -65,16 +71,16 @@ class Prediction(_Moments):
 class WeightCollector:
     """Keeps copies of a model's parameters and buffers, such as BatchNorm's running statistics.
 
-    Call `step()` after each step of the sampler. When the next copy would pass a cap, every other
-    copy is dropped and `thin` doubles, so the copies always span the whole run evenly. A
-    tensor that has not changed, such as a frozen one, is held once.
+    Call `step()` after each step of the sampler. When the next copy would exceed `max_samples` or
+    `max_bytes`, every other copy is dropped and `thin` doubles, so the copies always span the whole
+    run evenly. A tensor that has not changed, such as a frozen one, is held once.
 
     Args:
         model: The model being sampled.
         burn_in: Calls of `step()` to skip first.
         thin: Calls from one copy to the next.
         max_samples: A cap on the number of copies.
-        max_bytes: A cap on their memory, beside that one copy of the frozen parameters.
+        max_bytes: A cap on their memory, not counting the single copy of the frozen parameters.
         device: Where the copies live.
 
     Example:

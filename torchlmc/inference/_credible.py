@@ -11,11 +11,11 @@ def hpd_threshold(run: Run, level: float) -> float:
 
     The states whose U is at most this hold `level` of the posterior. To test a structure in an
     image, remove it from an estimate: if that raises U past the threshold, the data reject its
-    absence (Pereyra, 2017). The test is cautious, so a lower U proves nothing.
+    absence (Pereyra, 2017). The test is conservative, so a lower U proves nothing.
 
     Args:
-        run: One whose `stats["lp"]` is -U, as that of `sample` is. It includes the values of any
-            proxes, so add those to the U of a state that you compare.
+        run: A run whose `stats["lp"]` is -U, such as one from `sample`. This U includes the values
+            of any proxes, so add those to the U of a state that you compare.
         level: The probability of the region, such as 0.99.
 
     Returns:
@@ -37,7 +37,7 @@ def hpd_threshold(run: Run, level: float) -> float:
     energies.weights = run[next(iter(run))].weights
     if (share := 1 - energies.stored.isfinite().float().mean()) > 0:
         raise ValueError(
-            f"U is not finite at {share:.1%} of the draws, as when they leave a constraint that is "
-            "only smoothed; pass that as reflect, or use PGLD or MYMALA"
+            f"U is not finite at {share:.1%} of the draws, which happens when they leave a "
+            "constraint that is only smoothed; pass that as reflect, or use PGLD or MYMALA"
         )
     return float(energies.quantile(level))

@@ -10,7 +10,7 @@ from .adaptation import SelfTuning
 from .models import COMPILED, EAGER, LOOPED, REPLAYED, Angle
 from .running import Driver
 
-_VALUES_AT_ONCE = 2**18  # few enough for the allocator to reuse their memory
+_VALUES_AT_ONCE = 2**18  # Small enough for the allocator to reuse the memory.
 _FEW_DRAWS = 48
 _PATHS = {
     COMPILED: "The potential was compiled.",
@@ -39,7 +39,7 @@ class Draws:
         return self._chain.positions(z.flatten(0, 1)).view(z.shape)
 
     def run(self) -> Run:
-        """All of them, constrained, with notes on how they were drawn."""
+        """All of the draws, constrained, with notes on how they were drawn."""
         chain, run = self._chain, self._driver.results()
         z, density, values = run["z"].stored, chain.density, dict[str, Tensor]()
         if z.numel() > _VALUES_AT_ONCE:  # this copy is the peak of the run's memory
@@ -57,7 +57,7 @@ class Draws:
         return run
 
     def reported(self, run: Run, seed: int) -> Run:
-        """A run in the terms of its model, if the potential is a `Generative`."""
+        """The run with the model's own variables, if the potential is a `Generative`."""
         density = self._chain.density
         if not isinstance(model := density.potential, Generative):
             return run
@@ -89,8 +89,8 @@ class Draws:
         ]
         if progress.restarts:
             notes.append(
-                f"In the warm-up, {progress.restarts} of the chains were stranded where the mass "
-                "is negligible, and were restarted beside others."
+                f"In the warm-up, {progress.restarts} of the chains were stranded in a region of "
+                "negligible probability, and were restarted near other chains."
             )
         gradient = self._chain.gradient
         notes.append(_PATHS[gradient.path].format(gradient.reason))

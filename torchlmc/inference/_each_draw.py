@@ -31,7 +31,7 @@ def each_draw(
     """The function's results as (chain, draw, ...), given draws of that shape as keywords.
 
     Args:
-        what: Names the results, should they not fit in memory.
+        what: A name for the results, used in the error if they do not fit in memory.
     """
     shape = next(iter(draws.values())).shape[:2]
     first = function(**{name: x[0, 0] for name, x in draws.items()})

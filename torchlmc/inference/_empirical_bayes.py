@@ -17,11 +17,11 @@ from .running import BoundPotential, Chain, first_value, progress_bar, zero_for_
 
 _FIRST_ROUND, _MOST_STEPS = 100, 25_600
 _LARGEST_GAIN = 0.5
-# Effective draws of the unknowns in a round: enough to end on, and enough to lower the gain.
-# A random walk, which has not settled, shows the first in one round of 300.
+# The ESS of the unknowns in a round that is needed to stop, and to lower the gain. A random walk,
+# which has not converged, reaches the first by chance in one round out of 300.
 _SETTLED_ESS, _AMPLE_ESS = 20, 50
 _MOST_SMOOTHED = 0.25
-_PRECISION = 0.005  # With a larger relative Monte Carlo error, it takes one more round.
+_PRECISION = 0.005  # If the relative Monte Carlo error is larger, one more round is run.
 
 
 class Estimates(NamedTuple):
@@ -55,9 +55,9 @@ def empirical_bayes(
 ) -> Estimates:
     """Move `parameters`, in place, to the maximum of the marginal likelihood.
 
-    The method is SAPG, with Newton's scaling in the place of a step size. The sampler's parameters
-    are integrated out, and are left at a draw, ready for `sample`. An unadjusted sampler's bias
-    passes into the estimate, so halve its lr and smoothing, and see whether the answer moves. A
+    The method is SAPG, with Newton scaling instead of a step size. The sampler's parameters are
+    integrated out, and are left at a draw, ready for `sample`. An unadjusted sampler's bias passes
+    into the estimate, so halve its lr and smoothing, and check whether the estimate changes. A
     `ConvergenceWarning` says if the parameters have not settled.
 
     Args:
@@ -65,18 +65,20 @@ def empirical_bayes(
             of one problem, and lower the Monte Carlo error.
         potential: As for `sample`. It must have every term that depends on `parameters`,
             normalisers included, such as `y.numel() * sigma.log()` for the noise of real data. A
-            prox of the sampler that is a weighted norm, such as `L1`, adds its own.
+            prox of the sampler that is a weighted norm, such as `L1`, adds its own normaliser.
         parameters: The tensors to fit, which need `requires_grad=True`. The cost grows with the
             number of their values, so this is for tens of them at most.
-        steps: How many the fit takes. `None` goes on until it has settled, up to 25,600. The
-            standard errors then take up to half as many again for each value.
+        steps: The number of steps of the fit. `None` continues until the estimates converge, up to
+            25,600 steps. The standard errors then need up to half as many extra steps for each
+            value.
         progress: Show a progress bar.
 
     Returns:
         The `Estimates`: their `values`, standard `errors` and `history`.
 
     Raises:
-        DivergenceError: U stopped being finite. The parameters are put back.
+        DivergenceError: U stopped being finite. The parameters are restored to their initial
+            values.
 
     Example:
         >>> import torch, torchlmc
@@ -136,21 +138,22 @@ def _fit(ascent: Ascent, steps: int | None) -> tuple[Tensor, Tensor, list[str]]:
     errors, doubts = torch.full_like(estimate, math.inf), []
     if is_flat or not information.isfinite().all():
         doubts.append(
-            "The marginal likelihood shows no maximum where the parameters ended: start elsewhere, "
-            "or add a prior on them to the potential if the data do not determine them."
+            "The marginal likelihood shows no maximum at the final values of the parameters: "
+            "start elsewhere, or add a prior on them to the potential if the data do not "
+            "determine them."
         )
     else:
         errors = (torch.cholesky_inverse(root).diagonal() + scatter**2).sqrt()
     if ess < _SETTLED_ESS:
         doubts.append(
             f"The parameters have not settled: the last {len(trace)} steps give them an ESS of "
-            f"{ess:.0f}, below {_SETTLED_ESS}. Call again, which goes on from here, with more "
-            "steps or a sampler that mixes faster."
+            f"{ess:.0f}, below {_SETTLED_ESS}. Call again, which continues from these values, "
+            "with more steps or a sampler that mixes faster."
         )
     if (share := ascent.energy.smoothed_share()) > _MOST_SMOOTHED:
         doubts.append(
             f"The sampler's smoothing takes {share:.0%} off the prox's value at this weight, so "
-            "the estimate follows that and not the data: lower smoothing."
+            "the estimate depends on the smoothing and not on the data: lower smoothing."
         )
     return estimate, errors, doubts
 

@@ -20,18 +20,23 @@ from .adaptation import SelfTuning
 from .models import FREE, Density, Gradient, Miscompiled
 from .running import Checkpoint, Driver, Recorder
 
-_LEAST_BUDGET = 100  # the checks and the scattering of the starts may take most of this
+# The initial checks and the dispersal of the chains may use most of this budget.
+_LEAST_BUDGET = 100
 _IN_WARMUP = "in the warm-up, so its draws are not of the target"
 _IMPROPER = "check that exp(-U) has a finite integral, and give every parameter a proper prior"
 _REMEDIES = checks.Remedies(
     slow=(
-        "the run would not have reached its goal within {limit}. Rule out mirror images such as a "
-        f"network's, and {_IMPROPER}; or ask for a smaller ess"
+        "the run would not have reached its goal within {limit}. Rule out mirror images "
+        f"(symmetric modes, such as those of a neural network), and {_IMPROPER}; or ask for a "
+        "smaller ess"
     ),
     stuck="check that U is smooth, and that its gradient is right",
-    modes="use torchlmc.smc, which weighs them, or rule out mirror images by a constraint",
+    modes=(
+        "use torchlmc.smc, which estimates the mass of each mode, or rule out mirror "
+        "images (symmetric modes) with a constraint"
+    ),
     stranded="give an init that is nearer the main mode",
-    divergent=f"give its scales a prior that keeps them from 0; and {_IMPROPER}",
+    divergent=f"give the scale parameters a prior that keeps them away from 0; and {_IMPROPER}",
     infinite=_IMPROPER,
     wall="declare that bound in constraints, or write the model in terms that cannot cross it",
 )
@@ -62,11 +67,11 @@ def infer(
 ) -> Run:
     """Sample exp(-U) until every bulk and tail ESS reaches `ess` and R-hat is good.
 
-    It runs `HMC` on many chains, and tunes the step, the path length and the metric. A run that
-    is too slow to reach its goal ends early. A `ConvergenceWarning`, which is in the result's
+    It runs `HMC` on many chains, and tunes the step, the path length and the metric. A run that is
+    too slow to reach its goal ends early. A `ConvergenceWarning`, which is in the result's
     `warnings` too, names the cause and the remedy of anything that is wrong. A potential that is
     random, has a broken gradient or has the wrong sign is refused before the run. After the
-    warm-up, Ctrl-C returns the draws so far with a warning, unless a checkpoint keeps them.
+    warm-up, Ctrl-C returns the draws so far with a warning, unless they are saved in a checkpoint.
 
     Args:
         potential: Called with the names of `init` as keywords, it returns U: minus the log of the
@@ -76,25 +81,30 @@ def infer(
             real numbers. The Jacobians are added for you, and draws come back constrained.
         batched: The potential takes a leading axis of chains, and returns a value for each.
             Otherwise it is vectorised by `torch.vmap`, or called in a loop where that fails.
-        ess: The effective draws wanted of every value.
-        chains: On each rank. `None` chooses up to 128, by the potential's size.
-        seed: Under a process group each rank adds its number, and gets the chains of all.
+        ess: The effective sample size that every value must reach.
+        chains: The number of chains on each rank. `None` chooses up to 128, by the potential's
+            size.
+        seed: Under a process group each rank adds its rank to the seed, and gets the chains of all
+            ranks.
         compile: `None` replays a recording of the potential's operations, and compiles that once
             the run is long enough to pay for it. `True` compiles at once, or warns why it cannot.
-            `False` calls the potential itself every time, as for a debugger. The first two are
-            compared with the potential as the run goes, and start again eagerly if they differ.
+            `False` calls the potential itself every time, as for a debugger. A replayed or compiled
+            potential is checked against the original during the run. If they differ, the run starts
+            again eagerly.
         checkpoint: A file, as for `sample`.
         progress: Show a progress bar.
         max_gradients: A budget, in gradients of all chains at once, of at least 100. When it is
-            spent, the draws so far come back with a warning. Finding which chain made the
-            potential raise may overdraw it. `None` allows 250,000 for each 1,000 of `ess`.
+            spent, the draws so far come back with a warning. The run may exceed the budget while it
+            finds which chain made the potential raise. `None` allows 250,000 for each 1,000 of
+            `ess`.
 
     Returns:
         A `Run`, with the draws of each name as (chain, draw, ...).
 
     Raises:
-        ValueError: The potential has a slip, or `init` does not meet its constraint.
-        DivergenceError: U is not finite near `init`, or the chains run off.
+        ValueError: The potential is random, has a broken gradient or has the wrong sign, or `init`
+            does not meet its constraint.
+        DivergenceError: U is not finite near `init`, or the chains diverge to infinity.
         CheckpointError: The file is damaged, or belongs to another run.
 
     Example:
@@ -147,7 +157,7 @@ def infer(
 def _drive(
     chain: SelfTuning, ess: int, file: Checkpoint | None, progress: bool, max_gradients: int | None
 ) -> tuple[Draws, Stopping, _Cut | None]:
-    """Run the chains to their goal, or on from the file. It may raise `Miscompiled`."""
+    """Run the chains to their goal, resuming from any checkpoint. It may raise `Miscompiled`."""
     recorders = {"z": Recorder(chain.states()[0], LEAST_DRAWS, keep=True)}
     driver = Driver(
         chain, {"z": chain.params[0]}, recorders, chain.round_length(), advice=_IMPROPER
@@ -183,7 +193,7 @@ def _drive(
 
 
 def _started_over(chain: SelfTuning, fault: str, seed: int, file: Checkpoint | None) -> SelfTuning:
-    """New chains, on the eager potential. An audit samples, so no earlier step can be trusted."""
+    """Restart on the eager potential. Audits are only spot checks, so no past step is trusted."""
     warnings.warn(
         f"{fault}. The draws so far are dropped, and the run starts again eagerly. If the "
         "potential does not change as it runs, please report this",
@@ -249,7 +259,7 @@ def _fingerprint(density: Density, x: Tensor) -> Tensor:
 def _judged(
     run: Run, stopping: Stopping, cut: _Cut | None, ess: int, eps: float, matrices: list[str]
 ) -> list[str]:
-    """A run's warnings. `matrices` are the parameters that have a constraint on a matrix."""
+    """A run's warnings. `matrices` are the parameters that have a matrix constraint."""
     if cut is None:
         remedies = _REMEDIES._replace(slow=_REMEDIES.slow.format(limit=stopping.limit))
         found = list(checks.spike(run, remedies))

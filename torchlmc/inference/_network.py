@@ -16,11 +16,14 @@ from .running import Checkpoint, describe, progress_bar
 
 _STEPS, _FEWEST_STEPS = 30_000, 100
 _PROBES = 256  # examples on which the predictions are compared
-_MOST_DRIFT = 0.5  # of the predictions' spread, between the two halves of the run
-_SAME_LOSSES = 1e-4  # A checkpoint's may differ by this share, as they do on another device.
-# Of the weights: the chains, the optimizer's and the sampler's state, and a step's temporaries.
+# The largest change in the predictions between the two halves of the run, relative to their spread.
+_MOST_DRIFT = 0.5
+# The relative tolerance for a checkpoint's losses, which differ slightly between devices.
+_SAME_LOSSES = 1e-4
+# The copies of the weights in memory: the chains, the optimizer's and the sampler's state, and a
+# step's temporaries.
 _WORKING_COPIES = 16
-_TENSOR_BYTES = 500  # that each tensor of a sample takes beside its values
+_TENSOR_BYTES = 500  # The overhead of each tensor in a sample, in addition to its values.
 
 
 def sample_network(
@@ -36,22 +39,25 @@ def sample_network(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> WeightCollector:
-    """Train an ensemble from fresh starts, and sample on from it by `MCLMC` on all the data.
+    """Train an ensemble from random starts, then sample from there with full-batch `MCLMC`.
 
-    A tenth of the data first chooses the step, which is often far longer than exact work allows.
-    So the law is biased, towards what predicts well. A `ConvergenceWarning` says if sampling did
-    not beat the ensemble there, or if the predictions were still changing at the end.
+    The step size is first chosen on held-out data: a tenth of the examples, and at most 2,000. It
+    is often far larger than accurate sampling allows, so the samples are biased towards weights
+    that predict well. A `ConvergenceWarning` says if sampling did not beat the ensemble on the
+    held-out data, or if the predictions were still changing at the end.
 
     Args:
         model: It is left as it was, and sampled in eval mode, so dropout is off. Frozen parameters
             stay fixed. The work is done on its device.
         loss: `loss(outputs, targets)` is the negative log-likelihood, averaged over the examples.
         inputs, targets: An example in each row. Standardise them first.
-        chains: Under a process group, the ranks share them out, and each gets all the samples.
-        prior: The standard deviation of every weight's Gaussian. `None` is 4 over the root of the
-            layer's fan-in, and at most 1.
-        steps: Of the whole run; 30,000 if `None`. More predict better.
-        seed: That of the starts and the noise.
+        chains: The number of chains. Under a process group they are divided among the ranks, and
+            each rank gets all the samples.
+        prior: The standard deviation of every weight's Gaussian prior. `None` is 4 over the square
+            root of the layer's fan-in, and at most 1.
+        steps: The number of steps in the whole run; 30,000 if `None`. More steps give better
+            predictions.
+        seed: The seed for the initial weights and the noise.
         checkpoint: A file to save in as the run goes, and to continue from.
         progress: Show a progress bar.
 
@@ -60,7 +66,7 @@ def sample_network(
 
     Raises:
         ValueError: The model has a BatchNorm in training mode, or the data do not fit together.
-        MemoryError: The draws would not fit. This comes before the first step.
+        MemoryError: The draws would not fit. It is raised before the first step.
         CheckpointError: The file is damaged, or belongs to another network or run.
         DivergenceError: The loss stopped being finite.
 
@@ -147,7 +153,7 @@ def _look_at(run: NetworkRun, file: Checkpoint | None, is_last: bool) -> None:
     if not all(is_finite):
         raise DivergenceError(
             f"by step {run.step} the loss or its gradient was not finite; standardise the data, "
-            "and keep any scale in the loss above 0, as with softplus"
+            "and keep any scale in the loss above 0, for example with softplus"
         )
     if file is not None and any(is_due):
         file.extras = {"losses": _fingerprint(run)}
@@ -156,7 +162,7 @@ def _look_at(run: NetworkRun, file: Checkpoint | None, is_last: bool) -> None:
 
 @_precision.full()
 def _fingerprint(run: NetworkRun) -> Tensor:
-    """Each chain's loss on some examples. Untrained, most classifiers have the same mean loss."""
+    """Each chain's loss on some examples. A mean would not tell untrained classifiers apart."""
     return run.ensemble.pointwise(run.x, *_probes(*run.data)).cpu().nan_to_num(0.0, 0.0, 0.0)
 
 
@@ -172,7 +178,7 @@ def _probes(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _complaints(run: NetworkRun, draws: list[Tensor]) -> list[str]:
-    """Weights never agree between chains, so the run is judged by what they predict."""
+    """The run's warnings, based on predictions, since weights never agree between chains."""
     trained, sampled, probes = run.scores[0], min(run.scores[1:]), _probes(*run.data)
     losses = torch.stack([run.ensemble.pointwise(rows.to(run.x), *probes) for rows in draws])
     early, late = (half.flatten(0, 1).mean(0) for half in losses.tensor_split(2))
@@ -183,8 +189,8 @@ def _complaints(run: NetworkRun, draws: list[Tensor]) -> list[str]:
     if sampled > trained:
         found.append(
             "Sampling did not beat the ensemble that it started from: on held-out examples its "
-            f"loss was {sampled:.3g}, and the ensemble's {trained:.3g}. Try another prior, or keep "
-            "to the ensemble."
+            f"loss was {sampled:.3g}, and the ensemble's {trained:.3g}. Try another prior, or use "
+            "the ensemble alone."
         )
     if drift > _MOST_DRIFT:
         found.append(

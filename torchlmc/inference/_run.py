@@ -28,10 +28,10 @@ class Streamed(NamedTuple):
 class Marginal:
     """One parameter's draws and statistics. Each statistic pools the chains, entry by entry.
 
-    Without `keep_draws`, the mean and standard deviation still use every draw. The rest comes from
-    up to 4 million values of evenly thinned draws, so `ess` is a lower bound. Of a parameter with
-    more than 2,048 entries, whose draws do not fit in that, only the quantiles named to `sample`
-    are known, and diagnostics are NaN but for 256 entries.
+    Without `keep_draws`, the mean and standard deviation still use every draw. The other statistics
+    come from up to 4 million values of evenly thinned draws, so `ess` is a lower bound. If a
+    parameter has more than 2,048 entries and its draws exceed that limit, only the quantiles named
+    in the call to `sample` are available, and the diagnostics are NaN for all but 256 entries.
 
     Args:
         event: The shape of one draw. A `Run` makes its own marginals.
@@ -116,7 +116,7 @@ class Marginal:
         return (torch.stack(rows) if levels.ndim else rows[0]).reshape(levels.shape + self.event)
 
     def resampled(self) -> Tensor:
-        """The stored draws as (chain, draw, entry), repeated or dropped so that all weigh alike."""
+        """The stored draws as (chain, draw, entry), resampled to have equal weights."""
         if self.weights is None:
             return self.stored
         totals = self.weights.flatten().cpu().double().cumsum(0)
@@ -188,19 +188,20 @@ class Run:
 
     Attributes:
         warnings: A sentence for each reason not to trust the run, with its remedy.
-        notes: A sentence for each thing that was chosen or mended on the way.
-        stats: What the sampler says of each step, as (chain, draw), by ArviZ's names. `lp` is -U
-            at each draw; of a minibatch sampler, it is minus the loss before the step.
+        notes: A sentence for each automatic choice or correction during the run.
+        stats: The sampler's statistics for each step, as (chain, draw), by ArviZ's names. `lp` is
+            -U at each draw; for a minibatch sampler, it is minus the loss before the step.
         acceptance_rate: The share of proposals that each chain accepted.
         nonfinite_proposals: How many proposals of each chain were not finite.
-        divergences: How many of each chain's paths blew up, under `HMC` or `NUTS`.
+        divergences: How many of each chain's paths diverged, under `HMC` or `NUTS`.
         temperatures: The ladder of replica exchange, coldest first.
         swap_rates: The share of swaps accepted between each pair of neighbouring temperatures.
-        round_trips: How often a state went from the coldest rung to the hottest and back, in all.
+        round_trips: How often a state went from the lowest temperature to the highest and back, in
+            total.
         diverged_at: With `on_divergence="continue"`, each chain's first bad step, or 0.
-        gradient_evaluations: From `infer` and `smc`, those of all chains, warm-up included.
+        gradient_evaluations: From `infer` and `smc`, the total over all chains, warm-up included.
         path: How the potential ran: `"compiled"`, `"replayed"` from a recording, `"eager"`, or
-            `"looped"` over the chains. `notes` says why it was not a faster one that was allowed.
+            `"looped"` over the chains. `notes` says why a faster option was not used.
         log_evidence, log_evidence_error: From `smc`, with its standard error.
 
     Example:
@@ -301,10 +302,9 @@ class Run:
     ) -> Any:
         """The run as ArviZ's data, for its `loo`, `compare`, `bfmi` and predictive plots.
 
-        It needs that extra, and gives an `InferenceData` under ArviZ 0.x and a `DataTree` under
-        1.x. A model of `from_pyro` supplies all three arguments, unless the run has been through a
-        pickle. ArviZ knows no weights, so weighted draws are resampled, and go without their
-        `stats`.
+        It needs ArviZ, and returns an `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x. A
+        model from `from_pyro` supplies all three arguments, unless the run has been pickled. ArviZ
+        does not support weights, so weighted draws are resampled and their `stats` are omitted.
 
         Args:
             log_likelihood: Called with one draw of the run as keywords, it returns the log density

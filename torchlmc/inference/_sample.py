@@ -55,27 +55,27 @@ def sample(
         draws: How many states of each chain to record.
         warmup: Steps to take first, and discard.
         thin: Steps from one draw to the next.
-        adapt: Tune lr and the preconditioner of a Metropolis sampler during warm-up, and leave
-            them in the sampler. `"dense"` or `"diagonal"` chooses the form; `True` is dense up to
-            200 values a chain. Of `MCLMC`, it tunes each chain's lr.
+        adapt: Tune lr and the preconditioner of a Metropolis sampler during warm-up, and leave them
+            in the sampler. `"dense"` or `"diagonal"` chooses the form; `True` is dense up to 200
+            values a chain. For `MCLMC`, it tunes each chain's lr.
         replicas: Above 1, run this many temperatures of each chain and swap states between them,
             to cross between modes. The ladder is tuned during warm-up.
         keep_draws: `False` streams the statistics in bounded memory; see `Marginal`.
         compile: Fuse several steps, potential included, with `torch.compile`. Where that fails,
             it warns and runs eagerly.
         checkpoint: A file to write at intervals, on Ctrl-C and at the end. The same call continues
-            from it, and gives the draws of an unbroken run.
+            from it, and gives the draws of an uninterrupted run.
         progress: Show a progress bar.
         scheduler: Its `step()` is called after every step.
         callback: Called after every step with that step's number, from 1. It may change the
             parameters or the potential, as a Gibbs step does.
         quantiles: The levels to stream for a parameter that is too large to keep draws of.
-        max_temperature: The hottest that a replica may get, relative to the target.
+        max_temperature: The highest temperature of a replica, relative to the target.
         checkpoint_every: The seconds between checkpoints.
         on_divergence: `"raise"` a `DivergenceError`, or `"continue"` with the other chains and
             report it in `Run.diverged_at`.
         across_ranks: Under a process group, every rank makes this call with its own seed, and each
-            gets the chains of all. `False` keeps the run to this rank.
+            gets the chains of all ranks. `False` keeps the run to this rank.
         track: Functions to record at each draw, by name. Each takes the potential's arguments and
             gives a value for each chain, and `run[name]` is then like a parameter's marginal.
 
@@ -147,7 +147,7 @@ def _checked_track(track: Any, sampler: Sampler) -> dict[str, Callable[..., Any]
 
 
 def _compares_values(sampler: Sampler, plan: dict[str, Any]) -> bool:
-    """A Metropolis test, a swap or a tuner takes differences of U, which TF32 would drown."""
+    """Whether differences of U are used (Metropolis, swaps, tuning), which TF32 would spoil."""
     return isinstance(sampler, Metropolis) or plan["replicas"] > 1 or bool(plan["adapt"])
 
 
@@ -240,7 +240,7 @@ def _complaints(
         stranded="start them where the others are, or use infer, which does so",
         divergent="lower lr, without adapt",
         infinite="see diverged_at for the chains at fault",
-        wall="sample a transform that has no bounds, as infer does with its constraints",
+        wall=("sample an unbounded transform of the parameter, as infer does with its constraints"),
     )
 
     @functools.cache

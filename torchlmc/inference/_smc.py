@@ -32,19 +32,20 @@ def smc(
     checkpoint_every: float = 30.0,
     across_ranks: bool = True,
 ) -> Run:
-    """Carry particles from the prior to the posterior, and find the log evidence on the way.
+    """Move particles from the prior to the posterior, and estimate the log evidence.
 
-    It raises the likelihood to powers from 0 to 1, each as far as leaves the weights an ESS of 90%.
-    After each it resamples, tunes the sampler's step and preconditioner, and moves the particles
-    until they have mixed. The result has one draw of each particle, all of the same weight, and
-    `log_evidence` with its standard error, `log_evidence_error`.
+    It raises the likelihood to powers from 0 to 1, choosing each increase so that the weights keep
+    an ESS of 90%. After each increase it resamples, tunes the sampler's step and preconditioner,
+    and moves the particles until they have mixed. The result has one draw of each particle, all of
+    the same weight, and `log_evidence` with its standard error, `log_evidence_error`.
 
     Args:
         sampler: A Metropolis sampler at temperature 1. Its parameters hold draws from the prior,
-            one particle for each chain, and are left at the posterior's.
-        likelihood: -log p(data | parameters), called as in `sample`. Its constant counts.
-        prior: The prior's potential, whose constant does not. A sampler's prox is a part of the
-            prior, and so is `PCNL`'s covariance. `None` if there is no more to it.
+            one particle for each chain, and end up holding draws from the posterior.
+        likelihood: -log p(data | parameters), called as in `sample`. Include its normalising
+            constant, because the evidence depends on it.
+        prior: The prior's potential, up to a constant. A sampler's prox is a part of the prior, and
+            so is `PCNL`'s covariance. `None` if the prior has no other term.
         progress, checkpoint, checkpoint_every, across_ranks: As for `sample`.
 
     Returns:
@@ -99,8 +100,9 @@ def smc(
         driver.run()
     if particles.progress.power < 1:
         raise RuntimeError(
-            f"after {_MOST_STAGES} stages the power is only {particles.progress.power:.2g}; "
-            "check that the posterior has a finite integral, or narrow the prior"
+            f"after {_MOST_STAGES} stages the likelihood's power is only "
+            f"{particles.progress.power:.2g}; check that the posterior has a finite integral, or "
+            "narrow the prior"
         )
     with contextlib.nullcontext() if across_ranks else _distributed.alone():
         run = _result(particles, params, live)
@@ -111,7 +113,7 @@ def smc(
 
 
 class _Forgetful(Recorder):
-    """Only the last state of the particles matters, and the parameters hold that."""
+    """A recorder that stores nothing, since the parameters hold the particles' final state."""
 
     def __init__(self, like: Tensor) -> None:
         super().__init__(like, 1, keep=True)
@@ -145,7 +147,10 @@ def _checked(
                 f"{_LEAST_PARTICLES} particles, which lie on the parameters' first axis; try 4000"
             )
     if prior is not None and not value.isfinite().all():
-        raise ValueError("the prior's potential is not finite at some particle; draw them from it")
+        raise ValueError(
+            "the prior's potential is not finite at some particle; draw the particles from "
+            "the prior"
+        )
     if all((p == p[:1]).all() for p in live):
         raise ValueError("the particles are all the same; start them at draws from the prior")
     return count, start

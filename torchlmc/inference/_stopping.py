@@ -12,10 +12,12 @@ from .running import Driver, extension, pool
 
 LEAST_DRAWS = 48
 _MOST_DRAWS, _MOST_VALUES = 10_000, 2**27
-_MOST_CALLS = 250_000  # for an ess of 1,000 and no budget: minutes, for a small network
-_TRIAL_DRAWS = 400  # before a run that would not reach its goal within the cap is given up
+# The default budget for an ess of 1,000. It takes minutes for a small network.
+_MOST_CALLS = 250_000
+# The draws to take before abandoning a run that would not reach its goal within the cap.
+_TRIAL_DRAWS = 400
 _TO_CHECK_ENTRIES = 100  # gradients
-_WINDOW_COPIES = 6  # of positions and gradients, that tuning holds at once
+_WINDOW_COPIES = 6  # The copies of the positions and gradients that tuning holds at once.
 _TO_SAVE = "ask for a smaller ess or fewer chains, or use sample with keep_draws=False"
 _POOR_EFFICIENCY, _MOST_RETUNINGS = 0.08, 3
 
@@ -33,7 +35,7 @@ class Stopping:
 
     Attributes:
         worst: The worst entries of the last round of sampling, if they have been found.
-        limit: What a run that is given up would have gone past, in words.
+        limit: If the run is abandoned, a description of the limit that it would have exceeded.
     """
 
     def __init__(self, driver: Driver, chain: SelfTuning, draws: Draws, ess: int) -> None:
@@ -70,7 +72,7 @@ class Stopping:
 
     @property
     def has_draws(self) -> bool:
-        """Whether there are any from after the warm-up."""
+        """Whether there are any draws from after the warm-up."""
         return self._is_in_a_round or self._run is not None
 
     def latest_run(self) -> Run:
@@ -84,7 +86,7 @@ class Stopping:
 
     def _after_warmup(self) -> int:
         progress = self._chain.progress
-        # No tuning carries a chain between distant modes, so say that soon.
+        # Tuning cannot move a chain between distant modes, so report them early.
         is_futile = progress.stage == TUNING and self._is_in_distant_modes()
         was_settling = progress.stage == SETTLING
         self._chain.end_round()

@@ -20,8 +20,8 @@ class LinearOperator(ConstantsModule):
     A subclass writes `forward` and `adjoint`. `A @ B`, `A + B`, `A - B`, `c * A` and `A.T` are
     operators too, where c is a number or a tensor that broadcasts against A x.
 
-    An operator follows a `Parameter`, or a tensor that needs a gradient: it reads the present
-    value at each call, and passes a gradient to it.
+    If an operator is given a `Parameter`, or a tensor that requires a gradient, it reads the
+    current value at each call and passes gradients back to it.
 
     Attributes:
         is_orthogonal: Whether the adjoint is the inverse.
@@ -117,7 +117,8 @@ class LinearOperator(ConstantsModule):
     def current_norm_bound(self, x: Tensor) -> float:
         """`norm_bound`, which is computed again only once the operator has changed.
 
-        If its tensors cannot show that, its result on a fixed input does. That waits for a device.
+        If a change cannot be detected from the operator's tensors, it is detected by applying the
+        operator to a fixed input, which synchronises with the device.
         """
         known, key = vars(self).setdefault("_bounds", {}), (x.shape, x.dtype)
         if (last := known.get(key)) is not None and _fast.tracing():
@@ -133,7 +134,7 @@ class LinearOperator(ConstantsModule):
         return last[0]
 
     def rank(self, x: Tensor) -> int:
-        """The number of real directions of x that it keeps: as many as shapes and masks allow."""
+        """An upper bound on the rank over the reals, from the shapes and masks."""
         with torch.no_grad():
             return min(t.numel() * (1 + t.is_complex()) for t in (x, self(x)))
 
@@ -205,7 +206,7 @@ class LinearOperator(ConstantsModule):
 
 
 def seeded_normals(like: Tensor, count: int) -> list[Tensor]:
-    """Probes like a tensor, which are the same on every device and leave torch's seed alone."""
+    """Random test inputs that are the same on every device and leave torch's seed alone."""
     generator = torch.Generator().manual_seed(0)
     options: dict[str, Any] = {"dtype": torch.complex64 if like.is_complex() else None}
     options |= {"generator": generator, "device": "cpu"}
@@ -226,12 +227,12 @@ def kept_values(factor: Any, x: Tensor) -> int:
 
 
 def by_parts(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """A real linear function of a complex tensor, whose two parts go in as a batch."""
+    """Apply a real linear function to the real and imaginary parts of a tensor, as a batch."""
     return torch.complex(*function(torch.stack((x.real, x.imag))))
 
 
 def summed_adjoints(scenes: list[Tensor], y: Tensor) -> Tensor:
-    """An adjoint that turns complex data into a real scene shows that the scene is real."""
+    """Sum the adjoints' results. If one is real for complex data, the scene is real."""
     total = sum(scenes[1:], scenes[0])
     return total.real if y.is_complex() and not all(map(Tensor.is_complex, scenes)) else total
 

@@ -19,7 +19,7 @@ class Blur(LinearOperator):
 
     Args:
         kernel: A matrix of any size, used as given: it is not normalised.
-        boundary: What lies outside the image. `"zero"` is darkness, `"circular"` wraps around,
+        boundary: What lies outside the image. `"zero"` pads with zeros, `"circular"` wraps around,
             and `"reflect"` mirrors about the edge pixel, as torch's `pad` does. `"valid"` keeps
             only pixels that need nothing from outside, so each side shrinks by k - 1.
 
@@ -95,7 +95,7 @@ class Blur(LinearOperator):
         return correlate(x, taps, padding, *affine)
 
     def _factors(self, taps: Tensor, adjoint: bool) -> list[Tensor]:
-        """Finding them waits for the device, so that is done once, and not for a moving kernel."""
+        """The factors, cached to avoid device synchronisation. Not for a varying kernel."""
         kernel = self.kernel
         if kernel.requires_grad or kernel.is_inference():
             return _separable.whole(taps)
@@ -132,7 +132,7 @@ class Blur(LinearOperator):
         return same, full if self.boundary == "reflect" else mirrored
 
     def check_input(self, x: Tensor, may_be_small: bool = False) -> None:
-        """Refuse what is no image, or smaller than the kernel."""
+        """Raise if x is not an image, or is smaller than the kernel."""
         if x.ndim < 2 or not x.is_floating_point():
             raise ValueError(
                 f"Blur needs floating-point images, not {x.dtype} of shape {tuple(x.shape)}"
@@ -197,7 +197,8 @@ def gaussian_kernel(std: float | Tensor) -> Tensor:
     """A Gaussian of `std` pixels, cut at four times that, that sums to 1, in float64.
 
     Args:
-        std: Its standard deviation, in pixels. The kernel is differentiable in a tensor.
+        std: Its standard deviation, in pixels. If it is a tensor, the kernel is differentiable with
+            respect to it.
 
     Returns:
         A matrix.

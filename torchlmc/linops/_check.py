@@ -18,7 +18,7 @@ def _share(difference: Tensor, *wholes: Tensor) -> float:
 
 @torch.no_grad()
 def nonlinearity(forward: Map, like: Tensor) -> float:
-    """By how much A(a - 2 b) and A a - 2 A b differ, as a share, for scenes like this one."""
+    """The relative difference of A(a - 2 b) and A a - 2 A b, for scenes like this one."""
     a, b = seeded_normals(like, 2)
     whole, parts = forward(a - 2 * b), forward(a) - 2 * forward(b)
     return _share(whole - parts, parts) if parts.any() else 0.0
@@ -26,7 +26,7 @@ def nonlinearity(forward: Map, like: Tensor) -> float:
 
 @torch.no_grad()
 def adjoint_error(forward: Map, adjoint: Map, like: Tensor) -> float:
-    """By how much <A x, y> and <x, A'y> differ, as a share, where both are large."""
+    """The relative difference of <A x, y> and <x, A'y>, for x and y that make both large."""
     (first,) = seeded_normals(like, 1)
     image = forward(first)
     scene = _complex.restricted(adjoint(image), first)
@@ -45,9 +45,9 @@ def check(
 
     Args:
         operator: A `LinearOperator`.
-        shape: That of a scene.
-        dtype, device: Those of a scene; by default, those of the operator's own tensors. The scene
-            is complex if the adjoint's result is.
+        shape: The shape of one input.
+        dtype, device: The dtype and device of an input; by default, those of the operator's own
+            tensors. The scene is complex if the adjoint's result is.
 
     Raises:
         ValueError: It names the property that fails, and by how much.
@@ -62,7 +62,7 @@ def check(
     (x,) = seeded_normals(operator._empty_scene(shape).to(device, dtype), 1)
     allowed = 3 * torch.finfo(x.dtype).eps ** 0.5
     if not (image := operator(x)).isfinite().all():
-        raise ValueError(f"{name} gives values that are not finite for a scene that is")
+        raise ValueError(f"{name} gives values that are not finite for a finite input")
     y = seeded_normals(image, 3)[-1]
     if (back := operator.adjoint(y)).shape != x.shape:
         raise ValueError(f"{name}'s adjoint has the shape {tuple(back.shape)}, not {tuple(shape)}")
@@ -79,7 +79,7 @@ def check(
     error = max(adjoint_error(operator, operator.adjoint, x), _share(gap, image, back))
     if not error <= allowed:
         raise ValueError(
-            f"{name}'s adjoint is wrong: <A x, y> and <x, adjoint(y)> differ by {100 * error:.2g}%"
-            ". It must be the conjugate transpose, and no inverse; linops.Function makes one from "
-            "the forward map alone"
+            f"{name}'s adjoint is wrong: <A x, y> and <x, adjoint(y)> differ by "
+            f"{100 * error:.2g}%. It must be the conjugate transpose, not the inverse; "
+            "linops.Function makes one from the forward map alone"
         )

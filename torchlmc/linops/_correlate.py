@@ -28,7 +28,7 @@ class Padding(NamedTuple):
     mode: str
 
     def size(self, x: Tensor, taps: Tensor) -> tuple[int, int]:
-        """That of the padded image once it is correlated."""
+        """The size of the result of correlating the padded image."""
         (height, width), (rows, columns) = x.shape[-2:], taps.shape
         return (
             height + self.top + self.bottom - rows + 1,

@@ -15,8 +15,8 @@ class Function(LinearOperator):
     Args:
         f: A linear function of one scene, written with torch. Its result may be complex. It
             may change between calls, and gradients reach the tensors that it reads.
-        shape: The scene's.
-        dtype: The scene's, if it is complex or if f takes only one precision.
+        shape: The shape of one scene.
+        dtype: The scene's dtype, if it is complex or if f takes only one precision.
 
     Example:
         >>> import torch
@@ -26,7 +26,9 @@ class Function(LinearOperator):
                 [0., 1., 2.]])
     """
 
-    _takes_complex = False  # Once it has, an adjoint for real scenes would lose a part.
+    # Set once f has taken a complex input. An adjoint for real scenes would then drop the imaginary
+    # part.
+    _takes_complex = False
 
     def __init__(
         self, f: Callable[[Tensor], Tensor], shape: Sequence[int], dtype: torch.dtype | None = None
@@ -57,7 +59,7 @@ class Function(LinearOperator):
 
     @_precision.no_autocast()
     def fixed_adjoint(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """The adjoint of f as it is now, for data like these. Each call of it saves one of f."""
+        """The adjoint of the current f, for data like these. Reusing it avoids calls of f."""
         with torch.inference_mode(False), torch.enable_grad():
             scene = torch.zeros(self.shape, dtype=self._scene_dtype(like), device=like.device)
             image = self.f(scene.requires_grad_())

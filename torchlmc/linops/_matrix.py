@@ -18,7 +18,7 @@ class Matrix(LinearOperator):
     Args:
         matrix: (data, pixels), as an array, a tensor, or a sparse one of torch or SciPy. If it is
             complex, so is the scene. A dense one is not copied.
-        shape: The scene's.
+        shape: The shape of one scene.
 
     Example:
         >>> import torch

@@ -10,7 +10,7 @@ from torch.nn import functional
 from .. import _checks, _fast
 from ._base import LinearOperator, by_parts, with_adjoint
 
-_MOST_SAMPLES = 2**23  # The plain form takes so many views at once that it gathers this many.
+_MOST_SAMPLES = 2**23  # The plain torch code takes views in batches that gather this many samples.
 
 
 class Radon(LinearOperator):
@@ -22,7 +22,7 @@ class Radon(LinearOperator):
     crosses, by linear interpolation (Joseph, 1982), and the adjoint is the exact transpose.
 
     Args:
-        angles: Those of the views, in radians.
+        angles: The projection angles, in radians.
         shape: The scene's rows and columns.
         axis: How many bins past the detector's middle the rotation axis falls.
         bins: The length of the detector; the scene's width if `None`.

@@ -18,8 +18,9 @@ class Stack(LinearOperator):
 
     Args:
         operators: Each takes the same scene.
-        shape: The scene's. Without it a scene has the shape that one of the operators asks for, or
-            else their `dims` or 2 axes, and the adjoint returns the shape that was last applied.
+        shape: The shape of one scene. Without it a scene has the shape that one of the operators
+            asks for, or else their `dims` or 2 axes, and the adjoint returns the shape that was
+            last applied.
 
     Example:
         >>> import torch
@@ -62,8 +63,8 @@ class Stack(LinearOperator):
             self(y.real.new_zeros(self.input_shape))
         if (layout := self._layouts.get(y.shape[-1])) is None:
             raise ValueError(
-                f"Stack knows of no scene whose results have {y.shape[-1]} values in all; check "
-                "the data's last axis, and pass the scene's shape to Stack"
+                f"Stack knows of no scene shape for which its results have {y.shape[-1]} values "
+                "in all; check the data's last axis, and pass the scene's shape to Stack"
             )
         pieces = y.split([shape.numel() for shape, _ in layout], -1)
         scenes = []

@@ -21,12 +21,12 @@ def total(values: Tensor, batch_dims: int) -> Tensor:
 
 
 def checked(step: Step) -> Step:
-    """Refuse a negative step. A tensor goes unread, so that no device is waited for."""
+    """Refuse a negative step. A tensor is not checked, to avoid a device synchronisation."""
     return step if isinstance(step, Tensor) else _checks.positive("step", step, or_zero=True)
 
 
 def one_number(name: str, value: Any) -> Any:
-    """A positive number as a float, or as it is if it is a tensor that must be followed."""
+    """A positive number as a float. A tensor whose value may change is returned as it is."""
     if isinstance(value := _checks.positive(name, value), Tensor) and value.numel() != 1:
         raise ValueError(f"{name} must be one number, but has shape {tuple(value.shape)}")
     is_followed = isinstance(value, nn.Parameter) or getattr(value, "requires_grad", False)
@@ -51,8 +51,8 @@ class Prox(ConstantsModule):
     A subclass writes `forward` and `value`. `step` is a number, or a tensor that broadcasts
     against x, such as one step per chain. A result depends on the arguments alone.
 
-    A weight that is a `Parameter`, or a tensor that needs a gradient, is followed: each call reads
-    its present value, and passes a gradient to it. Any other tensor is copied.
+    If a weight is a `Parameter`, or a tensor that requires a gradient, each call reads its current
+    value and passes gradients back to it. Any other tensor is copied.
 
     Attributes:
         elementwise: Whether g is the same function of every entry, summed. Only then can it act
@@ -112,7 +112,7 @@ class Prox(ConstantsModule):
     def log_normaliser(self, x: Tensor) -> Tensor | None:
         """The log of the integral of exp(-g) over all of x, up to a constant; `None` if unknown.
 
-        A homogeneous term knows it as a function of its weight, which `empirical_bayes` needs.
+        For a homogeneous term it is a known function of the weight, which `empirical_bayes` needs.
         """
         return None
 

@@ -16,7 +16,8 @@ class Composed(Iterative):
     """g(A x).
 
     If A is orthogonal, as a `Wavelet` is, the prox is A' prox_g(A x). Otherwise it is found by
-    accelerated proximal gradient steps on the dual, and a constraint is then met only nearly.
+    accelerated proximal gradient steps on the dual, and a constraint is then met only
+    approximately.
 
     Args:
         g: A `Prox`, which must be convex unless A is orthogonal.
@@ -41,7 +42,7 @@ class Composed(Iterative):
         self._is_square: dict[Any, bool] = {}
 
     def _is_closed_form(self, x: Tensor) -> bool:
-        """A unitary map into complex values has more directions than a real x can use."""
+        """Whether A is orthogonal and square. A unitary map from real to complex is not square."""
         if not self.operator.is_orthogonal:
             return False
         if (key := (x.shape, x.dtype)) not in self._is_square:
@@ -76,7 +77,7 @@ class Composed(Iterative):
     def envelope(self, x: Tensor, step: Step, batch_dims: int = 0) -> Tensor:
         if not self._is_closed_form(x):
             return super().envelope(x, step, batch_dims)
-        # The way through A' and back would round a point off the wall of a constraint.
+        # Applying A' and then A would round a point on a constraint's boundary to outside it.
         image = self.operator(x)
         return self.g.envelope(image, aligned(step, x, image), batch_dims)
 

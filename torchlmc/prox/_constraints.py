@@ -52,7 +52,7 @@ class Box(Prox):
         return _indicator(inside, x, batch_dims)
 
     def reflect(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """x mirrored in the walls until it lies inside, and where that has reversed an entry."""
+        """Reflect x at the bounds until it lies inside, and report which entries were reversed."""
         lower, upper = (self.constant_like(name, x) for name in ("lower", "upper"))
         # Between two walls, reflections repeat with a period of twice the width.
         period = 2 * (upper - lower)

@@ -16,9 +16,9 @@ from ._base import Prox, Step, aligned, checked, one_number, total
 class GaussianData(Prox):
     """f(x) = |A x - y|^2 / (2 sigma^2).
 
-    The prox solves (I + c A'A) z = x + c A'y, with c = step / sigma^2, by Chebyshev iteration.
-    That needs no inner products, so it never mixes a batch, and under a fixed built-in operator it
-    never waits for a device. Its cost grows as the square root of c |A|^2.
+    The prox solves (I + c A'A) z = x + c A'y, with c = step / sigma^2, by Chebyshev iteration. That
+    needs no inner products, so it never mixes a batch, and under a fixed built-in operator it never
+    synchronises with the device. Its cost grows as the square root of c |A|^2.
 
     Args:
         y: The observation, which may be complex.
@@ -100,7 +100,7 @@ class GaussianData(Prox):
         return total(parts.square(), batch_dims) / (2 * sigma**2)
 
     def log_normaliser(self, x: Tensor) -> Tensor | None:
-        """As a density of y, whose normaliser depends on sigma alone. That is left to the user."""
+        """The normaliser, as a density of y, depends on sigma alone. The user must add it."""
         return None if getattr(self.sigma, "requires_grad", False) else x.real.new_zeros(())
 
     def draw(

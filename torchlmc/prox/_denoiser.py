@@ -14,14 +14,14 @@ class Denoiser(Prox):
     """The prior whose score is (D(x) - x) / sigma^2 for a denoiser D, by Tweedie's formula.
 
     The result is x + (step / sigma^2) (D(x) - x), which is D(x) at a step of sigma^2. So `MYULA`
-    with it is PnP-ULA (Laumont et al., 2022); give that `smoothing=sigma**2`. It has no `value`
-    and passes no gradient, so a Metropolis sampler cannot take it.
+    with it is PnP-ULA (Laumont et al., 2022); give the sampler `smoothing=sigma**2`. It has no
+    `value` and passes no gradient, so a Metropolis sampler cannot take it.
 
     Args:
         net: It takes (batch, channels, rows, columns), and sigma too if it has a second argument
-            that is required, or is named `sigma` or, as in deepinv, `ths`.
-            An x of three axes is a batch of grey images, so give colours a fourth.
-        sigma: The noise that it removes, in the units of x.
+            that is required, or is named `sigma` or, as in deepinv, `ths`. An x of three axes is a
+            batch of grey images, so colour images need four axes.
+        sigma: The standard deviation of the noise that it removes, in the units of x.
 
     Example:
         >>> import torch
@@ -48,7 +48,7 @@ class Denoiser(Prox):
 
 @torch.no_grad()
 def denoised(denoiser: Callable[..., Tensor], images: Tensor, level: float) -> Tensor:
-    """Of (batch, channels, Y, X). It gets its own dtype, and the level if it takes one."""
+    """Denoise (batch, channels, Y, X) in the network's dtype, passing sigma if it takes it."""
     weights = denoiser.parameters() if isinstance(denoiser, nn.Module) else ()
     given = images.to(next((w.dtype for w in weights), images.dtype), copy=True)
     arguments = (given, level) if _takes_level(denoiser) else (given,)

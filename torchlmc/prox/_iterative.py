@@ -18,8 +18,9 @@ _LONGER, _TOLERANCE = 8, 0.1
 class Iterative(Prox):
     """A subclass writes `_approximate`.
 
-    A fixed count never waits for a device, can be compiled, and treats each chain alone. No count
-    suits every weight, so a default one is compared with a longer one on a few calls.
+    A fixed number of iterations needs no device synchronisation, can be compiled, and keeps the
+    chains independent. No number suits every weight, so on a few calls the default is checked
+    against a longer run.
     """
 
     iterations: int

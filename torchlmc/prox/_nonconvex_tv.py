@@ -62,7 +62,7 @@ class _Split(nn.Module):
     concave: _Concave
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        """The whole prior's, summed over all but the first `batch_dims` axes."""
+        """The value of the whole prior, summed over all but the first `batch_dims` axes."""
         return self.convex.value(x, batch_dims) + self.concave(x, batch_dims)
 
 
@@ -102,7 +102,8 @@ class METV(_Split):
         weight: The paper's tau.
         gamma: The smoothing of the envelope.
         isotropic: `False` makes the convex part the anisotropic TV.
-        iterations: Of the prox inside the envelope, whose step of gamma is long. The paper took 20.
+        iterations: The number of iterations for the prox inside the envelope, whose step, gamma, is
+            large. The paper used 20.
 
     Attributes:
         convex, concave: As for `MCTV`.

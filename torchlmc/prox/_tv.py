@@ -24,8 +24,9 @@ class TV(Norm, Iterative):
 
     Args:
         weight: A number, or a tensor that is 1 long along the last `dims` axes.
-        iterations: How many dual steps to take. With no tolerance either it takes 10, which is
-            enough while weight times step is small beside the differences in x, and warns if not.
+        iterations: How many dual steps to take. If neither this nor `tolerance` is given, it takes
+            10. That is enough while weight times step is small compared with the differences in x,
+            and it warns otherwise.
         tolerance: Instead of a count, go on until the duality gap proves that the rms error of
             each image is at most this, in the units of x. This reads values back from the device.
         isotropic: Sum the Euclidean lengths of the gradient, not the sizes of its components.
@@ -181,7 +182,7 @@ def add_huber_gradient(
 ) -> Tensor:
     """Add to `out` the gradient of weight * sum of huber(|Dx|), which is quadratic below `width`.
 
-    It is weight D'(Dx / max(|Dx|, width)), on images. With a `depth` it is on volumes, and that
+    It is weight D'(Dx / max(|Dx|, width)), on images. With a `depth` it is on volumes, and `depth`
     multiplies the differences between planes.
     """
     dims = 2 if depth is None else 3

@@ -18,7 +18,8 @@ from ._multi import Setting
 
 _FREEDOM = 4  # of a tensor's Student-t, for each entry
 _VECTOR_FAN_IN = 100
-_COLDNESS = 100  # the default temperature is below 1 over this, and below num_data over the weights
+# The default temperature is below both 1 / _COLDNESS and num_data / (number of weights).
+_COLDNESS = 100
 
 
 class AdamSGHMC(Sampler):
@@ -31,19 +32,20 @@ class AdamSGHMC(Sampler):
         D = 1 / (sqrt(v^) + eps + T sqrt(f) / N)
         w' = (1 - lr weight_decay) w - lr D m^ - sqrt(2 lr T D / N) u^
 
-    The hats are Adam's bias corrections. With D frozen, small steps and no weight decay, the law
-    is exp(-N loss / T) times a Student-t about w0 for each tensor, shard or chain. Unlike
-    in the other samplers, T does not temper that prior, so temperature 0 is AdamW.
+    The hats are Adam's bias corrections. With D frozen, small steps and no weight decay, the
+    stationary distribution is exp(-N loss / T) times a Student-t about w0 for each tensor, shard or
+    chain. Unlike in the other samplers, T does not temper that prior, so temperature 0 is AdamW.
 
     Args:
         params, lr: As for `torch.optim.AdamW`.
         seed: As for `Sampler`.
         betas, eps, weight_decay: As for `torch.optim.AdamW`.
         num_data: The number of examples that the loss is a mean over.
-        temperature: `None` is N / (100 N + d), for d trainable weights. That law is cold, and is
-            not the Bayesian posterior. If a closure declares chains, d is that of one chain.
-        prior: The size of a weight's move from its start, times the root of its fan-in, which is
-            100 for a vector. `None` turns the prior off.
+        temperature: `None` is N / (100 N + d), for d trainable weights. This gives a cold
+            posterior, not the Bayesian posterior. If a closure declares chains, d is that of one
+            chain.
+        prior: The prior scale of a weight's distance from its initial value, times the square root
+            of its fan-in. The fan-in of a vector is taken to be 100. `None` turns the prior off.
         adapt_steps: Freeze D after so many steps. `None` never does.
         foreach, fused: AdamW's choice among equal implementations. The quickest is always taken.
         amsgrad, maximize, capturable, differentiable: Only AdamW's default, `False`.
@@ -88,7 +90,7 @@ class AdamSGHMC(Sampler):
         others = {"amsgrad": amsgrad, "maximize": maximize, "capturable": capturable}
         for name, is_set in (others | {"differentiable": differentiable}).items():
             if is_set:
-                raise ValueError(f"AdamSGHMC has no form with {name}=True; drop it")
+                raise ValueError(f"AdamSGHMC does not support {name}=True; drop it")
         settings = {"betas": betas, "eps": eps, "weight_decay": weight_decay, "num_data": num_data}
         settings |= {"prior": prior, "adapt_steps": adapt_steps}
         super().__init__(params, lr, temperature, seed, **settings)

@@ -14,7 +14,10 @@ _ARITHMETIC |= {"minimum", "maximum", "clamp", "clamp_min", "clamp_max", "lt", "
 
 
 class AligningBlock(Block):
-    """Built-in samplers shape such a setting for each parameter. Here it does that by itself."""
+    """A block that broadcasts per-chain settings automatically, for user-defined samplers.
+
+    The built-in samplers reshape such a setting for each parameter themselves.
+    """
 
     def __getitem__(self, key: str) -> Any:
         value = self.group[key]

@@ -46,9 +46,9 @@ class Sampler(Optimizer):
         needs_gradient: If not, parameters move whether or not they have a gradient.
         needs_graph: Whether the gradients must be differentiable.
         is_elementwise: Whether it moves each entry alone, so that a shard can move alone.
-        can_temper: Whether its law is exp(-(U + `extra_energy`) / T), as `replicas` need.
+        can_temper: Whether its target is exp(-(U + `extra_energy`) / T), as `replicas` need.
         has_weights: Whether each draw counts by the `log_weight` in its `step_statistics`.
-        optional_settings: Those that may be `None`.
+        optional_settings: The settings that may be `None`.
 
     Raises:
         ValueError: A setting is out of its range, or `seed` is `None` under a process group.
@@ -202,7 +202,7 @@ class Sampler(Optimizer):
         return checked
 
     def _is_asked_for_state(self) -> bool:
-        """`torch.distributed.checkpoint` asks by a step with no length and no gradient."""
+        """Whether this is `torch.distributed.checkpoint`'s empty step to create the state."""
         steps = (group["lr"] for group in self.param_groups)
         is_still = all(
             lr.is_cpu and not lr.any() if isinstance(lr, Tensor) else lr == 0 for lr in steps
@@ -233,9 +233,10 @@ class Sampler(Optimizer):
         return self.take_step(closure)
 
     def advance_repeatably(self) -> Callable[[], Any]:
-        """`advance`, and return what does so again, sooner if one fused kernel did it all.
+        """`advance`, and return a function that repeats it, faster if it was one fused kernel.
 
-        That holds until a setting changes, or the memory of a parameter, gradient or state.
+        The function is valid until a setting changes, or until a parameter, gradient or state
+        tensor moves to other memory.
         """
         before = self.noise.position
         with _fast.recording() as calls:
@@ -296,7 +297,7 @@ class Sampler(Optimizer):
         return [] if group.get("prox") is None else [group["prox"]]
 
     def value_of_terms(self, values: Sequence[Tensor], batch_dims: int) -> Any:
-        """What U has beside the closure's value, unsmoothed, if `all_params` had these values."""
+        """The unsmoothed terms of U outside the closure, if `all_params` had these values."""
         live = set(self.live_params())
         owners = [(group, p) for group in self.param_groups for p in group["params"]]
         return sum(
@@ -344,11 +345,11 @@ class Sampler(Optimizer):
         ]
 
     def all_params(self) -> list[Tensor]:
-        """Those of every group, in order."""
+        """The parameters of every group, in order."""
         return [p for group in self.param_groups for p in group["params"]]
 
     def live_params(self) -> list[Tensor]:
-        """Those not frozen. If none needs a gradient, that is not meant as freezing."""
+        """The parameters that are not frozen, or all of them if none requires a gradient."""
         params = self.all_params()
         return [p for p in params if p.requires_grad] or ([] if self.needs_gradient else params)
 
@@ -364,7 +365,7 @@ class Sampler(Optimizer):
         return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith(__package__))
 
     def state_dict(self) -> dict[str, Any]:
-        """All that continues the chain bit for bit, except the parameters and any modules."""
+        """The state that continues the chain bit for bit, without parameters and modules."""
         with self.register_state_dict_post_hook(_saving.pack, prepend=True):
             return super().state_dict()
 

@@ -52,7 +52,8 @@ class Block:
         self.group, self.params, self._state, self._noise = group, params, state, noise
         self._direct = all(type(p) in _fast.TYPES and p.dtype in _fast.DTYPES for p in params)
         self.shards, self._stored = _sharding.shards(params), params
-        # What half precision rounds away is carried over, or small noise would vanish.
+        # The rounding error of half precision is carried to the next step. Otherwise small noise
+        # would vanish.
         self._remainders: list[Any] = [None] * len(params)
         if self._direct:
             self.xs = params
@@ -119,7 +120,7 @@ class Block:
         return piece
 
     def count_steps(self) -> list[int]:
-        """For each parameter, one more than this gave the last time."""
+        """Increment each parameter's step count, and return the counts."""
         for p in self.params:
             self._state[p]["step"] = int(self._state[p].get("step", 0)) + 1
         return [self._state[p]["step"] for p in self.params]
@@ -155,7 +156,7 @@ class Block:
         return self.xs if anchors is None else list(torch._foreach_sub(self.xs, anchors))
 
     def decayed_grads(self) -> list[Tensor]:
-        """The gradients with that of the `weight_decay` prior. Not to be changed."""
+        """The gradients plus the gradient of the `weight_decay` prior. Do not modify them."""
         offsets, decay = self.offsets(), self["weight_decay"]
         return list(torch._foreach_add(self.grads, offsets, alpha=decay)) if decay else self.grads
 
@@ -339,7 +340,7 @@ def _kinetic(
 
 
 def trial_of(move: Callable[[Block], None], **group: Any) -> Callable[[Tensor], list[Tensor]]:
-    """The trial of an update's kernel: two moves, of tensors in each precision and two layouts."""
+    """The self-test of an update kernel: two moves, in each precision and two layouts."""
 
     def trial(x: Tensor) -> list[Tensor]:
         params = [x[0], x[1, 0].T, x[1, 1].half(), x[1, 2].bfloat16()]

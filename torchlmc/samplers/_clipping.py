@@ -1,4 +1,4 @@
-"""Noticing that gradients are clipped, as some frameworks do unasked."""
+"""Detecting gradient clipping, which some frameworks turn on by default."""
 
 import collections
 import math
@@ -19,8 +19,8 @@ _NORMS = {"norm": 2, "largest entry": math.inf}
 class ClippingWatch:
     """Warns once if the gradient's size keeps coming out at one round number.
 
-    It looks on few steps, and only at gradients that were edited in place. A reading is copied
-    off the device without waiting, and used on a later step.
+    It checks only a few steps, and only gradients that were modified in place. The measurement is
+    copied from the device asynchronously, and is read on a later step.
     """
 
     def __init__(self) -> None:
@@ -54,7 +54,7 @@ class ClippingWatch:
     def _read(self, sampler: str, sizes: list[float], dtype: torch.dtype) -> None:
         self._pending, self._readings = None, self._readings + 1
         digits, tolerance = (2, 2e-5) if dtype.itemsize >= 4 else (1, torch.finfo(dtype).eps / 2)
-        # An L1 potential pins both sizes, and clipping only one.
+        # An L1 potential keeps both norms constant, whereas clipping fixes only one.
         is_moving = any(abs(a - b) > tolerance * a for a, b in zip(sizes, self._last, strict=True))
         self._last = sizes
         for name, size in zip(_NORMS, sizes, strict=True) if is_moving else ():
@@ -63,10 +63,10 @@ class ClippingWatch:
             if self._seen[name, limit] >= max(_LEAST_COUNT, _LEAST_SHARE * self._readings):
                 self._has_warned = True
                 warnings.warn(
-                    f"the gradient's {name} keeps coming out at {limit:g}, so it is being clipped. "
-                    f"{sampler}'s noise is not, and its draws will be too wide. Turn clipping "
-                    "off: max_grad_norm=0 in Hugging Face's TrainingArguments, or "
-                    "gradient_clip_val=None in Lightning",
+                    f"the gradient's {name} keeps coming out at {limit:g}, so it is being "
+                    f"clipped. {sampler}'s noise is not clipped, so its draws will be too "
+                    "wide. Turn clipping off: max_grad_norm=0 in Hugging Face's "
+                    "TrainingArguments, or gradient_clip_val=None in Lightning",
                     stacklevel=2,
                 )
                 return

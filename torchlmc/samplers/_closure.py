@@ -30,7 +30,8 @@ def count_chains(value: Any, params: Sequence[Tensor]) -> int | None:
 class Caller:
     """Gets one sampler's gradients from its closures.
 
-    A framework's wrapper shares this object with the sampler, where it would shadow a flag.
+    A framework's optimizer wrapper shares this object with the sampler. A plain flag on the sampler
+    would be shadowed by the wrapper's own attribute.
 
     Attributes:
         is_accumulating: Whether `zero_grad()` has been called since the last step.
@@ -99,7 +100,7 @@ class Caller:
 
 
 def _afresh(closure: Closure) -> Any:
-    """Around a step, autocast would keep its copies of the parameters from before they moved."""
+    """Clear autocast's cache, whose copies of the parameters go stale when they move."""
     torch.clear_autocast_cache()
     return closure()
 

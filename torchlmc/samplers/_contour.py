@@ -25,10 +25,11 @@ class ContourSGLD(Sampler):
         x' = an SGLD step, with the gradient times 1 + zeta d log m / dE
         w = m(E)^zeta;  the mass of E's bin grows by w
 
-    The chain samples the target over w, whose barriers are lower, so **every draw must count by its
-    w**. `sample` sees to that; give a `WeightCollector` the `log_weight`. Chains share m, which is
-    only allowed to fall with E, and starts anew whenever a lower bin is found. It needs
-    `step(closure)`, for the loss's value, whose noise times num_data must be small beside a bin.
+    The chain samples the target divided by w, whose barriers are lower, so **every draw must be
+    weighted by its w**. `sample` does this for you; give a `WeightCollector` the `log_weight`.
+    Chains share m, which is only allowed to fall with E, and starts anew whenever a lower bin is
+    found. It needs `step(closure)`, for the loss's value, whose noise times num_data must be small
+    compared with the width of a bin.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.

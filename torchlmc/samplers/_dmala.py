@@ -17,7 +17,8 @@ from ._proposals import Point
 class DMALA(Metropolis):
     """The discrete Metropolis-adjusted Langevin algorithm (Zhang, Liu and Liu, 2022).
 
-    It keeps `MALA`'s proposal to the values that x can take, which draws every variable at once:
+    It restricts `MALA`'s proposal to the values that x can take, and updates every variable at
+    once:
 
         q(y | x) is proportional to exp(-|y - x + lr grad U(x)|^2 / (4 lr T))
 

@@ -19,9 +19,10 @@ class FBULA(Sampler):
         r = x - prox_(smoothing g)(x - smoothing grad f(x))
         x' = x - lr (r / smoothing - hess f(x) r) + sqrt(2 lr T) noise
 
-    It samples the law of the forward-backward envelope of f + g, which has the same mode, up to a
-    bias of order lr. That law exists only if smoothing is below 1 over the largest curvature of
-    f. It needs `step(closure)` with the graph intact, for one Hessian-vector product.
+    It samples the distribution whose potential is the forward-backward envelope of f + g, which has
+    the same mode, up to a bias of order lr. That distribution exists only if smoothing is below 1
+    over the largest curvature of f. It needs `step(closure)` with the graph intact, for one
+    Hessian-vector product.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.

@@ -40,7 +40,7 @@ class Flat:
 
     @classmethod
     def fitting(cls, blocks: list[Block], size: int) -> "Flat":
-        """Without a closure to declare them, the chains follow from the size of a matrix."""
+        """Infer the number of chains from a matrix's size, when no closure declares it."""
         xs = [x for block in blocks for x in block.xs]
         chains, rest = divmod(sum(x.numel() for x in xs), size)
         declared = not rest and all(x.shape[:1] == (chains,) for x in xs)

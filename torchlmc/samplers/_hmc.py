@@ -11,7 +11,7 @@ from ._metropolis import Evaluate, Metropolis
 from ._multi import Setting
 from ._proposals import Point
 
-DIVERGENT = 1000.0  # an error in the energy from which a path does not come back
+DIVERGENT = 1000.0  # An energy error above this marks a path as divergent.
 
 
 class Hamiltonian(Metropolis):
@@ -23,7 +23,7 @@ class Hamiltonian(Metropolis):
 
     @property
     def divergences(self) -> Tensor:
-        """How many paths of each chain have blown up, as they do where U curves too sharply."""
+        """How many paths of each chain have diverged, which happens where U curves sharply."""
         return self._tally("divergences")
 
     def step_statistics(self) -> dict[str, Tensor]:

@@ -27,8 +27,8 @@ class IHPULA(Sampler):
     Args:
         params, lr, temperature, seed: As for `Sampler`.
         eps: Keeps M finite.
-        correction: Add the last term, which takes third derivatives of U. The law is then
-            exp(-U / T), up to a bias that shrinks with lr.
+        correction: Add the last term, which takes third derivatives of U. It then samples exp(-U /
+            T), up to a bias that shrinks with lr.
 
     Example:
         >>> import torch, torchlmc

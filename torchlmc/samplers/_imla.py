@@ -14,9 +14,9 @@ class IMLA(Sampler):
         x' = 2 prox_(lr U / 2)(x + sqrt(lr T / 2) noise) - x
 
     That solves x' = x - lr grad U((x + x') / 2) + sqrt(2 lr T) noise. It is stable at any lr, and
-    samples a Gaussian exactly; other laws have a bias that shrinks with lr. It mixes best near
-    lr = 2 / sqrt(m L), where m and L are the least and the largest curvature. It needs no
-    gradient; a `.grad`, if present, is that of a further smooth term, and takes an explicit step.
+    samples a Gaussian exactly; other targets have a bias that shrinks with lr. It mixes best near
+    lr = 2 / sqrt(m L), where m and L are the least and the largest curvature. It needs no gradient;
+    a `.grad`, if present, is that of a further smooth term, and takes an explicit step.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.

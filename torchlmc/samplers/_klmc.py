@@ -16,13 +16,13 @@ class KLMC(Sampler):
         v = c v + sqrt((1 - c^2) T) noise,  with c = exp(-friction lr);  x' = x + lr v / 2
 
     The half kicks of neighbouring steps are merged, so a step takes one gradient. The velocity
-    starts at zero. It samples a Gaussian exactly and other laws up to a bias of order lr^2. Here
+    starts at zero. It samples a Gaussian exactly and other targets up to a bias of order lr^2. Here
     lr is a time step: keep it below 2 / sqrt(L), where L is the largest curvature of U.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.
-        friction: How fast the velocity forgets. About 1 over the widest standard deviation of
-            the target mixes best.
+        friction: The rate at which the velocity decorrelates. About 1 over the widest standard
+            deviation of the target mixes best.
 
     Example:
         >>> import torch, torchlmc

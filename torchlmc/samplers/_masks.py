@@ -9,7 +9,7 @@ from . import _sharding
 
 
 def of(group: dict[str, Any]) -> list[Tensor]:
-    """One for each parameter; none if the group has no mask, or a label of that name."""
+    """The mask of each parameter; none if the group's `mask` is missing or is only a label."""
     mask = group.get("mask")
     if isinstance(mask, Tensor):
         return [mask] * len(group["params"])
@@ -18,7 +18,7 @@ def of(group: dict[str, Any]) -> list[Tensor]:
 
 
 def check(sampler: str, group: dict[str, Any], masks: list[Tensor], is_elementwise: bool) -> None:
-    """Raise unless holding entries still leaves the others their conditional law."""
+    """Raise unless the unmasked entries would still follow their conditional distribution."""
     prox, params = group.get("prox"), group["params"]
     if (
         not is_elementwise

@@ -21,15 +21,16 @@ class MCLMC(Sampler):
         a = lr |g| / (2 (d - 1));  c = u . e
         u' = (u + e (sinh a + c (cosh a - 1))) / (cosh a + c sinh a)
 
-    and a step is a kick, u = unit(u + sqrt((exp(2 lr / length) - 1) / d) noise), a kick, and
-    x' = x + lr u. The speed is constant, so a steep wall turns a chain and cannot throw it. The law
-    is the target, up to a bias of order lr^2. `sample(adapt=True)` gives each chain the lr at which
-    a step's squared energy error is 0.0005 d. The closure's value declares the chains.
+    and a step is a kick, u = unit(u + sqrt((exp(2 lr / length) - 1) / d) noise), a kick, and x' = x
+    + lr u. The speed is constant, so a very large gradient changes a chain's direction but cannot
+    throw it far. It samples the target up to a bias of order lr^2. `sample(adapt=True)` gives each
+    chain the lr at which a step's squared energy error is 0.0005 d. The closure's value declares
+    the chains.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`. A chain needs at least two values.
-        length: The distance over which the velocity forgets. About the root of the sum of the
-            target's variances mixes best.
+        length: The distance over which the velocity decorrelates. About the square root of the sum
+            of the target's variances mixes best.
 
     Example:
         >>> import torch, torchlmc
@@ -90,7 +91,8 @@ class MCLMC(Sampler):
         return {name: value for name, value in self.chain_state.items() if name == "energy_error"}
 
 
-_COLDEST = 1e-12  # at which a kick turns a chain straight downhill, and its square is still finite
+# At this temperature a kick turns a chain straight downhill, and its square is still finite.
+_COLDEST = 1e-12
 
 
 def _unit(rows: Tensor) -> Tensor:

@@ -35,10 +35,10 @@ class Metropolis(Sampler):
     Attributes:
         target_acceptance: The rate that tuning aims at.
         step_power: The power of lr in the variance of a short move.
-        largest_lr: Tuning stops there.
+        largest_lr: The largest lr that tuning may choose.
         takes_preconditioner: Whether tuning should set `preconditioner`.
-        has_density: Whether any real values may be its state, with U and `extra_energy` the
-            whole of their law. `smc` then adds jumps between modes.
+        has_density: Whether the state may take any real values, and U and `extra_energy` fully
+            define its density. `smc` then adds jumps between modes.
 
     Example:
         >>> import torch, torchlmc
@@ -228,7 +228,7 @@ class Metropolis(Sampler):
         self._is_replicated = bool(ddp)
         if not isinstance(value, Tensor):
             return value
-        # Replicas must judge the same U, or their decisions would part.
+        # Replicas must use the same U, or they would accept different proposals.
         return _sharding.average(value, ddp[0]) if ddp else value.detach()
 
     def _caches(self) -> bool:

@@ -76,7 +76,7 @@ class BMUMLA(Sampler):
         left:   hess psi(x) (x - P(x)) / smoothing
         right:  (grad psi(x) - grad psi(P(x))) / smoothing
 
-    It samples the law with that envelope in place of g, up to a bias that shrinks with lr.
+    It samples the target with g replaced by that envelope, up to a bias that shrinks with lr.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.

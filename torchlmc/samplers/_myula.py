@@ -16,14 +16,14 @@ class MYULA(Sampler):
 
         x' = x - lr grad f(x) - (lr / smoothing) (x - prox_(smoothing g)(x)) + sqrt(2 lr T) noise
 
-    It samples the law in which g is replaced by its Moreau envelope, up to a bias of order lr.
-    Keep lr below 1 / (L + 1 / smoothing), where L is the largest curvature of f.
+    It samples the distribution in which g is replaced by its Moreau envelope, up to a bias of order
+    lr. Keep lr below 1 / (L + 1 / smoothing), where L is the largest curvature of f.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.
         prox: g, applied to each parameter. A group can set its own, or `None`.
         smoothing: The paper's lambda. Smaller is closer to g, and needs a smaller lr.
-        reflect: A `prox.Box` or `prox.NonNegative`. The chain is reflected at its walls, so every
+        reflect: A `prox.Box` or `prox.NonNegative`. The chain is reflected at the bounds, so every
             draw lies inside, and so does every point at which the closure is called.
 
     Example:

@@ -21,9 +21,10 @@ class _Stretch(NamedTuple):
     total: Tensor
 
     def join(self, other: "_Stretch") -> tuple["_Stretch", Tensor]:
-        """With the stretch that follows it, and whether the whole has not turned back."""
+        """Join this segment to the next, and report whether the result has made no U-turn."""
         total = self.total + other.total
-        # Each half, with a step of the other, is tested too, or a whole orbit could slip through.
+        # Also test each half extended by one step of the other. Otherwise a full orbit could go
+        # undetected.
         sums = torch.stack((total, self.total + other.first, self.last + other.total))
         ends = self.first, self.first, self.last, other.last, other.first, other.last
         goes_on = ((torch.stack(ends).unflatten(0, (2, 3)) * sums).sum(3) > 0).flatten(0, 1).all(0)
@@ -35,10 +36,11 @@ class NUTS(Hamiltonian):
 
     It doubles a path of `HMC`'s leapfrog steps, forwards or backwards at random, until the sum of
     its momenta points against the momentum at either end. It then moves to a point of the path,
-    drawn by exp(-(U + |p|^2 / 2) / T) and leaning to the newer half.
+    drawn in proportion to exp(-(U + |p|^2 / 2) / T) with a bias towards the newer half.
 
     It samples exp(-U / T) exactly. Here lr is a time step. It needs `step(closure)`. Each chain has
-    its own path, and a step lasts as long as the longest, which it asks the device about.
+    its own path, and a step lasts until the longest path ends. Checking for that synchronises with
+    the device.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.

@@ -24,8 +24,9 @@ class PCNL(Metropolis):
 
         (2 + lr) proposal = (2 - lr) x - 2 lr C grad f(x) + sqrt(8 lr T) C^(1/2) noise
 
-    The move leaves the prior as it is, so only f can reject it, and lr need not shrink as a grid is
-    refined. It samples exp(-U / T) exactly. It needs `step(closure)`; the closure returns f.
+    The proposal leaves the prior invariant, so acceptance depends only on f, and lr need not shrink
+    as a grid is refined. It samples exp(-U / T) exactly. It needs `step(closure)`; the closure
+    returns f.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.
@@ -80,8 +81,8 @@ class PCNL(Metropolis):
         misfit = (self._root(flat, self._root(flat, point.grad)) - point.x).norm(dim=0)
         if (misfit > 0.02 * point.x.norm(dim=0)).any() or not point.value.isfinite().all():
             raise ValueError(
-                "PCNL's covariance is the prior, and the prior potential is another; pass "
-                "prior=None, and put any other term into the likelihood"
+                "PCNL's covariance is the prior, and the prior potential would be a second one; "
+                "pass prior=None, and put any other term into the likelihood"
             )
         return True
 
@@ -108,7 +109,7 @@ class _Root(Preconditioner):
         values, vectors = torch.linalg.eigh(_checks.finite("covariance", matrix).cpu().double())
         if values[0] < -1e-4 * values[-1] or (matrix - matrix.T).abs().max() > 1e-4 * values[-1]:
             raise ValueError(
-                "covariance must be symmetric, with no negative eigenvalue; its least is "
+                "covariance must be symmetric, with no negative eigenvalue; its smallest is "
                 f"{values[0]:.3g}"
             )
         self.hold_constant("root", ((vectors * values.clamp_min(0).sqrt()) @ vectors.T).to(matrix))
@@ -118,7 +119,7 @@ class _Root(Preconditioner):
         return _precision.product(v, self.constant_like("root", v))
 
     def solve(self, v: Tensor) -> Tensor:
-        """Within the matrix's range, which no draw leaves."""
+        """Solve within the range of the matrix, where every draw lies."""
         inverse = self._whitener.to(v)
         return _precision.product(_precision.product(v, inverse), inverse)
 

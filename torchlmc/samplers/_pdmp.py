@@ -81,8 +81,9 @@ class BouncyParticle(Sampler):
         v' = fresh noise with the probability 1 - exp(-lr refresh), and else v
         x' = x + lr (v + v') / 2
 
-    Its bias is of order lr^2. Keep lr below the narrowest standard deviation over the root of the
-    number of values in a chain. The closure's value declares the chains, so give it one for each.
+    Its bias is of order lr^2. Keep lr below the narrowest standard deviation over the square root
+    of the number of values in a chain. The closure's value declares the chains, so give it one for
+    each.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.

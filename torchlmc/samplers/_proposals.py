@@ -43,7 +43,7 @@ class Point(NamedTuple):
 
 
 def is_domain_error(error: Exception) -> bool:
-    """Whether a potential is refusing a value, and has not met a bug."""
+    """Whether an error means that a value is outside the potential's domain, and not a bug."""
     if isinstance(error, torch.linalg.LinAlgError | OverflowError | FloatingPointError):
         return True
     text, frames = str(error), traceback.walk_tb(error.__traceback__)
@@ -63,7 +63,8 @@ class Evaluator:
     Args:
         at: Gives U and its gradient for the rows of a matrix.
         safe: Rows at which it does not raise.
-        can_retry: Whether it may be called again, which replicas that must keep in step may not.
+        can_retry: Whether `at` may be called again. It may not when replicas must stay
+            synchronised.
     """
 
     def __init__(
@@ -93,7 +94,7 @@ class Evaluator:
         return Point(x, value, grad)
 
     def _culprits(self, x: Tensor, rows: Tensor) -> list[int]:
-        """By halving, since rejecting all chains for one's fault would change their laws."""
+        """Find the chains that raise, by bisection. Rejecting all chains would bias the others."""
         try:
             self._at(self._safe.index_copy(0, rows, x[rows]))
         except Exception as error:
@@ -106,7 +107,7 @@ class Evaluator:
 
 
 class RunningStatistics:
-    """The layers, such as BatchNorm, that would remember a rejected proposal."""
+    """The layers, such as BatchNorm, whose buffers a rejected proposal would change."""
 
     def __init__(self) -> None:
         self._layers: list[Any] | None = None

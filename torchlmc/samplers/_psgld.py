@@ -15,13 +15,14 @@ class PSGLD(Sampler):
         v = alpha v + (1 - alpha) g^2;  G = 1 / (sqrt(v) + eps)
         x' = x - lr G g + sqrt(2 lr T G / num_data) noise
 
-    Temperature 0 is RMSprop. As usual the drift that a varying G calls for is left out, so the law
-    is that of `SGLD` only if v averages over a time much longer than the chain takes to mix.
+    Temperature 0 is RMSprop. As is usual, the correction term for a varying G is omitted. So it
+    samples the same distribution as `SGLD` only if v averages over a time much longer than the
+    chain takes to mix.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.
         num_data, weight_decay, anchor: As for `SGLD`.
-        alpha: The memory of v. Closer to 1 is less biased.
+        alpha: The decay rate of the moving average v. Closer to 1 is less biased.
         eps: Bounds G. A weight whose gradient has always been zero, such as an unused row of an
             embedding, has no scale to go by, and its G is at most 1.
 

@@ -90,8 +90,8 @@ _ONLY_WARNED: tuple[str, ...] = (
 _ONLY_WARNED += ("betas", "adapt_steps", "prior", "length", "reflect", "refresh", "coupling")
 # The base classes read these. Any other name in a user's own sampler may mean something else.
 _OF_BASE_CLASSES = ("lr", "temperature", "prox")
-# Left over from another optimizer, or another word for a setting. Frameworks add labels of their
-# own to a group, so an unknown key alone is no fault.
+# These keys are left over from another optimizer, or are other names for a setting. Frameworks add
+# their own labels to a group, so an unknown key alone is not an error.
 _OF_OPTIMIZERS = ("amsgrad", "centered", "rho", "lr_decay", "decoupled_weight_decay")
 _SYNONYMS = ("learning_rate", "step_size", "temp", "t", "wd")
 
@@ -127,9 +127,10 @@ def check_group(
 
 
 def warn_of_overshoot(sampler: str, group: dict[str, Any], limit: float = 2.0) -> None:
-    """The envelope has a curvature of 1 / smoothing, so a step beyond `limit` over that rings.
+    """Warn if lr / smoothing exceeds `limit`, where the chain starts to oscillate.
 
-    The prox bounds the ringing, so the chain does not diverge, and nothing else would show it.
+    The envelope has a curvature of 1 / smoothing, so such a step overshoots. The prox bounds the
+    oscillation, so the chain does not diverge, and nothing else would reveal the problem.
     """
     if group["prox"] is None:
         return

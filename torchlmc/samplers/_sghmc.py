@@ -17,7 +17,7 @@ class SGHMC(Sampler):
         x' = x - lr b + sqrt(lr T / num_data) w
 
     The velocity is kept in two parts, so that a change of lr or temperature acts at once and
-    temperature 0 is SGD with momentum under any schedule. The law is that of `SGLD`.
+    temperature 0 is SGD with momentum under any schedule. It has the same target as `SGLD`.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.

@@ -24,8 +24,9 @@ class SGLD(Sampler):
 
         x' = x - lr (grad loss + weight_decay x) + sqrt(2 lr T / num_data) noise
 
-    The loss is a mean over the batch. The law approaches exp(-num_data loss / T), times the prior,
-    as lr shrinks. Temperature 0 is SGD, and num_data = 1 is the paper's update.
+    The loss is a mean over the batch. The stationary distribution approaches exp(-num_data loss /
+    T), times the prior, as lr shrinks. Temperature 0 is SGD, and num_data = 1 is the paper's
+    update.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.
@@ -76,7 +77,7 @@ class SPGLD(Sampler):
 
         x' = prox_(smoothing g)(an SGLD step from x)
 
-    The law approaches exp(-num_data (loss + g) / T) as lr shrinks.
+    The stationary distribution approaches exp(-num_data (loss + g) / T) as lr shrinks.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.
@@ -126,7 +127,7 @@ class SSGLD(Sampler):
 
         x' = an SGLD step from x, with a subgradient of g added to the gradient
 
-    The law is that of `SPGLD`. g must be finite, so it cannot be a constraint.
+    It has the same target as `SPGLD`. g must be finite, so it cannot be a constraint.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.

@@ -9,7 +9,8 @@ from ._base import Sampler
 from ._block import Block
 from ._multi import Setting
 
-_MOST_HEAT, _MOST_FRICTION = 25.0, 4.0  # so that the fall from a far start does not wind it up
+# Caps, so that the descent from a distant start does not build up a huge friction.
+_MOST_HEAT, _MOST_FRICTION = 25.0, 4.0
 
 
 class SGNHT(Sampler):
@@ -19,14 +20,15 @@ class SGNHT(Sampler):
              + sqrt(2 (1 - momentum) T) noise
         x' = x + sqrt(lr / num_data) v';  t' = t + rate (((v + v') / 2)^2 / T - 1)
 
-    The extra friction t grows until it takes away the heat that noisy gradients add. It reads the
-    mean of two velocities, whose variance on a Gaussian is the temperature of x at any step. The
-    law is that of `SGLD`, and temperature 0 is SGD with momentum.
+    The extra friction t grows until it takes away the heat that noisy gradients add. It measures
+    the temperature from the mean of two velocities, whose variance on a Gaussian is the temperature
+    of x at any step. It has the same target as `SGLD`, and temperature 0 is SGD with momentum.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.
         num_data, weight_decay, anchor, momentum: As for `SGHMC`.
-        rate: The thermostat takes some 1 / rate steps to settle, and wavers by the root of it.
+        rate: The thermostat takes about 1 / rate steps to settle, and fluctuates by about
+            sqrt(rate).
 
     Example:
         >>> import torch, torchlmc

@@ -30,7 +30,8 @@ def is_wrapped(p: Tensor) -> bool:
 def zero_rank() -> int | None:
     """If ZeRO is building this optimizer, the process's place among those that share the work.
 
-    ZeRO gives each process whole tensors that look like any others, so only the caller tells.
+    ZeRO gives each process whole tensors that look like any others, so it can be detected only from
+    the calling code.
     """
     zero = _building_zero()
     return None if zero is None else torch.distributed.get_rank(zero.process_group)

@@ -32,7 +32,7 @@ class SKROCK(Sampler):
         params, lr, temperature, seed: As for `Sampler`.
         stages: At least 2.
         prox, smoothing: As for `MYULA`, if U has a nonsmooth term.
-        reflect: As for `MYULA`. Within a step, U is continued past the walls as its mirror image.
+        reflect: As for `MYULA`. Within a step, U is continued past the bounds by reflection.
 
     Example:
         >>> import torch, torchlmc
@@ -106,7 +106,7 @@ class SKROCK(Sampler):
 
     def _slopes(self, blocks: list[Block], closure: Any) -> list[Tensor]:
         """The gradient of the smoothed U, at the blocks' positions."""
-        # Reflecting a stage for good would break the recurrence, so each is put back afterwards.
+        # Reflecting a stage permanently would break the recurrence, so each is restored afterwards.
         mirrored = {}
         for block in blocks:
             if (walls := block.group.get("reflect")) is not None:

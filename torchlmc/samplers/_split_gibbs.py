@@ -25,9 +25,10 @@ class SplitGibbs(Sampler):
         x' = an exact draw given z'
 
     That is a step of MYULA whose pull towards x is integrated exactly, since an Euler step would
-    heat the chain by lr / (2 coupling^2). The parameter holds x, whose law nears exp(-(f + g) / T)
-    as coupling, smoothing and lr shrink. The data do not limit lr: keep it below smoothing. It
-    needs no gradient; a `.grad`, if present, is a further smooth term's, and joins the step of z.
+    heat the chain by lr / (2 coupling^2). The parameter holds x, whose distribution approaches
+    exp(-(f + g) / T) as coupling, smoothing and lr shrink. The data do not limit lr: keep it below
+    smoothing. It needs no gradient; a `.grad`, if present, is that of a further smooth term, and
+    enters the step of z.
 
     Args:
         params, lr, temperature, seed: As for `Sampler`.

@@ -17,7 +17,7 @@ def _held(group: dict[str, Any]) -> Iterator[Tensor]:
 
 
 def warn_if_frozen(group: dict[str, Any]) -> None:
-    """A weight such as `log_weight.exp()` was computed once, and cannot follow its source."""
+    """Warn of a weight such as `log_weight.exp()`, which will not update with its source."""
     if any(not tensor.is_leaf for tensor in _held(group)):
         warnings.warn(
             "a prox or an operator holds a tensor that was computed from a parameter, and will "

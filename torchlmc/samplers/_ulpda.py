@@ -75,7 +75,7 @@ class ULPDA(Sampler):
             if product > 1 + 1e-6:
                 warnings.warn(
                     f"lr * dual_lr * |operator|^2 is {product:.3g}, above the stability bound "
-                    "of 1; dual_lr=None meets it",
+                    "of 1; dual_lr=None chooses a stable value",
                     stacklevel=6,
                 )
 

@@ -22,7 +22,7 @@ class GaussianMixtureWithLaplacePrior(Target):
 
     Args:
         likelihood: A `GaussianMixture`.
-        rate, center: Those of the Laplace prior.
+        rate, center: The rate and the centre of the Laplace prior.
 
     Attributes:
         prior: g, a `prox.L1`.

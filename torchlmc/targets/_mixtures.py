@@ -169,7 +169,7 @@ class SmoothedLaplacianMixture(_Mixture):
 
     Args:
         means, rates, weights: As for `LaplacianMixture`.
-        smoothing: That of the envelopes.
+        smoothing: The smoothing parameter of the envelopes.
 
     Example:
         >>> import torch

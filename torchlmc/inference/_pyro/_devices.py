@@ -1,4 +1,4 @@
-"""A distribution made of plain numbers lies on the CPU, wherever the data are."""
+"""Device handling: a distribution built from plain numbers is on the CPU, wherever the data are."""
 
 import copy
 from typing import Any
@@ -11,7 +11,7 @@ from torch.utils import _pytree as pytree
 
 
 class Gathering(TorchFunctionMode):
-    """Where tensors of the CPU meet those of a GPU, it moves them there.
+    """Moves CPU tensors to the GPU when an operation mixes the two devices.
 
     Attributes:
         device: That GPU, once one has been met.
@@ -36,7 +36,7 @@ class Gathering(TorchFunctionMode):
 
 
 def bounds_on(limit: Any, device: torch.device) -> Any:
-    """A constraint, with its tensors there, and those of any transforms in it."""
+    """A constraint with its tensors, and those of its transforms, moved to the device."""
     if isinstance(limit, list):
         return [bounds_on(part, device) for part in limit]
     if not isinstance(limit, Constraint | torch.distributions.Transform):

@@ -52,7 +52,7 @@ def _refusal(name: str) -> Refusal:
 
 
 def _check_enumeration(model: Model, sites: Mapping[str, Site], init: Mapping[str, Tensor]) -> None:
-    """Pyro trusts a model to broadcast. Here all values at once must agree with one at a time."""
+    """Check that the model broadcasts: all values at once must agree with one at a time."""
     remedy = (
         f"the discrete sites {list(model.discrete)} cannot be summed out, because {{}}. Put each "
         "in the plates of what it affects, and never sum or index across those; index by it with "

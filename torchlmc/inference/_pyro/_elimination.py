@@ -78,7 +78,7 @@ class Elimination:
         self.log_total = functools.reduce(torch.add, (f.terms.sum() for f in factors))
 
     def draw(self) -> dict[Variable, Tensor]:
-        """An index for each variable, from their joint law."""
+        """Draw an index for each variable from their joint distribution."""
         choices: dict[Variable, Tensor] = {}
         for joint in reversed(self._joints):
             logits = joint.given(choices).terms

@@ -36,8 +36,8 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> dict[s
         args, kwargs: What to call it with.
 
     Returns:
-        A dict of those three keywords. `init` lies in the body of the prior, or else at a draw
-        from it where the density is finite.
+        A dict of those three keywords. `init` lies in the bulk of the prior, or else at a draw from
+        it where the density is finite.
 
     Raises:
         ImportError: Pyro is not installed, or does not import under this torch.
@@ -133,7 +133,7 @@ class _Survey:
         if not free.isfinite().all():
             raise _Unfit(f"the prior of {name!r} overflows")
         value = bijection(free)
-        # Its support follows an earlier site, or may follow a discrete one.
+        # Its support depends on an earlier site, or may depend on a discrete one.
         has_tensors = any(isinstance(bound, Tensor) for bound in own_bounds(law))
         if is_sparse := _sparse.is_sparse(site):
             self._model.sparse = [*self._model.sparse, name]
@@ -176,7 +176,7 @@ class _Survey:
         return {"potential": model, "init": self._init, "constraints": self._limits}
 
     def _unmasked(self, name: str, terms: Tensor) -> Tensor | None:
-        """The flat indices that count; `None` for all, as under a mask that follows other sites."""
+        """The flat indices of unmasked entries; `None` for all, or if the mask can vary."""
         if not isinstance(mask := self._sites[name]["mask"], Tensor) or name in self._varying:
             return None
         return mask.expand(terms.shape).flatten().nonzero()[:, 0]
@@ -196,7 +196,7 @@ class _Survey:
             raise _Unfit(f"the site {worst!r} has a log density of {terms[worst].sum():.3g}")
 
     def _drop_unused_entries(self) -> None:
-        """A masked entry of a latent site has no law unless something else depends on it."""
+        """Drop masked latent entries that nothing depends on, since they have no distribution."""
         masked = [name for name in self._free if self._sites[name]["mask"] is not None]
         if not masked:
             return
@@ -216,7 +216,7 @@ class _Survey:
         self._model.live = live
 
     def _nudged(self) -> dict[str, Tensor]:
-        """Off the start, where a coefficient of 0 often hides what it multiplies."""
+        """The start with a small perturbation, since a coefficient of 0 hides a dependence."""
         found = {name: x + 0.01 * torch.randn_like(x) for name, x in self._init.items()}
         for name, limit in self._limits.items():
             free = self._free[name]
@@ -224,7 +224,7 @@ class _Survey:
         return found
 
     def _angle(self, name: str) -> Angle | None:
-        """A site is an angle if its law is circular, or if the ends of a full turn are alike."""
+        """The `Angle` for a site that is circular or periodic over a full turn, or else None."""
         support, law = self._limits[name], _sites.bare(self._sites[name]["fn"])
         if type(law).__name__ in _CIRCULAR:
             return Angle(-math.pi, support, self._is_periodic(name))
@@ -270,8 +270,8 @@ def _warn_of_scaled_sums(sites: dict[str, Site], summed: Iterable[str]) -> None:
     if scaled := [name for name in summed if (torch.as_tensor(sites[name]["scale"]) != 1).any()]:
         warnings.warn(
             f"the discrete sites {scaled} are scaled before they are summed out, as in Pyro's "
-            "NUTS, so the scale is no count of repeated rows. For that, repeat the rows, or "
-            "scale a MixtureSameFamily",
+            "NUTS, so the scale is no count of repeated rows. To weight rows by their "
+            "counts, repeat the rows, or scale a MixtureSameFamily",
             stacklevel=4,
         )
 
@@ -285,8 +285,8 @@ def _check_observed(name: str, site: Site) -> None:
     if terms.numel() > max(own.numel(), math.prod(law.batch_shape)):
         raise ValueError(
             f"the site {name!r} pairs each of its data, of shape {tuple(own)}, with every entry "
-            f"of its distribution, of shape {tuple(law.batch_shape)}. Give them one shape, as by "
-            "squeeze; if all pairs are meant, expand the distribution"
+            f"of its distribution, of shape {tuple(law.batch_shape)}. Give them one shape, for "
+            "example with squeeze; if all pairs are meant, expand the distribution"
         )
     try:
         _where_fit(lambda: _sites.log_density(site))

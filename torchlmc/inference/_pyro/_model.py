@@ -44,13 +44,13 @@ class Model:
         names: The latent and the derived sites, in order.
         plates: The most batch axes that any site has.
         discrete: The sites that are summed out.
-        unused: Missing counts on which nothing depends, whose law therefore sums to 1.
+        unused: Missing counts on which nothing depends, whose distribution therefore sums to 1.
         live: For a latent site that a mask leaves partly unused, the flat indices of the rest.
         seen: For each observed site, the flat indices that no mask hides; `None` for all.
         pointwise: The same for each factor of many terms, which may be part of the likelihood.
         omitted: The factors of one term.
         sparse: The sites whose densities are computed from their unconstrained values.
-        notes: What a run should say of how the model was read.
+        notes: Notes for the run on how the model was interpreted.
         gathers: Whether its data are on a GPU.
     """
 
@@ -80,7 +80,8 @@ class Model:
                 return self.unused.get(name)
             if FREE.format(name) not in values:
                 raise ValueError(
-                    f"the site {name!r} comes up in only some calls of the model; sample it in all"
+                    f"the site {name!r} comes up in only some calls of the model; sample it in "
+                    "all calls"
                 )
             return self._constrained(site, values[FREE.format(name)])
 

@@ -14,7 +14,7 @@ MISSING = "_unobserved"  # ends the name of the latent site that `obs_mask` adds
 
 
 class Refusal(ValueError):
-    """A fault of the model that no other start would mend."""
+    """An error in the model that no other starting point would fix."""
 
 
 def trace(
@@ -105,13 +105,13 @@ def support_of(law: Any) -> Any:
 
 
 def _ends(limit: Any) -> Any:
-    """What tells two constraints apart, where it does not matter whether they hold their bounds."""
+    """A key for comparing two constraints that ignores whether their bounds are inclusive."""
     while hasattr(limit, "base_constraint"):
         limit = limit.base_constraint
     ends = [getattr(limit, name, None) for name in ("lower_bound", "upper_bound")]
     if all(end is None for end in ends):
         return type(limit)
-    # A tensor may follow other sites, so it is never taken for a number.
+    # A tensor may depend on other sites, so it is compared by identity and not by value.
     return [id(end) if isinstance(end, Tensor) else end for end in ends]
 
 

@@ -1,7 +1,7 @@
-"""Priors whose mass lies nearer to a bound than floats can tell, as under a small concentration.
+"""Priors, such as sparse Dirichlets, with mass closer to a bound than floats can represent.
 
-A share of Dirichlet(0.01) is below 1e-38 four times in ten. Its logarithm is an ordinary number, so
-the site is sampled in unconstrained form, and its density is computed from that.
+A component of Dirichlet(0.01) is below 1e-38 in four draws out of ten. Its logarithm is an ordinary
+number, so the site is sampled in unconstrained form, and its density is computed from that.
 """
 
 from typing import Any, NamedTuple
@@ -34,10 +34,11 @@ def _concentration(law: Any) -> Tensor:
 
 
 def is_sparse(site: Site) -> bool:
-    """Whether a concentration is below 1, or follows other sites and so may come to be."""
+    """Whether a concentration is below 1, or depends on other sites and so may become so."""
     law = _unwrapped(site["fn"])
     kinds = distributions.Dirichlet, distributions.Beta, distributions.Gamma
-    # A subclass with a density of its own is left to that, and a mask to the site's other rules.
+    # A subclass that overrides the density keeps its own, and a masked site is handled by the other
+    # rules.
     if site["mask"] is not None or not any(type(law).log_prob is kind.log_prob for kind in kinds):
         return False
     concentration = _concentration(law)

@@ -1,4 +1,4 @@
-"""Where a latent site starts: in the body of its prior, or at a draw from it."""
+"""The initial value of a latent site: in the bulk of its prior, or a draw from it."""
 
 from typing import Any
 

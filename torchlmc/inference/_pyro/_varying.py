@@ -1,4 +1,4 @@
-"""Supports and masks that follow other sites by a comparison, a lookup or an `if`.
+"""Supports and masks that depend on other sites through a comparison, a lookup or an `if`.
 
 Autograd sees none of those, so the model is tried at other values.
 """
@@ -15,7 +15,9 @@ from . import _sites, _start
 from ._sites import Site
 
 _TRIALS = 24
-_REACHES = (1.0, 0.1, 5.0)  # of the way to a draw from the prior: a vague one often overflows
+# Fractions of the way to a draw from the prior. Several are tried, because a draw from a vague
+# prior often overflows.
+_REACHES = (1.0, 0.1, 5.0)
 
 
 def own_bounds(law: Any) -> list[Any]:

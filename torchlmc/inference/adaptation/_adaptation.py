@@ -13,17 +13,18 @@ from ..running import Chain
 from ._metric import MetricEstimate
 
 MIN_WARMUP = 20
-_MAX_DENSE = 200  # values a chain, up to which adapt=True estimates a dense matrix
+_MAX_DENSE = 200  # adapt=True estimates a dense matrix for up to this many values per chain.
 _MAX_LOG_STEP = math.log(1e30)
-_POOLED_SHARE = 0.2  # of the warm-up, at its end, in which all chains share one step
+_POOLED_SHARE = 0.2  # The final fraction of the warm-up, in which all chains share one step size.
 
 
 class Adaptation:
     """A `Tuner` in two phases.
 
-    At first each chain has its own step, so that one in a steep place cannot hold up the rest,
-    and the preconditioner is estimated anew from all chains after each of several windows. Then
-    the preconditioner is fixed, and the chains of each rung tune one step together.
+    At first each chain has its own step, so that one in a region of high curvature cannot hold up
+    the rest, and the preconditioner is estimated anew from all chains after each of several
+    windows. Then the preconditioner is fixed, and the chains at each temperature tune one step
+    together.
 
     A step follows the Robbins-Monro recursion towards the target acceptance rate. Its gain falls
     only when the error changes sign (Kesten's rule), so a start that is far off costs few steps.

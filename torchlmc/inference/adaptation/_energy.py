@@ -7,7 +7,8 @@ import torch
 from ...samplers import MCLMC
 
 EXACT = 5e-4  # the squared energy error for each value, under which Robnik et al. find no bias
-_MOST_RATIO = 10.0  # of one step's error to the target; a rare wall must not undo the rest
+# Caps the ratio of one step's error to the target, so that a rare outlier does not dominate.
+_MOST_RATIO = 10.0
 _FIRST_GAIN, _LEAST_GAIN, _QUICK_STEPS = 0.1, 0.01, 30
 
 

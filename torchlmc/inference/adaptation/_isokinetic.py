@@ -1,7 +1,8 @@
 """MCLMC with a Metropolis test (Robnik, Cohn-Gordon and Seljak, 2025), for very many values.
 
-A Hamiltonian path keeps its energy, so a hierarchy's scale, which is tied to the size of all its
-effects, moves only as fast as new momenta change that. At a constant speed U is free to change.
+A Hamiltonian path conserves energy. The scale of a hierarchical model is tied to the size of all
+its effects, so it moves only as fast as resampling the momenta changes the energy. At a constant
+speed, U is free to change.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ _OUTER_KICK = 0.42356
 
 
 class Isokinetic(HMC):
-    """`HMC` until `is_on`. Then its speed is the root of the dimension, and so lr means as much."""
+    """`HMC` until `is_on`. Then the speed is sqrt(dimension), so lr keeps the same scale."""
 
     is_on = False
 

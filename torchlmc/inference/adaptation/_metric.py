@@ -29,7 +29,7 @@ class MetricEstimate:
         values = torch.stack((position, gradient)).to(self.means.device).double()
         deviations = (values - self.means).nan_to_num(0.0, 0.0, 0.0)
         self.means += deviations / self.count
-        # A straggler on a steep slope would outweigh all the other chains together.
+        # Otherwise one outlying chain with large gradients would outweigh all the others.
         scaled = (
             deviations[1] @ self.matrix if self.matrix.ndim == 2 else deviations[1] * self.matrix
         )

@@ -1,7 +1,8 @@
 """The chains of `infer`: HMC in whitened coordinates, tuned in rounds until nothing changes.
 
-Eager torch pays for each call and hardly for each chain, so many chains learn in a few steps what
-one would in hundreds. All take paths of one length, so that none waits for another.
+In eager torch the cost is per call and hardly depends on the number of chains, so many chains learn
+in a few steps what one would learn in hundreds. All paths have the same length, so that no chain
+waits for another.
 """
 
 import dataclasses
@@ -52,7 +53,7 @@ class _Progress:
 
 
 def state_dtype(density: Density) -> torch.dtype:
-    """With many values, moving the state costs more than U, so it is no wider than U needs."""
+    """The narrowest dtype that U allows. With many values, state updates cost more than U."""
     space = density.space
     is_narrow = all(x.dtype == torch.float32 for x in (density.first_value, *space.init.values()))
     is_narrow &= len(space.start) > MOST_DENSE and not density.is_wide
@@ -84,10 +85,10 @@ class _Rows:
 class SelfTuning(Chain):
     """Call `end_round` after each round, until the stage is `SAMPLING`.
 
-    While the chains are finding the target each has its own step, so that one in a steep place
-    holds up no other. Then they share one, and the length of the paths is chosen. `check` is
-    `checks.Stranded`, which lies a row above. No path is so long as to overdraw `budget`, a number
-    of gradients.
+    While the chains are finding the target each has its own step, so that one in a region of high
+    curvature does not slow the others. Then they share one, and the length of the paths is chosen.
+    `check` is `checks.Stranded`, which is passed in because it belongs to a higher layer. Paths are
+    kept short enough not to exceed `budget`, a number of gradients.
     """
 
     def __init__(
@@ -119,11 +120,11 @@ class SelfTuning(Chain):
         self.gradient.audit(self.here())
 
     def spreads(self) -> Tensor:
-        """About how far each of those can move while the others stay."""
+        """The approximate standard deviation of each entry, given all the others."""
         return self._rows.whitening.conditional_spreads()
 
     def expect(self, steps: float) -> None:
-        """Hear that about so many steps remain. A run that has been long is likely to go on."""
+        """Take note of about how many steps remain. A run that has been long will likely go on."""
         n_leapfrog = self.n_leapfrog
         if self.progress.stage == SETTLING:  # the path is not known yet
             n_leapfrog = 2 if self._z.shape[1] <= MOST_DENSE else _LEAPFROG_WHEN_LARGE
@@ -157,7 +158,10 @@ class SelfTuning(Chain):
         return self.budget - self.progress.calls - self.density.calls - 4
 
     def has_its_saved_potential(self) -> bool:
-        """Whether U is as it was at the last step. Far from the mass, other data look the same."""
+        """Whether U still has its value from the last step.
+
+        The test is made there because, far from the posterior, different data can give the same U.
+        """
         if not self._recent:
             return True
         z, _, then, *_ = self._recent[-1]
@@ -181,7 +185,7 @@ class SelfTuning(Chain):
 
     @property
     def is_isokinetic(self) -> bool:
-        """Not on the way to the target, where a constant speed would be slow."""
+        """Whether to use a constant speed. It is off while the chains still approach the target."""
         return self._z.shape[1] > MOST_DENSE and self.progress.stage != SETTLING
 
     @property
@@ -326,7 +330,8 @@ class SelfTuning(Chain):
             return math.inf
         self._rows.whitening = better
         self._move_to(z)
-        if self.progress.stage == SETTLING:  # keep each chain's step in step with its gradients
+        # Rescale the step sizes to match the change in the gradients.
+        if self.progress.stage == SETTLING:
             sizes = (g.norm(dim=1) for g in (self._recent[-1][1], self._slopes()))
             shift = torch.div(*sizes).log().nan_to_num(0.0, 0.0, 0.0).median()
             self._log_steps = (self._log_steps + shift).clamp(-300, 0.5)
@@ -337,8 +342,9 @@ class SelfTuning(Chain):
     def _couplings(self, window: Window) -> Tensor:
         """Each entry of a small parameter as a direction, and its column of U's mean Hessian.
 
-        A hierarchy's mean and scale are tied a little to each of many effects. No covariance of a
-        few hundred draws resolves that, and a difference of gradients does.
+        In a hierarchical model, the mean and the scale are weakly coupled to each of many effects.
+        A covariance from a few hundred draws cannot resolve that, but finite differences of
+        gradients can.
         """
         whitening, size = self._rows.whitening, self._z.shape[1]
         places = sorted(self.density.space.slices().values(), key=lambda at: at.stop - at.start)
@@ -364,7 +370,7 @@ class SelfTuning(Chain):
         self.sampler.forget_cache()  # type: ignore[attr-defined]
 
     def _widen(self, window: Window, spread: Tensor) -> bool:
-        """Go over to float64 if U or a parameter is being rounded by a part of its spread."""
+        """Switch to float64 if the rounding of U or of a parameter is large beside its spread."""
         x, density = self.here(), self.density
         of_values = max(density.eps, density.parameter_eps) * (x.mean(0).abs() / spread).max()
         rounding = max(density.eps * window.value[-1].abs().median(), of_values)
@@ -395,7 +401,7 @@ class SelfTuning(Chain):
         masses, low, noise = found.log_masses, found.is_low, 1 + math.sqrt(self._z.shape[1] / 2)
         if fall[~low].median().abs() > noise / 2 + noise * int((~low).sum()) ** -0.5:
             return False
-        # One that is still on its way down may be making for a mode that matters.
+        # A chain whose U is still falling may be heading for a mode that matters.
         stalled = low & (fall < 0.05 * (masses[~low].median() - masses))
         ready = low if is_last_chance else stalled & self._was_stalled
         self._was_stalled = stalled

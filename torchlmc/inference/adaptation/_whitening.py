@@ -102,7 +102,7 @@ def fisher_root(moves: Tensor, slopes: Tensor, growth: float) -> tuple[Tensor, T
     """R, with R'R the metric, and the metric's eigenvalues."""
     count, size = moves.shape
     scale = _diagonal(moves, slopes, growth)
-    # Each covariance leans to its diagonal, and more so the fewer samples a dimension.
+    # Shrink each covariance towards its diagonal, more strongly with fewer samples per dimension.
     shrinkage = 1e-12 + 0.1 * min(size / count, 1.0) ** 2
     products = (rows.T @ rows / count for rows in (moves / scale, slopes * scale))
     spread, grad_cov = (matrix + shrinkage * matrix.diagonal().diag() for matrix in products)

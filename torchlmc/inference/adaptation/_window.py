@@ -5,9 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_STRAY = 3.0  # times the median chain's size, beyond which a chain's samples are scaled down
-_APART = 5.0  # the variance between chains over that within, beyond which they are not pooled
-_STEP_COST = 2.0  # that of a step apart from its gradients, in gradients
+# A chain's samples are scaled down if they exceed this multiple of the median chain's size.
+_STRAY = 3.0
+# Chains are not pooled if the between-chain variance exceeds this multiple of the within-chain
+# variance.
+_APART = 5.0
+_STEP_COST = 2.0  # The overhead of a step, in units of one gradient evaluation.
 _JUMP_SPREAD = 2.0  # a squared jump's sd over its mean: root 2 if Gaussian, more with rejections
 _ENOUGH_JUMP = 0.65  # 1 less the correlation of successive draws
 
@@ -52,10 +55,11 @@ class Window(NamedTuple):
     def best_path(self, longest: int, rivals: Tensor, weight: float) -> tuple[float, float]:
         """The best factor on the trajectory length, and about the ESS per step that it gives.
 
-        The paths had many lengths, so the jumps of any shorter limit are known too. As in ChEES,
-        jumps count in the spread as well as in the position, but here for the slowest coordinate.
-        The least of many estimates is too low by chance, so each is raised for its `rivals`.
-        `weight` multiplies the cost of a step: a large model's draws are dear to keep and check.
+        The paths had many lengths, so the jump distances for any shorter limit are known too. As in
+        ChEES, jumps count in the spread as well as in the position, but here for the slowest
+        coordinate. The minimum of many estimates is biased low, so each is corrected for the number
+        of its `rivals`. `weight` multiplies the cost of a step, because a large model's draws are
+        expensive to store and check.
         """
 
         def relative_jumps(rows: Tensor) -> Tensor:

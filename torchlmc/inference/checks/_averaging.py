@@ -1,4 +1,4 @@
-"""A potential that averages over the chains, which heats each of them."""
+"""Detecting a potential that averages over the chains, which raises their temperature."""
 
 from collections.abc import Callable, Iterator
 
@@ -9,7 +9,7 @@ from ...samplers import Sampler
 
 
 def averaging(sampler: Sampler, potential: Callable[..., Tensor]) -> Iterator[str]:
-    """A complaint, if a potential that gives one scalar does so."""
+    """A warning, if a scalar potential is a mean over the chains."""
     if chains := _averaged(sampler, potential):
         yield (
             f"U is one scalar, and a mean over the first axis, of length {chains}. If that axis "

@@ -1,4 +1,4 @@
-"""A missing minus on a bounded parameter, which its bounds keep from falling ever faster."""
+"""Detecting a missing minus sign for a bounded parameter, where the bounds limit U's fall."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,8 @@ from ...samplers import is_domain_error
 from ..models import Space
 from ._probing import Probed, Slip
 
-_NEAR = (4.0, 8.0, 12.0, 15.0)  # unconstrained; float32 resolves no nearer to an upper bound
+# Unconstrained probe positions. float32 cannot resolve points closer to an upper bound.
+_NEAR = (4.0, 8.0, 12.0, 15.0)
 _FAR = (24.0, 40.0, 70.0)
 _LEAST_BEND = 0.01  # the slope of the log Jacobian, which nears 1 at a bound
 _AT_A_BOUND, _HUMP = 2.5, 5.0  # the outer 8% of an interval; nats
@@ -19,7 +20,7 @@ _AT_A_BOUND, _HUMP = 2.5, 5.0  # the outer 8% of an interval; nats
 def _profile(
     density: Probed, x: Tensor, at: slice, places: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor] | None:
-    """U and its gradient in some entries, as they alone are moved. `None` if it refuses them."""
+    """U and its gradient as only some entries are moved. `None` if the potential rejects them."""
     rows = x.repeat(len(places), 1)
     rows[:, at] = torch.stack(list(places))
     try:
@@ -33,7 +34,7 @@ def _profile(
 
 @torch.enable_grad()
 def _is_bent(space: Space, x: Tensor) -> Tensor:
-    """Which entries the constraints bend at x. The others are plain, and may lie far out."""
+    """Which entries have a nonlinear constraint map at x. The others may simply be large."""
     x = x.detach().requires_grad_()
     log_jacobian = torch.as_tensor(space.constrain(x[None], True)[1]).sum()
     if not log_jacobian.requires_grad:
@@ -42,7 +43,7 @@ def _is_bent(space: Space, x: Tensor) -> Tensor:
 
 
 def refuse_fall_to_a_bound(density: Probed, x: Tensor, grad: Tensor) -> None:
-    """Under a density, U with the Jacobian rises again before the floats run out at a bound."""
+    """Raise if U with the Jacobian keeps falling towards a bound, as no proper density does."""
     is_bent = _is_bent(density.space, -_NEAR[1] * grad.sign())
     for name, at in density.space.slices().items():
         if not (size := int(is_bent[at].sum())):
@@ -65,7 +66,7 @@ def refuse_fall_to_a_bound(density: Probed, x: Tensor, grad: Tensor) -> None:
 
 @torch.no_grad()
 def wells_at_bounds(density: Probed, x: Tensor) -> Iterator[str]:
-    """A complaint, if a chain lies at one end of an interval and U has a hump before the other."""
+    """A warning, if a chain is at one end of an interval and U peaks between the two ends."""
     for name, at in density.space.slices().items():
         if at.start == at.stop or not density.space.is_interval(name):
             continue
@@ -79,7 +80,8 @@ def wells_at_bounds(density: Probed, x: Tensor) -> Iterator[str]:
         ends = heights[is_outer].view(2, -1).amin(1)
         if heights[~is_outer].max() > ends.max() + _HUMP:
             yield (
-                f"{name} lies at one of its bounds, and U has a well at each with a hump between, "
-                "as a log density has. Is a minus sign missing? If not, the chains cannot weigh "
-                "the two wells: use torchlmc.smc."
+                f"{name} lies at one of its bounds, and U has a local minimum at each bound with "
+                "a maximum between them, which is the shape of a log density. Is a minus sign "
+                "missing? If not, the chains cannot estimate the relative mass of the two modes: "
+                "use torchlmc.smc."
             )

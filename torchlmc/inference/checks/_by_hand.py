@@ -41,7 +41,9 @@ class _AllChains:
 def warn_of_slips(
     sampler: Sampler, potential: Callable[..., Tensor] | None, start: Tensor
 ) -> list[str]:
-    """Warn now, and return the same words. A pseudo-marginal or a surrogate U may be meant.
+    """Warn of mistakes in the potential, and return the messages.
+
+    They are not errors, because a pseudo-marginal or a surrogate U may be intended.
 
     Args:
         start: The potential's first value.
@@ -66,7 +68,10 @@ def warn_of_slips(
 
 
 def _applies(sampler: Sampler) -> bool:
-    """Not to minibatches or a large network, nor where ranks might call it unequally often."""
+    """Whether to check: not with minibatches, a large network, or several ranks.
+
+    Ranks might call the potential a different number of times.
+    """
     live = sampler.live_params()
     is_plain = all(type(p) in _fast.TYPES and p.dtype in _fast.DTYPES for p in live)
     is_small = sum(p.numel() for p in live) <= _MOST_VALUES

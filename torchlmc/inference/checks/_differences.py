@@ -1,4 +1,4 @@
-"""A gradient that is not the slope of U, as where a term has left autograd."""
+"""Detecting a gradient that disagrees with U, as when a term is detached from autograd."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,12 @@ from torch import Tensor
 
 from ._probing import Probed, Slip
 
-_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)  # of differences, since no scale is known yet
+# Several finite-difference widths are tried, since no scale is known yet.
+_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 _FIRST_WIDTH = (1e-3,)  # which clears most parameters
-_TOLERANCE = 0.05  # a gradient this near its differences costs HMC little
-_PARTS, _MOST_SEARCHED = 8, 3  # into which a suspect is cut at each level; parameters
+_TOLERANCE = 0.05  # A gradient this close to the finite differences hardly slows HMC.
+# The parts into which suspect entries are split at each level, and the most parameters to search.
+_PARTS, _MOST_SEARCHED = 8, 3
 
 
 class Differences:
@@ -59,7 +61,7 @@ class Differences:
         return found
 
     def worst_entries(self, width: float) -> dict[str, slice]:
-        """By halving and halving again, where the rest of a parameter would hide one entry."""
+        """Find faulty entries by repeated splitting, since a whole parameter can hide one."""
         vectors = {n: at for n, at in self._wholes.items() if at.stop - at.start > 1}
         gaps = self._gaps([*vectors.values()], width)
         usual = [self._slopes[at].mean() for at in vectors.values()]
@@ -94,9 +96,10 @@ class Differences:
 
 
 def slip(name: str, slope: float, secant: float) -> Slip:
-    """The complaint about a parameter, or an entry of one."""
+    """The error for a wrong gradient in a parameter, or in one of its entries."""
     return Slip(
         f"the gradient in {name} gives a slope of {slope:.3g}, where U changes at {secant:.3g}. "
-        "Some of U is cut off from it: look for detach, item, .data, torch.tensor, NumPy or "
-        "load_state_dict, and put weights into a module with torch.func.functional_call"
+        "Part of U is cut off from the autograd graph: look for detach, item, .data, "
+        "torch.tensor, NumPy or load_state_dict, and put weights into a module with "
+        "torch.func.functional_call"
     )

@@ -38,7 +38,7 @@ def diverges_in_one_region(run: Run) -> bool:
 
 
 def _whereabouts(run: Run) -> str:
-    """The entry that sets the starts of the divergent paths furthest apart from the other draws."""
+    """Name the entry that best separates the starts of divergent paths from the other draws."""
     if "diverging" not in run.stats:
         return ""
     diverged, found = run.stats["diverging"], []

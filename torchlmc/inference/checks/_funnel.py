@@ -17,7 +17,7 @@ def label(run: Run, name: str, entry: int) -> str:
 
 
 def funnel(run: Run) -> str | None:
-    """Advice, if one parameter's spread follows another's value."""
+    """Advice, if one parameter's spread depends on another's value."""
     count = run[next(iter(run))].stored.shape[:2].numel()
     stride = max(count // _MOST_DRAWS, 1)
     draws = {name: run[name].stored[:, ::stride, :_MOST_ENTRIES].flatten(0, 1) for name in run}
@@ -25,7 +25,7 @@ def funnel(run: Run) -> str | None:
     found = []
     for name, x in draws.items():
         moves = x - x.median(0).values
-        # About their common mean, which is as uncertain at any scale.
+        # Subtract the entries' common mean, whose uncertainty does not depend on the scale.
         moves = moves - moves.mean(1, keepdim=True) if x.shape[1] > 2 else moves
         spread = _ranks(moves.abs().mean(1, keepdim=True))
         for scale, values in draws.items():
@@ -44,8 +44,8 @@ def funnel(run: Run) -> str | None:
         )
     if tie < -_TIED:
         return (
-            f"{name} narrows as {scale} grows, so the data fix their product: sample that product "
-            "itself, in the centred form."
+            f"{name} narrows as {scale} grows, so the data determine only their product: sample "
+            "that product itself, in the centred form."
         )
     return None
 

@@ -1,4 +1,4 @@
-"""Convergence by R-hat and ESS. Each complaint names what was seen, its cause and the remedy."""
+"""Convergence by R-hat and ESS. Each warning names what was seen, its cause and the remedy."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from ._stranded import negligible
 
 MIN_ESS = 400
 _ENTRIES = 4
-_LEAST_GAP = 3.0  # In widths of a chain. Modes that are nearer have no barrier between them.
+_LEAST_GAP = 3.0  # In within-chain standard deviations. Closer modes have no barrier between them.
 _DRAWS = 8192  # over all chains: far more than MIN_ESS, and quick to rank
 
 
@@ -84,7 +84,7 @@ def complaints(
     found = list(divergences(run, remedies))
     is_stuck = torch.stack([(x.amax(1) == x.amin(1)).all(1) for x in stored]).all(0)
     if not all(end.isfinite().all() for x in stored for end in (x.amax(1), x.amin(1))):
-        found.append(f"Some draws are not finite, so no statistic holds: {remedies.infinite}.")
+        found.append(f"Some draws are not finite, so no statistic is valid: {remedies.infinite}.")
     elif is_stuck.any() and not may_stand_still:
         found.append(
             f"{int(is_stuck.sum())} of {len(is_stuck)} chains never moved, so R-hat and ESS mean "
@@ -123,7 +123,7 @@ def _memory(draws: Tensor) -> Tensor:
 
 
 def lies_in_modes(entry: Worst) -> bool:
-    """Whether a gap parts the chains, though most have forgotten their own past many times over.
+    """Whether a gap separates the chains, although most of them mix well on their own.
 
     One slow direction of a single mode also sets chains apart, but their draws still overlap.
     """
@@ -133,7 +133,7 @@ def lies_in_modes(entry: Worst) -> bool:
 
 
 def are_far_apart(draws: Tensor) -> bool:
-    """Whether, in some entry, chains that mix lie ten of their widths apart. A few draws tell."""
+    """Whether, in some entry, mixing chains are ten standard deviations apart."""
     gaps = (draws.mean(1).var(0, correction=0) / draws.var(1).mean(0)).nan_to_num(0.0, 0.0)
     return bool(gaps.max() > 100 and _memory(draws[:, :, gaps.argmax()]).nanmedian() < 0.15)
 
@@ -154,8 +154,8 @@ def _modes(
                 f"mass, and distort every statistic: {remedies.stranded}."
             )
     return (
-        "The chains sit in different modes, whose shares of the draws reflect the starts and not "
-        f"their masses: {remedies.modes}."
+        "The chains sit in different modes, and the share of the draws in each mode reflects the "
+        f"starting points and not its probability: {remedies.modes}."
     )
 
 
@@ -166,6 +166,6 @@ def _wall(run: Run, remedies: Remedies) -> str | None:
     if (share := float(hits) / run[next(iter(run))].stored.shape[:2].numel()) < 0.05:
         return None
     return (
-        f"{min(share, 1):.0%} of the proposals hit a wall, past which U is not finite, and that "
-        f"keeps the steps short: {remedies.wall}."
+        f"{min(share, 1):.0%} of the proposals hit a wall, that is, a boundary past which U is "
+        f"not finite, which forces small steps: {remedies.wall}."
     )

@@ -14,7 +14,7 @@ def check_order(names: Sequence[str], potential: Callable[..., Any] | None) -> N
         return
     if own != list(names) and set(own) == set(names):
         warnings.warn(
-            f"the potential takes {own}, but gets the sampler's {list(names)} by position, so the "
-            "results have the wrong names; put the two in one order",
+            f"the potential takes {own}, but gets the sampler's {list(names)} by position, so "
+            "the results have the wrong names; list both in the same order",
             stacklevel=4,
         )

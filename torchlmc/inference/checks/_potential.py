@@ -1,4 +1,4 @@
-"""Slips in a potential: randomness, a broken gradient, the wrong sign."""
+"""Detecting mistakes in a potential: randomness, a broken gradient, the wrong sign."""
 
 import contextlib
 import functools
@@ -21,7 +21,7 @@ _ENDLESS_FALL = 1e4
 
 @contextlib.contextmanager
 def _refusing() -> Iterator[None]:
-    """Raise a `ValueError` for a slip. What cannot be probed, as beside a wall, passes."""
+    """Raise a `ValueError` for a mistake. A point that cannot be probed passes the check."""
     try:
         yield
     except Slip as found:
@@ -41,9 +41,9 @@ def check_potential(density: Probed, chains: int) -> None:
 def check_entries(density: Probed, x: Tensor, spreads: Tensor) -> None:
     """Look at the chains, once they have found the target and the spread of each entry.
 
-    There the terms of a gradient balance, so one that is missing shows, however steep the others
-    were at the start. Most of a few chains must agree: one may lie beside a kink, and another where
-    the missing term happens to be flat.
+    There the terms of the gradient balance, so a missing term is visible even if the others were
+    much larger at the start. A majority of several chains must agree, because one may lie next to a
+    kink, and another where the missing term happens to be flat.
     """
     with _refusing():
         scales = spreads * (0.5 + _uniforms(x[:1])[0])
@@ -100,7 +100,7 @@ def _finite_gradient(density: Probed, value: Tensor, grad: Tensor) -> None:
 
 
 def _bounded_below(density: Probed, x: Tensor, value: float, grad: Tensor) -> None:
-    """Follow the slope. Under a density, U cannot go on falling ever more steeply."""
+    """Follow the gradient downhill. For a proper density, U cannot fall ever more steeply."""
     if not 0 < (grad_norm := float(grad.norm())) < math.inf:
         return
     downhill, lowest, slope = -grad / grad_norm, value, -grad_norm

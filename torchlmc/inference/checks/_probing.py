@@ -18,7 +18,7 @@ class Probed(Protocol):
 
 
 class Slip(Exception):
-    """Kept apart from the `ValueError` by which a potential refuses a probe."""
+    """A mistake in the potential, as distinct from a `ValueError` that the potential raises."""
 
 
 class RandomPotential(Slip):

@@ -1,4 +1,4 @@
-"""The advice that each front door gives for a cause."""
+"""The advice that each entry point gives for each cause of a warning."""
 
 from typing import NamedTuple
 

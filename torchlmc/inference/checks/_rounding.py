@@ -8,13 +8,13 @@ import torch
 from ... import _precision
 from .._run import Marginal, Run
 
-_COARSE = 0.5  # a step between floats, as a share of what U or a parameter varies by
+_COARSE = 0.5  # The spacing of floats, as a fraction of the variation of U or of a parameter.
 _MANY_VALUES = 2**22  # of which a few draws a chain tell as much
 _DOUBLE = torch.finfo(torch.float64).eps
 
 
 def rounding(run: Run, energy: float, eps: float, tied: Container[str] = ()) -> Iterator[str]:
-    """Whether floats are too coarse for U, given over the temperature, or for a parameter.
+    """Warn if floats are too coarse for U (divided by the temperature) or for a parameter.
 
     Args:
         tied: Matrices whose constraint may fix some entries, which then vary by rounding alone.
@@ -38,7 +38,7 @@ def rounding(run: Run, energy: float, eps: float, tied: Container[str] = ()) -> 
 
 
 def autocast(complaints: Sequence[str]) -> Iterator[str]:
-    """A likely cause of other complaints about a run that compares values of U."""
+    """Name autocast as a likely cause of other warnings, if the run compares values of U."""
     if complaints and _precision.caller_casts():
         yield (
             "The potential ran under autocast, which rounds any products in it to half precision. "

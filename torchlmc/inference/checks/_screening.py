@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_MOST_RANKED = 2**20  # values of one parameter, which take about half a second
+_MOST_RANKED = 2**20  # Ranking this many values of one parameter takes about half a second.
 _EACH = 8  # the least entries kept for each of the six scores
 _BATCHES, _FOR_QUANTILES = 8, 512  # of a chain; draws
 _VALUES_AT_ONCE = 2**18

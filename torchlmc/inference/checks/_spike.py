@@ -1,11 +1,11 @@
-"""A mode so narrow that the step which suits the other chains cannot move one that is in it."""
+"""Detecting a mode so narrow that a chain in it cannot move at the other chains' step size."""
 
 from collections.abc import Iterator
 
 from .._run import Run
 from ._remedies import Remedies
 
-_GAP = 5.0  # in U; down a funnel's neck, chains lie at every height
+_GAP = 5.0  # The gap in U that marks a spike. In the neck of a funnel, U varies with no gap.
 
 
 def _held(run: Run) -> list[int]:
@@ -16,7 +16,7 @@ def _held(run: Run) -> list[int]:
 
 
 def has_spike(run: Run) -> bool:
-    """Whether some chains are held far below any U that the rest have met."""
+    """Whether some chains are stuck at a U far below any that the others have reached."""
     return bool(_held(run))
 
 
@@ -24,6 +24,6 @@ def spike(run: Run, remedies: Remedies) -> Iterator[str]:
     """A complaint, if so."""
     if held := _held(run):
         yield (
-            f"The chains {held[:8]} are held in a narrow mode, a spike whose share of the mass "
-            f"the draws do not show: {remedies.modes}."
+            f"The chains {held[:8]} are held in a narrow mode, a spike, and the draws do not show "
+            f"how much probability it has: {remedies.modes}."
         )

@@ -1,4 +1,4 @@
-"""Telling a chain that lies in a negligible mode from one in a wide mode, whose U is high too."""
+"""Distinguishing a chain in a negligible mode from one in a wide mode, where U is also high."""
 
 import math
 from collections.abc import Callable
@@ -64,7 +64,7 @@ def _whole_spectrum(times: Callable[[Tensor], Tensor], z: Tensor) -> tuple[Tenso
 
 
 def _lanczos_spectrum(times: Callable[[Tensor], Tensor], z: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes and weights in their place: stochastic Lanczos quadrature (Ubaru et al., 2017)."""
+    """Approximate the spectrum by stochastic Lanczos quadrature (Ubaru et al., 2017)."""
     size, nodes, weights = z.shape[1], [], []
     signs = torch.randint(
         2, (_PROBES, size), generator=torch.Generator().manual_seed(0), device="cpu"

@@ -16,9 +16,11 @@ from ._python_state import python_state
 from ._simplify import simplified
 from ._tracing import Chain, Trace, Value, aten, read_state, record_call, record_step, write_state
 
-_UNROLLED_OPERATIONS = 500  # more steps in a call save less and less, and compile for longer
+# Unrolling more steps into one call saves less and less time, and takes longer to compile.
+_UNROLLED_OPERATIONS = 500
 _MAX_STEPS = 8
-_WORTH_A_CALL = 2**10  # values of the state, from which a call costs little beside a step
+# With this many values in the state, the overhead of a call is small compared with a step.
+_WORTH_A_CALL = 2**10
 _programs: dict[str, Callable[..., Any]] = {}
 Function = Callable[[Tensor], Sequence[Tensor]]
 
@@ -97,7 +99,7 @@ class Recording:
     """
 
     def __init__(self, function: Function, x: Tensor, source: Any) -> None:
-        # At two places, so that whatever is computed outside torch shows as a difference.
+        # Record at two points, so that anything computed outside torch shows up as a difference.
         places = iter((0.999 * x + 1e-4, x))
         self._trace = _steady(lambda: record_call(function, [next(places)]), source)
         self._function, self._x, self._simplest = function, x, self._simplified(False)

@@ -27,7 +27,7 @@ def _product(a: Tensor, b: Tensor) -> Any:
 
 
 def _sum(x: Tensor, dims: list[int] | None, keepdim: bool = False, dtype: Any = None) -> Any:
-    """The error of a long sum would pass for a change of energy in the Metropolis test."""
+    """Sum accurately, since the Metropolis test would mistake rounding for a change in U."""
     terms = math.prod(x.shape[dim] for dim in dims) if dims and x.ndim else x.numel()
     if dtype is not None or x.dtype != torch.float32 or not x.is_cpu or terms < _LONG_SUM:
         return NotImplemented
@@ -57,7 +57,7 @@ _REWRITES: dict[Any, Callable[..., Any]] = {
 
 @contextlib.contextmanager
 def _without_word_of_cuda() -> Iterator[None]:
-    """torch logs that it found no CUDA runtime, which a program for the CPU does not need."""
+    """Silence torch's log message about a missing CUDA runtime, which CPU code does not need."""
     logger = logging.getLogger("torch.utils.cpp_extension")
 
     def is_news(record: logging.LogRecord) -> bool:
@@ -80,7 +80,8 @@ def build(module: fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
     from torch._inductor.codecache import PyCodeCache
     from torch.fx.experimental.proxy_tensor import make_fx
 
-    # Patterns are for networks, and trying the compiler on each instruction set takes seconds.
+    # Inductor's pattern matching is meant for networks, and trying the compiler on each instruction
+    # set takes seconds.
     options = {"size_asserts": False, "pattern_matcher": False, "cpp.vec_isa_ok": True}
     # Precompiling the headers takes longer than the few kernels that would share them.
     if hasattr(_inductor.config, "cpp_cache_precompile_headers"):

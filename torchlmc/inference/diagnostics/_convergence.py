@@ -51,7 +51,8 @@ def rhat(draws: Any) -> Tensor:
 def ess_bulk(draws: Any) -> Tensor:
     """The bulk effective sample size (Vehtari et al., 2021).
 
-    So many independent draws would locate the centre of the law as well.
+    It is the number of independent draws that would estimate the centre of the distribution equally
+    well.
 
     Args:
         draws: A tensor or an array, as (chain, draw, ...).
@@ -72,7 +73,7 @@ def ess_bulk(draws: Any) -> Tensor:
 def ess_tail(draws: Any) -> Tensor:
     """The tail effective sample size (Vehtari et al., 2021).
 
-    So many independent draws would locate the 5% and 95% quantiles as well.
+    It is the number of independent draws that would estimate the 5% and 95% quantiles equally well.
 
     Args:
         draws: A tensor or an array, as (chain, draw, ...).

@@ -33,7 +33,7 @@ def wasserstein2(x: Any, y: Any, *, exact: bool | None = None) -> float:
     """
     x, y = _points("x", x), _points("y", y)
     if x.shape[1] != y.shape[1]:
-        raise ValueError(f"x and y must have one dimension, not {x.shape[1]} and {y.shape[1]}")
+        raise ValueError(f"x and y must have the same dimension, not {x.shape[1]} and {y.shape[1]}")
     if exact is None:
         exact = x.shape[1] == 1 or len(x) == len(y) <= _EXACT_UP_TO
     # The distance splits into that of the means and that of the centred sets, which are scaled

@@ -14,11 +14,11 @@ from ..running import Chain, assign
 from ._joint import JointEnergy
 
 _MOST_HALVINGS = 40
-# A start such as x = y would say that there is no blur and no noise. So the gain rises over this
-# many steps, and a Metropolis chain must first accept a quarter as many.
+# A start such as x = y would suggest that there is no blur and no noise. So the gain ramps up over
+# this many steps, and a Metropolis chain must first accept a quarter as many.
 _RAMP = 20
-# A flat start has filled out once the prior's value grows by less than this factor over the later
-# half of the steps. Diffusion alone would give 1.4.
+# A chain that started flat counts as warmed up once the prior's value grows by less than this
+# factor over the second half of the steps. Diffusion alone would give 1.4.
 _LEAST_GROWTH = 1.1
 _LEAST_ACCEPTANCE = 0.3
 _STEPS_PER_HESSIAN = 4  # for each value, so that second derivatives cost less than the steps do
@@ -85,7 +85,10 @@ class Ascent:
         return bool(sampler.chain_state["acceptances"].min() >= _RAMP / 4)
 
     def _is_filling_out(self) -> bool:
-        """A flat start asks for a huge weight, and would be held flat by it."""
+        """Whether the chain is still developing structure after a flat start.
+
+        A flat state implies a huge prior weight, which would keep the chain flat.
+        """
         if sizes := self._sizes:
             sizes.append(self.energy.size())
             if len(sizes) > _RAMP and sizes[-1] < _LEAST_GROWTH * sizes[len(sizes) // 2]:
@@ -110,7 +113,8 @@ class Ascent:
         if not self._inverse.numel():
             self._inverse = _inverse(self.energy.hessian())
         move = -gain * self._inverse @ gradient
-        if is_due:  # It serves later steps only, so that it is independent of their gradients.
+        # The update applies only to later steps, so that it is independent of their gradients.
+        if is_due:
             self._inverse = _inverse(self.energy.hessian())
         # A rise within the chain's own scatter is allowed, since refusing it would bias the mean.
         allowed = value + 1 + 10 * self.energy.eps * abs(value)
@@ -151,7 +155,7 @@ class Ascent:
         return (torch.stack(rows) + torch.stack(rows, 1)) / 2
 
     def _bookmark(self) -> Callable[[], None]:
-        """A function that puts the chain and its noise back to where they are now."""
+        """A function that restores the chain and its noise to their current state."""
         sampler, params = self.chain.sampler, self.chain.params
         values, position = [p.detach().clone() for p in params], sampler.noise.position
         states, shared = (
@@ -167,7 +171,7 @@ class Ascent:
         return rewind
 
     def _mean_gradient(self, steps: int) -> Tensor:
-        """Over a run whose first third lets the chain settle."""
+        """The mean gradient over a run, with the first third discarded as warm-up."""
         gradients = []
         for step in range(steps):
             self._advance()

@@ -103,10 +103,11 @@ class JointEnergy:
 
     @torch.enable_grad()
     def lower_weights(self) -> None:
-        """Lower each norm's weight to what the present state asks for, or far if that is flat.
+        """Lower each norm's weight to the value that suits the current state, or far if flat.
 
-        Under too large a weight a chain shrinks to 0, which asks for a larger one still, and the
-        marginal likelihood is flat out there. A weight that is too small recovers in a few steps.
+        With too large a weight the chain shrinks to 0, which favours an even larger weight, and the
+        marginal likelihood is flat in that region. A weight that is too small recovers in a few
+        steps.
         """
         for term, x in self._terms:
             if (normaliser := term.log_normaliser(x)) is not None:
@@ -154,7 +155,7 @@ class JointEnergy:
                 )
 
     def _require_normaliser(self, term: Prox, x: Tensor, slopes: Sequence[Tensor | None]) -> None:
-        """A normaliser's slope grows with the size of x, which tells it from a prior's."""
+        """Raise if a normaliser is missing. Unlike a prior's, its slope grows with x's size."""
         data_terms = (part for part in term.modules() if isinstance(part, GaussianData))
         in_operators = {tensor for part in data_terms for tensor in tensors_of(part.operator)}
         for index in self._held_by(term):

@@ -1,4 +1,4 @@
-"""Whether a quick form of a potential gives what the potential itself gives, but for rounding."""
+"""Checking that a replayed or compiled potential agrees with the original, up to rounding."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,9 +9,11 @@ from torch import Tensor
 from ._density import Density
 
 _NATS = 0.01  # U may be off by this much, which changes a density by 1%.
-_SLOPES = 0.05  # So may a gradient, relatively. That costs HMC speed, and leaves its law alone.
+_SLOPES = 0.05  # The relative error allowed in a gradient. It slows HMC, but does not bias it.
 _ROUNDINGS = 30  # of U itself, in a long sum
-_ULPS, _MARGIN = 4, 10  # of the nudge that shows the potential's own rounding, and on its effect
+# The size of the perturbation that measures the potential's own rounding error, and the safety
+# factor on that error.
+_ULPS, _MARGIN = 4, 10
 _OUT_OF_REACH = 1000.0  # nats above the best chain, beside the spread of U over its typical set
 
 

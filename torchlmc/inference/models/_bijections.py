@@ -50,7 +50,7 @@ class _Cholesky(Transform):
 
 
 class _Direction(Transform):
-    """A vector as its direction. Its length has a law of its own, which stands as the Jacobian."""
+    """Maps a vector to its direction. The density of its length takes the Jacobian's place."""
 
     domain = codomain = constraints.real_vector
 
@@ -65,7 +65,7 @@ class _Direction(Transform):
 
 
 class Angle(_Direction):
-    """A point of the plane as an angle in the turn above `low`, so that the two ends meet.
+    """Maps a point of the plane to an angle in the turn above `low`, so that it wraps around.
 
     Attributes:
         support: The constraint that it stands for.
@@ -79,7 +79,7 @@ class Angle(_Direction):
         self._middle, self.support, self.is_periodic = low + math.pi, support, is_periodic
 
     def _call(self, x: Tensor) -> Tensor:
-        # A hair short of a turn, so that rounding leaves it inside a Uniform's bounds.
+        # Slightly less than a full turn, so that rounding leaves it inside a Uniform's bounds.
         return self._middle + (1 - 1e-6) * torch.atan2(x[..., 1], x[..., 0])
 
     def _inverse(self, y: Tensor) -> Tensor:

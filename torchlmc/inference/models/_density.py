@@ -90,7 +90,7 @@ class Density:
         pairs = ((n, grad) for n, grad in zip(start, grads, strict=True) if start[n].numel())
         if unused := [n for n, grad in pairs if grad is None and not self.space.is_bounded(n)]:
             raise ValueError(
-                f"the potential has no gradient in {unused[0]}, which therefore has no law; "
+                f"the potential has no gradient in {unused[0]}, so its distribution is undefined; "
                 "compute U from it with torch operations, or leave it out of init"
             )
         return value.detach().reshape(())
@@ -152,7 +152,7 @@ class Density:
         return True
 
     def widen(self, x: Tensor) -> bool:
-        """Go over to float64, if the potential can be computed in it at these rows."""
+        """Switch to float64, if the potential can be computed in it at these rows."""
         try:
             value = self._each(self.space.constrain(x, True)[0])
         except (RuntimeError, TypeError, ValueError):

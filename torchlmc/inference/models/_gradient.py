@@ -15,19 +15,20 @@ from ._density import Density
 
 COMPILED, REPLAYED, EAGER, LOOPED = "compiled", "replayed", "eager", "looped"
 _MOST_RECORDED = 2**26  # values saved for the backward pass; recording holds several times as many
-_AUDIT_EVERY = 1000  # calls; an eager one costs 10 to 25 fused ones
+# The calls between audits. One eager call costs as much as 10 to 25 fused ones.
+_AUDIT_EVERY = 1000
 
 
 class Miscompiled(Exception):
-    """The quick form of a potential is not the potential, so its chains are in doubt."""
+    """The replayed or compiled potential differs from the original, so the draws are suspect."""
 
 
 class Gradient:
-    """U and its gradient at the rows of all chains. A quick form is audited as the run goes.
+    """U and its gradient for all chains. A replayed or compiled form is audited during the run.
 
     Args:
         compile: `False` calls the potential itself. `None` replays a recording of it, compiles that
-            once it will pay, and passes over a failure in silence. `True` compiles or warns.
+            once it will pay off, and ignores a failure silently. `True` compiles or warns.
         fault: How an earlier attempt at this run was miscompiled, if it was. It then stays eager.
 
     Attributes:
@@ -35,7 +36,8 @@ class Gradient:
         reason: Why that is not `COMPILED`.
         is_due: Whether compiling has been called for, whatever came of it.
         audits_walls: Whether places at which U is not finite are audited too. No chain stays at
-            one, so a wall that the potential does not have would else go unseen.
+            such a place, so a boundary that exists only in the compiled form would otherwise go
+            unnoticed.
     """
 
     def __init__(self, density: Density, compile: bool | None, fault: str = "") -> None:
@@ -55,7 +57,7 @@ class Gradient:
         return found
 
     def _is_at_a_new_wall(self, values: Tensor) -> bool:
-        """The first, fourth, sixteenth and so on, so that a real wall costs little."""
+        """Whether this is the 1st, 4th, 16th, ... non-finite U. Auditing all would be slow."""
         self._walls += self.audits_walls and not math.isfinite(values.sum())
         if is_new := self._walls == self._next_wall:
             self._next_wall *= 4
@@ -75,7 +77,7 @@ class Gradient:
 
     def _difference(self, x: Tensor, found: Sequence[Tensor]) -> str:
         def eager(rows: Tensor) -> Sequence[Tensor]:
-            """A nudge may cross a bound at which the potential raises."""
+            """The eager potential, guarded because a perturbed point may be outside its domain."""
             return Evaluator(self._density.uncounted, x)(rows)[1:]
 
         try:
@@ -100,7 +102,7 @@ class Gradient:
             return
         self.path = REPLAYED
         self.reason = (
-            "compiling would not pay in so short a run"
+            "compiling would not pay off in such a short run"
             if x.is_cpu
             else "on a GPU it is compiled only under compile=True"
         )
@@ -117,7 +119,7 @@ class Gradient:
         if self._compile is not None:
             return "" if self._compile else "compile=False"
         if len(x) * density.work > _MOST_RECORDED:
-            return "a recording would take much memory; compile=True makes one all the same"
+            return "a recording would take much memory; compile=True makes one anyway"
         return "" if density.stays_in_torch(x) else "it reads values into Python or NumPy"
 
     @torch.no_grad()

@@ -1,4 +1,4 @@
-"""Places of some mass at which U is finite and its gradient is not. No path can cross them."""
+"""Detecting regions where U is finite but its gradient is not, which no path can cross."""
 
 import torch
 from torch import Tensor
@@ -6,12 +6,15 @@ from torch import Tensor
 from ._space import Space
 
 NAN_GRADIENT = (
-    "the gradient in {} is NaN where U is finite{}. torch.where hides a root, a log or a division "
-    "from U, but not from its gradient: make the argument safe first, as by clamp_min. So too a "
-    "rate of exactly 0"
+    "the gradient in {} is NaN where U is finite{}. torch.where hides a root, a log or a "
+    "division from U, but not from its gradient: make the argument safe first, for example with "
+    "clamp_min. A rate of exactly 0 has the same effect"
 )
-_REACH = 10.0  # above a chain's own U; far higher, overflow makes NaNs that cost no mass
-_ENOUGH, _LEAST_SHARE = 5, 1e-3  # of the paths; an exact tie of floats is far rarer
+# Only points within this much of a chain's own U count. Far higher, overflow causes NaNs in regions
+# of negligible probability.
+_REACH = 10.0
+# The least number and fraction of paths to report. Exact ties of floats are far rarer.
+_ENOUGH, _LEAST_SHARE = 5, 1e-3
 
 
 class Holes:

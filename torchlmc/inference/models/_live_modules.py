@@ -39,7 +39,7 @@ def refusing_live_modules(init: Mapping[str, Tensor]) -> Iterator[None]:
 
 
 def _is_copy(start: Tensor, weight: Tensor) -> bool:
-    """Zeros or ones may agree by chance, unless they are the same memory."""
+    """Whether `start` is this weight. Whole numbers may match by chance, so must share memory."""
     if (start.shape, start.device) != (weight.shape, weight.device) or not start.numel():
         return False
     is_plain = bool((start == start.round()).all())

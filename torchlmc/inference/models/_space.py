@@ -51,7 +51,7 @@ class Space:
         return free
 
     def is_bounded(self, name: str) -> bool:
-        """Whether a parameter's constraint alone gives it a law."""
+        """Whether a parameter's support is bounded, so that a flat prior on it is proper."""
         if (bijection := self.maps.get(name)) is None:
             return False
         far = self.start.new_full(self._shapes[list(self.init).index(name)], 12.0)

@@ -32,7 +32,8 @@ class Ensemble:
             if isinstance(module, nn.modules.batchnorm._BatchNorm) and module.training:
                 raise ValueError(
                     f"{name or 'the model'} is a {type(module).__name__}, which ties the examples "
-                    "together; use LayerNorm, or call its eval() to freeze its statistics"
+                    "in a batch together; use LayerNorm, or call its eval() to freeze its "
+                    "statistics"
                 )
         self.model, self._loss = copy.deepcopy(model).eval(), loss
         live = {name: p for name, p in self.model.named_parameters() if p.requires_grad}
@@ -56,7 +57,7 @@ class Ensemble:
 
     @torch.no_grad()
     def _refuse_all_pairs(self, inputs: Tensor, targets: Tensor) -> None:
-        """A loss that broadcasts (n, 1) against (n,) is the same in any order of the targets."""
+        """Refuse a loss that broadcasts (n, 1) against (n,), and so ignores the targets' order."""
         outputs = self.model(inputs)
         if not isinstance(outputs, Tensor) or {outputs.shape[1:], targets.shape[1:]} != {(), (1,)}:
             return
@@ -70,7 +71,8 @@ class Ensemble:
             raise ValueError(
                 f"the loss pairs each output with every target, since {len(targets)} targets have "
                 f"the shape {tuple(targets.shape)} and their outputs "
-                f"{(len(targets), *outputs.shape[1:])}; give them one shape, as by squeeze"
+                f"{(len(targets), *outputs.shape[1:])}; give them one shape, for example with "
+                "squeeze"
             )
 
     def _activations(self, inputs: Tensor, targets: Tensor) -> int:

@@ -11,14 +11,16 @@ from ...samplers import MCLMC
 from ..adaptation import EnergyTuner
 from ._ensemble import Ensemble
 
-# Squared energy errors for each weight, tried in turn. Far above exact work's, the law is biased,
-# but the chains go further and often predict better.
+# Targets for the squared energy error per weight, tried in turn. They are far above what accurate
+# sampling needs, so the draws are biased, but the chains move further and often predict better.
 _TARGETS = (0.003, 0.02, 0.1, 0.5)
-_TRAINING, _TRIAL, _SETTLING = 0.05, 0.05, 0.15  # shares of the steps; a trial is of one target
+# Fractions of the steps. Each trial tests one target.
+_TRAINING, _TRIAL, _SETTLING = 0.05, 0.05, 0.15
 _CLEARLY_WORSE = 0.05  # in the held-out NLL
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 2000
 _RATE, _BATCH, _LENGTH, _FIRST_STEP = 3e-3, 128, 30.0, 0.01  # Sommer et al. (2025) have the like
-_LOOKS, _DRAWS = 20, 100  # of each chain: at the held-out data in a stage, and in the result
+# For each chain: the evaluations on the held-out data in a stage, and the draws in the result.
+_LOOKS, _DRAWS = 20, 100
 
 
 class NetworkRun:
@@ -59,7 +61,7 @@ class NetworkRun:
 
     @property
     def target(self) -> float:
-        """That of the trial under way, or once they are over the largest that did no harm."""
+        """The energy-error target of the current trial, or afterwards the largest harmless one."""
         trials = self.scores[1:]
         if self._chosen_at and min(trials) > self.scores[0]:  # then a bias has earned nothing
             return _TARGETS[0]
@@ -77,7 +79,7 @@ class NetworkRun:
             self._draw()
 
     def _score(self, losses: Tensor) -> float:
-        """Of the mixture of all ranks' copies, from their losses on the held-out examples."""
+        """The held-out loss of the mixture of all ranks' copies."""
         every = torch.cat(_distributed.from_all(losses.cpu())).nan_to_num(math.inf)
         return float((math.log(len(every)) - (-every).logsumexp(0)).mean())
 
@@ -162,7 +164,7 @@ def most_draws(steps: int) -> int:
 def _is_good(trials: list[float]) -> bool:
     """Whether the last did no harm.
 
-    What a longer step gains or loses grows with the run. So it has the benefit of the doubt only
-    once a longer step has paid.
+    The gain or loss from a larger step grows with the length of the run. So a slightly worse score
+    is tolerated only if a larger step has already improved on the first trial.
     """
     return trials[-1] <= min(trials) + _CLEARLY_WORSE * (min(trials) < trials[0])

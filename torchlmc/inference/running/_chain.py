@@ -141,9 +141,10 @@ class BoundPotential:
         return ahead[0] if ahead[1] == [p._version for p in self._params] else self._evaluate()
 
     def look_ahead(self) -> Tensor:
-        """The potential now. The next step starts from this call, so it costs that step nothing.
+        """Evaluate the potential now. The next step reuses the result, so it costs nothing extra.
 
-        An error waits for that step too, where the driver can tell whether a divergence caused it.
+        An error is also deferred to that step, where the driver can tell whether a divergence
+        caused it.
         """
         if _fast.tracing():
             return self._evaluate()
@@ -200,7 +201,7 @@ def first_value(
     for p, grad in zip(live, grads, strict=True):
         if grad is None and not any(groups[p].get(key) for key in ("prox", "mirror", "reflect")):
             raise ValueError(
-                f"the potential has no gradient in {names[p]}, which therefore has no law; "
+                f"the potential has no gradient in {names[p]}, so its distribution is undefined; "
                 "compute U from it with torch operations, or freeze it"
             )
     found = [t for t in (value, *live, *grads) if t is not None]

@@ -182,7 +182,7 @@ class Driver:
             self._baseline = dict(self.chain.sampler.chain_state)
 
     def _catch_up(self) -> None:
-        """Read the noted extremes. After a divergence, take back the steps from it on."""
+        """Read the recorded extremes. After a divergence, discard the steps from it onwards."""
         if not self._unread:
             return
         extremes = torch.cat(self._unread).cpu().double()
@@ -219,7 +219,7 @@ class Driver:
             try:
                 self.chain.step()
             except Exception:
-                # A potential may raise on NaN; the divergence that led there is the real news.
+                # A potential may raise on NaN. Report the divergence that caused it instead.
                 states = history[-1][: self._states] if history else []
                 if self.tolerate_divergence or self._is_sound(states):
                     raise

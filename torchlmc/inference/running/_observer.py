@@ -58,14 +58,14 @@ class Observer:
             except Exception:
                 if all(state.isfinite().all() for state in states):
                     raise
-                # The divergence is the real news, and the driver reports it.
+                # The divergence is the root cause, and the driver reports it.
                 values = {name: value + torch.nan for name, value in self.values.items()}
             return list(values.values())
         return list(self.values.values())
 
     def _log_density(self, potential: Tensor, arguments: list[Tensor]) -> Tensor:
         terms = self._sampler.value_of_terms(arguments, 1 if self._chains else 0)
-        # Replicas have their hotter rungs after the recorded chains.
+        # The replicas at higher temperatures come after the recorded chains.
         return -terms - potential.reshape(-1)[: self._chains or 1]
 
     def _tracked(self, arguments: list[Tensor]) -> dict[str, Tensor]:

@@ -78,7 +78,7 @@ class Recorder:
             self.streaming.state.zero_()
 
     def take_back(self, draws: int) -> bool:
-        """Forget the last draws, if that can be done: streamed statistics keep them for good."""
+        """Discard the last draws if possible. They cannot be removed from streamed statistics."""
         if self.streaming is not None:
             return not draws
         self.count = max(self.count - draws, 0)

@@ -14,7 +14,7 @@ _NORMAL = NormalDist()
 # tails heavier than a Gaussian's.
 _GAIN = 1.25
 _AHEAD = 256
-_MOST_CHAINS = 64  # Triton's kernel takes chains one by one, and torch sums more of them sooner.
+_MOST_CHAINS = 64  # Triton's kernel loops over the chains, so torch is faster with more than this.
 
 
 class Streaming:
@@ -22,7 +22,7 @@ class Streaming:
 
     Moments follow Welford's update about the first draw, so that a large offset costs no digits.
     Each quantile starts from the Gaussian one after a tenth of the draws, and then follows the
-    Robbins-Monro recursion, which converges to the true quantile of any law.
+    Robbins-Monro recursion, which converges to the true quantile of any distribution.
     """
 
     def __init__(self, like: Tensor, draws: int, levels: Sequence[float]) -> None:

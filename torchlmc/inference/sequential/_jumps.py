@@ -14,7 +14,8 @@ from ._modes import FULL, Landscape, accepted, members
 _ROUNDS = (3, 3, 6, 12, 24, 48)
 _MOST_MEMORY = 0.15  # the correlation between a particle's modes before and after a round
 _LEAST_ACCEPTANCE = 0.02
-_EVEN_SHARE = 0.2  # of the proposals, so that an empty mode is tried too
+# This fraction of the proposals is spread evenly, so that an empty mode is tried too.
+_EVEN_SHARE = 0.2
 
 
 class Weighing(NamedTuple):
@@ -88,9 +89,9 @@ class _Mixture(NamedTuple):
 def weigh(
     at: Landscape, particles: Point, modes: list[Point], noise: NoiseStream
 ) -> Weighing | None:
-    """Jump until the particles have forgotten their modes. None if there is only one.
+    """Jump until the particles' modes are independent of their first. None if there is one mode.
 
-    Each jump leaves the posterior as it is, however poorly the mixture fits.
+    Each jump leaves the posterior invariant, however poorly the mixture fits.
     """
     mixture, here = _Mixture([part for part in map(_Gaussian.fitted, modes) if part]), particles
     if len(mixture.parts) < 2:
@@ -137,8 +138,9 @@ def _have_forgotten(mixture: _Mixture, start: Tensor, end: Tensor) -> bool:
 def corrected(weighing: Weighing, ancestors: Tensor, islands: Tensor) -> tuple[Tensor, float]:
     """Each island's evidence over the run's, and the variance that the weights add to their log.
 
-    The evidence is that within any one mode, over that mode's weight. Tempering knows the first
-    best where the particles have the most ancestors, so the modes count by those.
+    The evidence equals the evidence within any one mode, divided by that mode's weight. Tempering
+    estimates the former best for modes whose particles have the most distinct ancestors, so the
+    modes are weighted by that number.
     """
     count, kinds = len(ancestors), int(max(weighing.before.max(), weighing.after.max())) + 1
     weights = weighing.after.bincount(minlength=kinds).double() / count

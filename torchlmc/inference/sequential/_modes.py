@@ -1,4 +1,4 @@
-"""Finding a posterior's modes, with the narrow ones that tempering all but empties on its way."""
+"""Finding a posterior's modes, including narrow ones that lose their particles in tempering."""
 
 import math
 from collections.abc import Callable
@@ -10,11 +10,11 @@ from ...noise import NoiseStream
 from ...samplers import Evaluator, Flat, Metropolis, Point
 
 Landscape = Callable[[Tensor], Point]  # the whole of U at each row, and inf where it has none
-FULL = 10  # members for each dimension, from which a mode's shape is known
+FULL = 10  # The members per dimension that are needed to estimate a mode's shape.
 _MOST_MODES, _LEAST_IN_A_HIGH_MODE = 32, 3
 _ROUND, _MOST_ROUNDS = 10, 6
-_RIDGE = 2.0  # the rise in U between two points that parts their modes
-_BETWEEN = 0.44  # not a half, which on a lattice of modes is another mode
+_RIDGE = 2.0  # Two points are in different modes if U rises by this much between them.
+_BETWEEN = 0.44  # Not 0.5, because on a lattice of modes the midpoint is another mode.
 
 
 def landscape(sampler: Metropolis, flat: Flat, closure: Callable[[], Tensor]) -> Landscape:
@@ -44,7 +44,8 @@ def accepted(noise: NoiseStream, log_ratio: Tensor) -> Tensor:
 def find(at: Landscape, start: Tensor, particles: Point, noise: NoiseStream) -> list[Point]:
     """Draws from each mode, of those that hold particles or that scouts fall into from `start`.
 
-    How many scouts reach a mode depends on its basin, and not on its mass when tempered.
+    Scouts are extra chains that descend U. How many reach a mode depends on its basin of
+    attraction, and not on its tempered mass.
     """
     root, (count, size) = _local_root(particles), start.shape
     modes = _group(at, particles, _fall(at, start, root, noise))
@@ -99,7 +100,8 @@ def _local_root(particles: Point) -> Tensor:
 def _group(at: Landscape, particles: Point, scouts: Point) -> list[Point]:
     """The members of each mode: the points with no ridge between them and its lowest one.
 
-    A scout counts only if it is as low as a particle. Tempering favours modes that lie higher.
+    A scout counts only if its U is as low as a particle's, because tempering already favours modes
+    with a higher U.
     """
     both, count = Point(*map(torch.cat, zip(particles, scouts, strict=True))), len(particles.x)
     is_left, modes = both.value <= particles.value.max(), []
@@ -113,7 +115,8 @@ def _group(at: Landscape, particles: Point, scouts: Point) -> list[Point]:
         is_member = is_left & (heights <= both.value + _RIDGE)
         is_left = is_left & ~is_member
         if is_member.sum() >= least:
-            # Scouts may still be falling, so particles tell the shape if there are enough.
+            # Scouts may still be descending, so estimate the shape from particles if there are
+            # enough.
             is_member[count:] &= is_member[:count].sum() < FULL * both.x.shape[1]
             modes.append(members(both, is_member))
     return modes

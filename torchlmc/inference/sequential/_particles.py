@@ -15,7 +15,7 @@ from ..running import BoundPotential, Chain
 from . import _jumps, _modes
 
 Potential = Callable[..., Tensor]
-_KEPT_ESS = 0.9  # the share of the particles that one rise of the likelihood's power leaves
+_KEPT_ESS = 0.9  # The ESS, as a fraction of the particles, that each rise in the power keeps.
 _MOST_ISLANDS, _LEAST_ON_AN_ISLAND = 25, 20
 _FIRST_MOVES, _MOST_MOVES = 3, 400
 _SETTLED = 1.3  # the growth of squared displacements, while the moves double
@@ -151,7 +151,7 @@ class Particles(Chain):
         """Whether they have stopped getting further from their origins, along every axis."""
         squares = (self._flat().position() - self._origin).square()
         totals = squares.sum(1)
-        # The geometric mean speaks for narrow modes, which the other means do not feel.
+        # The geometric mean is sensitive to narrow modes, which hardly affect the other means.
         typical = totals.where(totals > 0, math.nan).log().nanmean().exp().nan_to_num(0.0)
         before, self._reach = self._reach, torch.cat((squares.mean(0), typical[None]))
         errors = torch.cat((squares.std(0), 2 * typical[None])) / len(squares) ** 0.5
@@ -173,8 +173,8 @@ class Particles(Chain):
             costs = self._likelihood(*self.sampler.all_params()).detach().cpu().double()
         if not ((costs > -math.inf).all() and costs.isfinite().any()):
             raise ValueError(
-                "the likelihood's potential is NaN or -inf at some particle, or +inf at all; it "
-                "must be a number, or +inf where the data are impossible"
+                "the likelihood's potential is NaN or -inf at some particle, or +inf at all of "
+                "them; it must be a number, or +inf where the data are impossible"
             )
         self.progress.calls += 1
 
@@ -211,7 +211,7 @@ class Particles(Chain):
         self.sampler.forget_cache()
 
     def _weigh_modes(self) -> None:
-        """Tempering weighs a mode by the few particles that it held when the modes parted."""
+        """Correct the modes' weights, which tempering estimated from only a few particles."""
         flat, noise, progress = self._flat(), self.sampler.noise, self.progress
         x = flat.position()
         if not (self.sampler.has_density and flat.size <= _MAX_DENSE and (x.std(0) > 0).all()):

@@ -124,7 +124,7 @@ class Replicas(Chain):
         run.round_trips = int(tally("round_trips"))
 
     def hand_back(self) -> None:
-        """Give the user's sampler the coldest rung's position and settings."""
+        """Copy the position and settings of the coldest replica to the user's sampler."""
         original, cold = self._original, slice(self.width) if self._original_chains else 0
         assign(original.live_params(), [p[cold] for p in self.params])
         original.preconditioner = self.sampler.preconditioner
@@ -181,13 +181,14 @@ def _zero_potential(*params: Tensor) -> Tensor:
 def _check(sampler: Sampler) -> None:
     if not sampler.can_temper:
         raise ValueError(
-            f"replicas need the energy of the law that is sampled, which {type(sampler).__name__} "
-            "does not have; use a Metropolis sampler such as MALA or MYMALA"
+            "replicas need the energy of the distribution that is sampled, which "
+            f"{type(sampler).__name__} does not have; use a Metropolis sampler such as MALA or "
+            "MYMALA"
         )
     if sampler.sampled_in_terms():
         raise ValueError(
-            "replicas are copies of the parameters, which a prox that holds one cannot follow; "
-            "put that term into the potential, or drop replicas"
+            "replicas are copies of the parameters, and a prox that holds a parameter cannot "
+            "follow its copies; put that term into the potential, or drop replicas"
         )
     temperature = sampler.shared_setting("temperature")
     if isinstance(temperature, Tensor) or temperature == 0:

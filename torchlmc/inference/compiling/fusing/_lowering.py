@@ -190,7 +190,7 @@ class Lowering:
     def _reduce(
         self, x: Value, axes: Any, each: Callable[..., Any], end: Callable[..., Any]
     ) -> None:
-        """Sums are kept in float64: their error would pass for a change of energy."""
+        """Accumulate sums in float64, so that rounding is not mistaken for a change in energy."""
         source, result = self._view(x), self._fresh(self._result)
         rank = len(source.shape)
         axes = {axis % max(rank, 1) for axis in axes} if axes else set(range(rank))

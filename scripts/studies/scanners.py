@@ -48,7 +48,8 @@ def tooth(folder):
     )
     # Further out, some views miss the pixel.
     is_seen = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) < axis - 1
-    return torch.tensor(depths[some]), linops.Matrix(part, (side, side)), *images, is_seen
+    radon = linops.Radon(angles[some], (side, side), axis=float(axis) - (side - 1) / 2)
+    return torch.tensor(depths[some]), radon, *images, is_seen
 
 
 def head(folder):
@@ -75,7 +76,6 @@ def head(folder):
 
 def total_variation(data, operator, weight, steps):
     """By Condat and Vu's iteration. The weight is a share of the scene's size."""
-    data = data.flatten() if isinstance(operator, linops.Matrix) else data
     x = operator.adjoint(data)
     for _ in range(8):
         norm = float((x := operator.adjoint(operator(x / x.norm()))).norm())
@@ -101,7 +101,10 @@ def trial(job):
     def psnr(image):
         return 20 * np.log10(reference.max() / phantoms.rms((image - reference)[seen]))
 
-    start, post = time.perf_counter(), imaging.restore(data, operator, progress=False)
+    told = operator
+    if isinstance(operator, linops.Radon):  # Only its peers are given the rotation axis.
+        told = linops.Radon(operator.angles, operator.input_shape)
+    start, post = time.perf_counter(), imaging.restore(data, told, progress=False)
     seconds, mean = (
         time.perf_counter() - start,
         (post.mean.abs() if data.is_complex() else post.mean).numpy(),

@@ -40,6 +40,12 @@ def test_a_radons_axis_is_found_and_saved(axis, factor, random, tmp_path):
     torch.testing.assert_close(imaging.Posterior.load(tmp_path / "post.npz").fitted, post.fitted)
 
 
+def test_an_axis_far_from_the_middle_of_a_wide_detector_is_found(random):
+    y = phantoms.sinogram([(3, 5, 20, 0.03), (-4, 9, 5, 0.04)], ANGLES, 96, random, 17.4)
+    post = restore(y, linops.Radon(ANGLES, (96, 96)), draws=2)
+    assert post.fitted["axis"].value == pytest.approx(17.4, abs=0.1)
+
+
 def test_an_axis_that_needs_no_gradient_is_held(random):
     radon = linops.Radon(ANGLES, (32, 32), axis=nn.Parameter(torch.tensor(0.0), False))
     assert not restore(phantoms.sinogram(DISCS, ANGLES, 32, random), radon, draws=2).fitted

@@ -66,8 +66,10 @@ class Scoring:
         images = forward.on(window)(scenes[-1:]).flatten(1)
         likeness = torch.cosine_similarity(torch.stack(slopes)[:-1, -1].flatten(1), images)
         move *= likeness.abs().cpu() < 1 - _DAMPING
-        # Kesten's rule: the steps shorten once they turn back.
-        self._rate *= 0.5 if (move * self._last / errors**2).sum() < 0 else 1
+        # Far from the answer the scene absorbs most of the misfit, and a plain step is too short.
+        # So, as in Rprop, the steps lengthen while they keep their direction, and halve at a turn.
+        agreement = (move * self._last / errors**2).sum()
+        self._rate *= 0.5 if agreement < 0 else 1.5 if agreement > 4 * len(move) else 1
         self._last = move * min(self._rate, _MOST_CHANGE / _DIFFERENCE / float(move.norm() + 1e-30))
         self.is_settled = bool((self._last / errors).square().mean() < 4)
         self.errors = self._named(errors.hypot(self._last) * nudges)

@@ -40,6 +40,9 @@ def with_unknowns(problem: Problem, seed: int, on_steps: OnSteps) -> tuple[Probl
     spread, is_open = float(y[~y.isnan()].std()), given.has_unknown_parameters
     is_annealed = type(given) is Gaussian and term.read.source.noise_map is None
     is_annealed &= is_encoded and forward.has_rough_start
+    if isinstance(given, Gaussian):
+        forward = forward.at(**forward.first_guesses(y))
+        problem = problem.with_term(forward=forward)
     least = _LEAST_NOISE * spread if is_open else getattr(given, "sigma", 0.0)
     coils = forward.coils() if is_open else None
     coils = torch.zeros(len(y), dtype=torch.long, device="cpu") if coils is None else coils

@@ -40,6 +40,10 @@ class Forward:
         """The parameters that the data may settle; empty if it is known."""
         return {}
 
+    def first_guesses(self, data: Tensor) -> Mapping[str, Tensor]:
+        """Better starts for any of its `parameters`, from data that are linear in the scene."""
+        return {}
+
     def at(self, **parameters: Tensor) -> Self:
         """The same model at other values of its `parameters`."""
         if parameters:

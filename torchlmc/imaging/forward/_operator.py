@@ -13,7 +13,7 @@ from ..model import Observation, Trait
 from ._base import Forward, Window, unfused
 from ._convolution import BlurredObservation
 from ._scanner import Scanner
-from ._unknowns import unknowns, with_values
+from ._unknowns import first_guesses, unknowns, with_values
 
 _MOST_COILS = 128
 
@@ -46,6 +46,9 @@ class Operator(Forward):
     @property
     def parameters(self) -> Mapping[str, Tensor]:
         return unknowns(self.source)
+
+    def first_guesses(self, data: Tensor) -> Mapping[str, Tensor]:
+        return first_guesses(self.source, data)
 
     def at(self, **parameters: Tensor) -> Self:
         if not parameters:

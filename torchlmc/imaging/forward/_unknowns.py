@@ -38,3 +38,26 @@ def with_values(operator: LinearOperator, values: Mapping[str, Tensor]) -> Linea
         del radon.axis
         radon.axis = float(values[name])  # type: ignore[assignment]
     return other
+
+
+def first_guesses(operator: nn.Module, data: Tensor) -> dict[str, Tensor]:
+    """The axis of a `Radon` that was given none, from the views' centres of mass.
+
+    Those follow a sinusoid about the axis. A local fit would start many bins away, and stall.
+    """
+    guesses = {}
+    for name, axis in unknowns(operator).items():
+        radon = operator.get_submodule(name.rpartition(".")[0])
+        if not (isinstance(radon, Radon) and name.endswith("axis")) or axis != 0:
+            continue
+        views, angles = data.cpu().double(), radon.angles.detach().cpu().double()
+        if views.shape != (len(angles), radon.bins):
+            continue
+        views = views.nan_to_num(0)
+        bins = torch.arange(radon.bins, device="cpu") - (radon.bins - 1) / 2
+        waves = torch.stack((angles**0, angles.cos(), angles.sin()), 1)
+        # Each view counts by its mass, so that a masked one does not count.
+        fit = torch.linalg.pinv(waves * views.sum(1, keepdim=True)) @ (views * bins).sum(1)
+        if fit[0].abs() < radon.bins / 2:
+            guesses[name] = fit[0].reshape(axis.shape)
+    return guesses

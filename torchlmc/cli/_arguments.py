@@ -59,7 +59,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = add("demo", "demo", "Blur scikit-image's camera as the paper does, and restore it.")
     _add_output(demo, default=Path("torchlmc-demo"))
-    demo.add_argument("--restore", action="store_true", help="by `restore`, not `deconvolve`")
+    demo.add_argument(
+        "--restore", action="store_true", help="use `restore` instead of `deconvolve`"
+    )
     _add_model(demo, boundary=False)
     _add_sampling(demo)
     return parser
@@ -74,40 +76,53 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
         "moffat:FWHM,BETA; such a name alone, airy or shake, to have it fitted; or none. Repeat it "
     )
     add("--psf", action="append", help=f"{psf}for each channel. Default: it is found")
-    add("--psf-error", type=float, help="its relative error, or 0 if it is exact; default: chosen")
-    grid = "a PSF that varies, with a --psf for each place or none; default: if the image shows one"
+    add("--psf-error", type=float, help="the PSF's relative error, 0 if exact; default: automatic")
+    grid = "a spatially varying PSF: give one --psf for each grid point, or omit --psf to "
+    grid += "estimate them; default: a grid is used if the estimated PSF varies across the image"
     add("--psf-grid", type=_whole_numbers, metavar="ROWS,COLUMNS", help=grid)
     add("--joint", action="store_true", help="the inputs are frames of one scene, each with a PSF")
     add("--prepare-psf", action=_SWITCH, help="clean and centre a measured PSF (the default)")
     add("--regions", type=Path, metavar="FILE", help="a label image, for a table of fluxes")
     add("--mask", type=Path, metavar="FILE", help="an image that is nonzero on bad pixels")
     add("--axes", help="such as ZCYX, if the file's own are missing or wrong")
-    add("--series", type=int, help="of a file with several images: a number from 0")
+    add("--series", type=int, help="which image of a multi-image file to read, from 0")
     add("--transfer", choices=("linear", "srgb"), help="default: from the file")
-    add("--ignore", choices=FINDINGS, action="append", help="do not look for this; repeatable")
+    add("--ignore", choices=FINDINGS, action="append", help="skip this detection; repeatable")
     _add_output(parser, default=None, help="a folder for the results; default: NAME-restored")
     parser.add_argument("--strict", action="store_true", help="exit with 3 if a run is not trusted")
     add = parser.add_argument_group("noise", "Whatever is not given is measured.").add_argument
-    add("--noise", choices=("gaussian", "camera"), help="default: whichever the image shows")
-    add("--sigma", type=_number_or_file, help="of Gaussian noise: a number, or a file of a map")
+    add("--noise", choices=("gaussian", "camera"), help="default: detected from the image")
+    add(
+        "--sigma",
+        type=_number_or_file,
+        help="the standard deviation of Gaussian noise: a number, or a per-pixel map file",
+    )
     add("--gain", type=float, help="a camera's counts per photon")
-    add("--offset", type=float, help="its counts in darkness")
-    add("--read-noise", type=float, help="in photons")
-    add("--saturation", type=float, help="the counts of a full pixel")
+    add("--offset", type=float, help="the camera's pixel value with no light (bias)")
+    add("--read-noise", type=float, help="the rms read noise, in photons")
+    add("--saturation", type=float, help="the pixel value at which the camera saturates")
     add = parser.add_argument_group("model and sampling").add_argument
     add(
         "--prior",
         help=f"{', '.join(PRIORS)}, or a file from fit-prior; default: {next(iter(PRIORS))}",
     )
     add("--channels", choices=CHANNELS, help="default: together for a photograph's colours")
-    add("--boundary", choices=BOUNDARIES, help="default: valid, a scene past the frame")
-    add("--precision", type=float, help="the Monte Carlo error, in error bars; default: 0.15")
-    add("--draws", type=int, help="a fixed number, in place of a precision")
-    add("--keep", type=int, metavar="N", help="save so many draws of the scene in posterior.npz")
+    add(
+        "--boundary",
+        choices=BOUNDARIES,
+        help="default: valid, in which the scene extends beyond the image",
+    )
+    add(
+        "--precision",
+        type=float,
+        help="the target Monte Carlo error, in posterior standard deviations; default: 0.15",
+    )
+    add("--draws", type=int, help="run a fixed number of draws instead of using --precision")
+    add("--keep", type=int, metavar="N", help="save N draws of the scene in posterior.npz")
     add("--chains", type=int, help="default: 1")
     add("--seed", type=int, help="default: 0")
     add("--device", help="such as cuda; default: cpu")
-    add("--memory", type=float, metavar="GB", help="for sampling a tile; default: 1")
+    add("--memory", type=float, metavar="GB", help="the memory for sampling one tile; default: 1")
     add("--checkpoint", type=Path, metavar="DIR", help="default: a hidden folder in the output")
 
 
@@ -116,7 +131,7 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
         return [float(word) for word in text.split(",")]
 
     add = parser.add_argument
-    add("image", nargs="?", help="a file whose metadata gives what the flags do not")
+    add("image", nargs="?", help="a file whose metadata supplies any values not given as flags")
     add("--beads", action="store_true", help="the image shows beads: find and average them")
     add("--axes", help="of the beads, such as ZCYX, if the file's own are missing or wrong")
     add("--shape", type=_whole_numbers, metavar="Z,Y,X", help="in pixels; default: chosen")
@@ -125,12 +140,27 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the microscope").add_argument
     add("--kind", choices=("widefield", "confocal", "two-photon"), help="default: widefield")
     add("--aperture", type=float, metavar="NA", help="the objective's numerical aperture")
-    add("--wavelength", type=numbers, metavar="NM", help="of emission; for channels, as 520,610")
+    add(
+        "--wavelength",
+        type=numbers,
+        metavar="NM",
+        help="the emission wavelength, or one for each channel, such as 520,610",
+    )
     add("--immersion-index", type=float, metavar="N", help="oil 1.518, water 1.333, air 1")
     add("--sample-index", type=float, metavar="N", help="default: the immersion's")
-    add("--depth", type=float, metavar="UM", help="under the coverslip; default: 0")
+    add(
+        "--depth",
+        type=float,
+        metavar="UM",
+        help="the sample's depth below the coverslip; default: 0",
+    )
     add("--voxel", type=numbers, metavar="Z,Y,X", help="in micrometres; Y,X for one plane")
-    add("--excitation", type=numbers, metavar="NM", help="the laser's; confocal default: 6%% less")
+    add(
+        "--excitation",
+        type=numbers,
+        metavar="NM",
+        help="the excitation wavelength; confocal default: 6%% shorter than the emission",
+    )
     add("--pinhole", type=float, metavar="AU", help="confocal, in Airy units; default: 1")
 
 
@@ -156,7 +186,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, help="a PNG, TIFF, JPEG, NPY or FITS file")
     add = parser.add_argument_group("input").add_argument
     add("--psf", required=True, help="box:SIDE, gaussian:STD, or an image, NPY or text file")
-    add("--plane", type=_plane, help="of a stack: a number from 0, or 'channels' for all")
+    add("--plane", type=_plane, help="which plane of a stack to use, from 0, or 'channels' for all")
     add("--mask", type=Path, help="an image that is nonzero on dead or saturated pixels")
     add("--nan-as-missing", action="store_true", help="ignore NaN pixels")
 
@@ -177,7 +207,11 @@ def _add_model(parser: argparse.ArgumentParser, boundary: bool = True) -> Any:
     add("--gamma", type=float, help="the smoothing of mc-tv and me-tv; default: 4.5 / tau")
     add("--isotropic", action=_SWITCH, help="the kind of TV; default: isotropic")
     if boundary:
-        add("--boundary", choices=BOUNDARIES, help="default: valid, a scene past the frame")
+        add(
+            "--boundary",
+            choices=BOUNDARIES,
+            help="default: valid, in which the scene extends beyond the image",
+        )
     return group
 
 
@@ -185,9 +219,9 @@ def _add_sampling(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("sampling")
     add = group.add_argument
     add("--sampler", choices=METHODS, help="default: klmc")
-    add("--draws", type=int, help="of each chain; default: 2000")
+    add("--draws", type=int, help="the number of draws per chain; default: 2000")
     add("--warmup", type=int, help="steps to discard first; default: chosen")
-    add("--chains", type=int, help="in each process; default: 1")
+    add("--chains", type=int, help="the number of chains per process; default: 1")
     add("--checkpoint", type=Path, metavar="FILE", help="save here, and continue from here")
     add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
     _add_steps(group)

@@ -1,4 +1,4 @@
-"""`fit_prior`: sharp images go in, and a prior for their kind comes out."""
+"""`fit_prior`, which fine-tunes the learned prior on the user's sharp images."""
 
 import math
 import os
@@ -17,7 +17,7 @@ from .problem import Layout
 
 _LEAST_PATCHES = 8  # that do not overlap
 _NOISES = (0.25, 3.0)  # in the prior's own units
-_GRAIN = 0.3  # without a little, the prior comes out too tight
+_GRAIN = 0.3  # noise added to the training patches; without it the fitted prior is too narrow
 
 
 @_precision.no_autocast()
@@ -33,8 +33,8 @@ def fit_prior(
         images: A path, an `Image`, an array or a tensor, or a list of these. Each plane and each
             channel counts as an image, and must be at least 44 pixels on a side. Colour
             photographs, of 132 by 132 pixels or more in all, also train its `colour` experts.
-        updates: Steps of the fit.
-        seed: Of its random choices.
+        updates: The number of optimisation steps.
+        seed: The seed for the fit's random numbers.
         progress: Show a progress bar.
 
     Returns:

@@ -37,17 +37,18 @@ def microscope_psf(
     Args:
         image: A path or an `Image`, whose metadata gives whatever is left unset.
         aperture: The objective's numerical aperture.
-        wavelength: Of the emitted light, in nanometres; or one for each channel.
+        wavelength: The emission wavelength in nanometres, or one for each channel.
         immersion_index: The refractive index between lens and coverslip: 1.518 for oil.
-        sample_index: That of the sample; the immersion's if `None`.
-        depth: Of the sample under the coverslip, in micrometres. It matters if the indices differ.
-        voxel: In micrometres, as (Z, Y, X), or (Y, X) for the plane in focus alone.
+        sample_index: The sample's refractive index; `immersion_index` if `None`.
+        depth: The sample's depth below the coverslip, in micrometres. It causes spherical
+            aberration if the two refractive indices differ.
+        voxel: The voxel size in micrometres, as (Z, Y, X), or (Y, X) for the focal plane only.
         kind: `"widefield"`, the default, `"confocal"` or `"two-photon"`.
         excitation: The laser's wavelength, as `wavelength`. If `None`, a confocal one is 6%
-            shorter than that.
+            shorter than the emission wavelength.
         pinhole: A confocal pinhole's diameter in Airy units; 1 if `None`.
         shape: In pixels, with the axes of `voxel`. By default it follows from the PSF's widths.
-            Whatever it is, `restore` continues a widefield PSF as far as its stack needs.
+            For any shape, `restore` extends a widefield PSF as far as its stack needs.
 
     Returns:
         An `Image`, for `restore`.

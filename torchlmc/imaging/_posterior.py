@@ -31,10 +31,10 @@ class Posterior:
     """A restored image with its error bars, in the units of the observation.
 
     Args:
-        mean, std: Of each pixel.
-        lower, upper: Its 5% and 95% quantiles.
-        sigma: The noise's standard deviation; for photon noise, that at a typical count.
-        tau: The prior's weight. Of several images, this and `sigma` are medians; see `parts`.
+        mean, std: The posterior mean and standard deviation of each pixel.
+        lower, upper: Each pixel's 5% and 95% posterior quantiles.
+        sigma: The noise's standard deviation; for photon noise, its value at a typical count.
+        tau: The prior's weight. For several images, this and `sigma` are medians; see `parts`.
         observation: y, with missing pixels filled in for display.
         residual: y minus the blurred mean, in standard deviations of the noise; 0 where missing.
         traces: Up to 256 pixels along the run, as (chain, draw, pixel), thinned if the run is long.
@@ -42,19 +42,21 @@ class Posterior:
         diagnostics: The numbers behind `verdict`.
         settings: What the run used, with every choice that was left to it filled in.
         regions: From `restore` with labels, a table by its columns: `label`, `flux`, `std`, `net`,
-            `net_std`, the centroid, `trusted` and others. One such as `channel` is there for each
-            axis that holds several images.
+            `net_std`, the centroid, `trusted` and others. Each axis that holds several images adds
+            a column, such as `channel`.
         parts: From `restore`, the noise, `sigma`, `tau` and diagnostics of each image or tile.
         notes: A sentence for each thing that `restore` chose or found.
         psfs: For each PSF of `restore`, the kernels `before` and `after` its `changes`; its
             `source`, which is given, optics, stars, image or none; and `fwhm` and `fwhm_std`, its
             full width at half maximum in pixels, as the geometric mean in the plane, and its error.
-            One that varies has its `grid` of kernels too, and the rest is of the narrowest.
-        metadata: What the input's file said of it, for the files of the results.
+            A spatially varying PSF also has a `grid` of kernels, and its other entries describe
+            the narrowest of them.
+        metadata: The input file's metadata, which is used when the results are written.
         judgements: The `checks` as they were made, which a later release does not change.
         mask: True at the bad pixels that `restore` found and ignored; `None` if it found none.
         blurred: From `restore`, the mean as the instrument would see it: y without its noise.
-        doubts: From `restore`, true where a check that failed points, or only the prior decides.
+        doubts: From `restore`, true at the pixels that a failed check flags, or that the data
+            barely constrain.
         draws: The scenes that `restore` was told to `keep`, on a first axis.
         labels: The image of `regions`, with a size of 1 along the axes that share it.
         fitted: The `value` and the standard `error` of each parameter that `restore` fitted, such

@@ -77,8 +77,9 @@ def restore(
     Args:
         image: A path, an `Image`, an array or a tensor. NaN pixels are missing. Under an operator
             it is data of any shape, real or complex. A list of `Measurement` gives one scene.
-        psf: The same, a name such as `"gaussian:1.5"`, or a `linops.LinearOperator`; or a list of
-            these, with one for each channel. With three axes it restores stacks. `None` takes it
+        psf: A kernel in any form that `image` takes, a name such as `"gaussian:1.5"`, or a
+            `linops.LinearOperator`; or a list of these,
+            with one for each channel. With three axes it restores stacks. `None` takes it
             from the file's optics, else from its stars or beads, else from the image itself. A
             family alone, such as `"moffat"`, is fitted, `"shake"` fits a free-form kernel, and
             `"none"` only removes noise. A
@@ -91,29 +92,32 @@ def restore(
             found; or a `Denoiser`.
         regions: A label image, for the fluxes in the result's `regions`.
         mask: An image that is nonzero on the pixels to ignore.
-        transfer: `"linear"`, or `"srgb"` for a photograph's codes. `None` goes by the file.
-        prepare_psf: Remove a pedestal and noise, centre, match the pixel size, and trim.
-        boundary: As for `linops.Blur`. `"valid"` lets the scene run past the frame.
-        draws: Of each chain. `None` runs until `precision` is reached, or to a cap of 20,000
-            draws, which falls to 3,000 for 512 by 512 pixels or more.
+        transfer: `"linear"`, or `"srgb"` for gamma-encoded values. `None` infers it from the file.
+        prepare_psf: Subtract a measured PSF's background, denoise and centre it, resample it to
+            the image's pixel size, and trim it.
+        boundary: As for `linops.Blur`. `"valid"` lets the scene extend beyond the image.
+        draws: The number of draws per chain. `None` runs until `precision` is reached, or to a cap
+            of 20,000 draws, which falls to 3,000 for 512 by 512 pixels or more.
         chains, seed: Independent chains, and the seed of their noise.
-        device: Where to compute, and where results that fit are; that of the image if `None`.
+        device: The device to compute on; the image's device if `None`. The results stay on it if
+            they fit in `memory`.
         checkpoint: A folder to save in as the run goes, and to continue from.
         progress: Show a progress bar.
         axes: A letter for each axis, such as `"ZCYX"`, if the image's own are missing or wrong.
         memory: The gigabytes that sampling may take. A larger image is cut into tiles.
         precision: The run ends when the mean's Monte Carlo error is this share of a posterior
             standard deviation. At 0.15 that adds 1% to the rms error; 0.05 takes 9 times as long.
-        ignore: What not to look for: `"defects"` (bad pixels, long tails and blank borders),
+        ignore: Detections to skip: `"defects"` (bad pixels, long tails and blank borders),
             `"correlation"` of the noise, the `"header"` and extensions of a FITS file, a Bayer
             `"mosaic"`, a `"sky"` under bright stars, or `"few-photons"`.
-        keep: So many draws of the scene, spread over the run, are in the result's `draws`.
+        keep: How many draws of the scene, spread over the run, to store in the result's `draws`.
         channels: `"together"` gives three channels one prior, and one PSF unless they contradict
             it; `"apart"` restores each by itself. `None` is together for the colours of a
             photograph, and apart for stains.
-        psf_grid: The PSF is interpolated between so many (rows, columns) of places, which run from
-            corner to corner. `psf` may then hold a kernel for each, row by row. `None` gives a PSF
-            that is found a grid only if the image shows a trend, and `(1, 1)` never does.
+        psf_grid: The (rows, columns) of a grid of points, from corner to corner, between which a
+            spatially varying PSF is interpolated. `psf` may then hold a kernel for each point, row
+            by row. With `None`, an estimated PSF uses a grid only if it varies across the image.
+            `(1, 1)` always uses a single PSF.
 
     Returns:
         A `Posterior`. Read its `verdict` before its numbers.
@@ -245,7 +249,7 @@ def restore(
 def _options(
     inputs: Inputs, transfer: str | None, axes: str | None, **options: Any
 ) -> tuple[Options, Notes]:
-    """With a note on whatever was guessed of the image."""
+    """Build the options, with a note for each assumption made about the image."""
     image, psf = inputs.image, inputs.psf
     is_gridded, bands = options["psf_grid"] not in (None, (1, 1)), band_count(image, axes)
     stated, on_optics = stated_psf(image) if psf is None and not is_gridded else (None, [])
@@ -330,7 +334,7 @@ def _notes_on(parts: list[dict[str, Any]]) -> list[str]:
 def _white(
     image: Image, transfer: str | None, noise: Noise | None, notes: list[str]
 ) -> float | None:
-    """The code of white if the values are sRGB, and else None. A choice is added to the notes."""
+    """The white level of sRGB values, or None if linear. Any guess is added to the notes."""
     reason, is_linear = image.metadata.srgb, noise is not None and not noise.can_be_srgb
     if transfer is None:
         transfer = TRANSFERS[bool(reason) and not is_linear]

@@ -68,7 +68,7 @@ def claim_folder(
     """Make sure that results of this kind can be written, and would replace none unasked.
 
     Args:
-        metadata: That of the input, if the results are those of `restore`.
+        metadata: The input image's metadata, if the results come from `restore`.
         inputs: More files that the run reads, which nothing may replace.
     """
     _files.prepare_folder(folder)

@@ -46,7 +46,7 @@ class Inputs:
         return parts
 
     def axes(self, own: str) -> str:
-        """Those of the results, given the image's."""
+        """The axes of the results, given the axes of the image."""
         return own
 
     def metadata(self) -> Metadata:

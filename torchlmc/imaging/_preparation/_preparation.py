@@ -170,7 +170,7 @@ def reporting(bar: Progress, policy: Policy) -> OnSteps:
 
 
 def _responses(given: Given, options: Options) -> Tensor:
-    """Those of the user's own operators. A kernel is known by its digest."""
+    """The responses that identify user-defined operators. A kernel is identified by its digest."""
     problem, found = given.problems[0], [torch.zeros(0, device="cpu")]
     for operator in (psf.value for psf in options.psfs if isinstance(psf, GivenOperator)):
         data = _precision.moved(problem.term.read(problem.term.read.whole), problem.device)

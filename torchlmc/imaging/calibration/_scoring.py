@@ -10,7 +10,7 @@ from ..model import Model
 # These are shares of the spread of the data. A finite difference changes them by the first, which
 # is far above rounding, and a step by at most the second, within which the operator is near linear.
 _DIFFERENCE, _MOST_CHANGE = 0.01, 0.3
-_DAMPING = 1e-4  # of what a known scene would tell; a parameter that the scene absorbs stays still
+_DAMPING = 1e-4  # times the information for a known scene; holds unidentifiable parameters fixed
 
 
 class Scoring:
@@ -44,7 +44,7 @@ class Scoring:
             ahead, behind = (forward.at(**self._named(values + one)) for one in (move, -move))
             return (ahead.expected(scenes, window) - behind.expected(scenes, window)) / 2
 
-        # Each value is counted in the nudge that changes the data by `_DIFFERENCE`.
+        # Each parameter is measured in units of the step that changes the data by `_DIFFERENCE`.
         nudges, slopes = values.abs().clamp_min(1e-3) * _DIFFERENCE, []
         for number, way in enumerate(torch.eye(len(values), device="cpu")):
             for _ in range(3):
@@ -62,7 +62,8 @@ class Scoring:
         fisher = last @ left.T + (_DAMPING * last.square().sum(1) + 1e-30).diag()
         covariance = torch.linalg.inv((fisher + fisher.T) / 2)
         move, errors = (covariance @ score)[:-1], covariance.diagonal()[:-1].abs().sqrt()
-        # A mere factor on the operator says nothing that the scene's brightness could not.
+        # A parameter that only scales the operator is confounded with the scene's brightness,
+        # so it is not moved.
         images = forward.on(window)(scenes[-1:]).flatten(1)
         likeness = torch.cosine_similarity(torch.stack(slopes)[:-1, -1].flatten(1), images)
         move *= likeness.abs().cpu() < 1 - _DAMPING

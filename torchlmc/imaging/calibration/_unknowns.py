@@ -1,9 +1,10 @@
 """The fit of an operator's parameters, and of the noise and the prior's scale of indirect data.
 
-It takes a few short runs of the problem's own chain. Each starts from the last one's mean, under
-less noise, which also brings the chain near the answer. The scale follows that mean's contrast, and
-the parameters take a step of Fisher scoring. The noise follows MacKay's (1992) fixed point for the
-marginal likelihood: the mean's misfit, over the number of data that the scene does not absorb.
+It takes a few short runs of the problem's own chain. Each starts from the previous run's mean with
+a lower noise level, and this annealing also warms up the chain. After each run, the prior's scale
+is set from the contrast of the mean, and the parameters take one step of Fisher scoring.
+The noise variance follows MacKay's (1992) fixed point for the marginal likelihood: the mean's sum
+of squared residuals, divided by the residual degrees of freedom.
 """
 
 import functools
@@ -31,7 +32,7 @@ _SETTLED = 0.2  # in the log of the scale, which scatters by as much; the noise'
 
 
 def with_unknowns(problem: Problem, seed: int, on_steps: OnSteps) -> tuple[Problem, Notes]:
-    """With its operator's parameters; and for indirect data with its noise, scale and start."""
+    """Fit the operator's parameters and, for indirect data, the noise, prior scale and start."""
     term, forward = problem.term, problem.term.forward
     is_encoded, scoring = Trait.ENCODED in forward.traits, Scoring(forward)
     if term.noise is None or not (is_encoded or forward.parameters):
@@ -90,7 +91,7 @@ def _on_parameters(problem: Problem) -> Notes:
 
 
 def _short_run(model: Model, seed: int, on_steps: OnSteps) -> Tensor:
-    """Draws from the second half of it."""
+    """Run a short chain, and return the draws of its second half."""
     model.tunes_scale = False
     chain, size = ImageChain(model, None, 1, seed, stride=_EVERY), model.observation.y.numel()
     draws = cooled_draws(chain, _STEPS, lambda steps: on_steps(steps, size))
@@ -102,9 +103,9 @@ def _short_run(model: Model, seed: int, on_steps: OnSteps) -> Tensor:
 def _noise_ratios(
     model: Model, draws: Tensor, coils: Tensor, is_apart: bool
 ) -> tuple[Tensor, Tensor]:
-    """The noise that the draws imply over the model's, and the error of its log.
+    """The ratio of the estimated noise level to the model's, and the standard error of its log.
 
-    Each coil has its own if their noises clearly differ, or are apart already.
+    Each coil gets its own ratio if the coils' noise levels clearly differ, or are already separate.
     """
     likelihood = model.likelihood
 
@@ -115,7 +116,7 @@ def _noise_ratios(
     misfit = of_coils(likelihood.residual(draws.mean(0)[None]).square())
     typical = sum(of_coils(likelihood.residual(draw[None]).square()) for draw in draws)
     count = of_coils(likelihood.kept(torch.ones_like(likelihood.data)))
-    # The mean of so few draws keeps a part of their scatter.
+    # The mean of a few draws has Monte Carlo variance, which is subtracted from its misfit.
     absorbed = (typical - misfit * len(draws)) / (len(draws) - 1)
     misfit = (misfit - absorbed / len(draws)).clamp_min(0)
     freedom = (count - absorbed).maximum(0.02 * count)

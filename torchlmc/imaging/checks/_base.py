@@ -52,7 +52,7 @@ class CheckInputs:
 
     Attributes:
         term: The measurement. The paper's checks do without it.
-        origin: Of a tile's frame in its image.
+        origin: The position of a tile's frame in the whole image.
     """
 
     model: Model
@@ -80,13 +80,13 @@ class CheckInputs:
 
     @functools.cached_property
     def light(self) -> tuple[Tensor, Tensor]:
-        """The image in linear intensity and its variance. The draw fills its gaps."""
+        """The image in linear intensity and its variance. The draw fills in missing pixels."""
         likelihood = self.model.likelihood
         return likelihood.linear_intensity(self.scene, NoiseStream(0).normal(likelihood.data))
 
     @functools.cached_property
     def residual(self) -> Tensor:
-        """That of the draw."""
+        """The residual of the current draw."""
         return self.model.likelihood.residual(self.scene)[0]
 
     def worst_patch(self, image: Tensor, side: int, stride: int) -> tuple[float, list[int]]:
@@ -112,7 +112,7 @@ class Check:
     Users see the fields in `diagnostics` and `parts`, and files store them, so their names stay.
 
     Attributes:
-        needs: It is left out where one of these traits is absent.
+        needs: The traits that the check requires. It is skipped if any is absent.
     """
 
     name: ClassVar[str]
@@ -120,7 +120,7 @@ class Check:
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self | None:
-        """The record; None if the image has nothing of what it looks at."""
+        """Measure the check's statistics, or return None if it does not apply to this image."""
         raise NotImplementedError
 
     def judge(self, found: "Findings") -> Judgement:
@@ -128,7 +128,7 @@ class Check:
         raise NotImplementedError
 
     def is_fatal(self, found: "Findings") -> bool:
-        """Whether the model fails all over the image, which no longer run can mend."""
+        """Whether the model fails all over the image, so that more draws cannot help."""
         return False
 
     def where(self, inputs: CheckInputs, found: "Findings") -> Tensor | None:
@@ -140,7 +140,7 @@ class Check:
         return None
 
     def advice(self) -> str:
-        """A doubt of its own, to add to another check's remedy."""
+        """A warning from this check, to append to another check's remedy."""
         return ""
 
     def numbers(self) -> dict[str, Any]:
@@ -170,7 +170,7 @@ class Findings:
         return name in self.records and not self.records[name].judge(self).passed
 
     def is_fatal(self) -> bool:
-        """Whether a check finds what no longer run can mend."""
+        """Whether a check finds a failure that more draws cannot fix."""
         return any(record.is_fatal(self) for record in self.records.values())
 
     def place(self, index: list[int]) -> str:

@@ -19,7 +19,7 @@ class DenoiserCheck(Check):
 
     name = "denoiser"
     needs = Trait.DENOISER | Trait.MEAN
-    min_share, max_share = 0.4, 1.3  # the data hold some directions, and leave less in those
+    min_share, max_share = 0.4, 1.3  # directions that the data constrain hold less noise
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self:

@@ -1,4 +1,4 @@
-"""Where in a scene the result may not be believed."""
+"""The mask of the pixels at which the result is unreliable."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ _LEAST_CAUGHT = 0.6  # of the usual share of a pixel's light; with less, a star 
 
 
 def doubts(inputs: CheckInputs, found: Findings) -> Tensor:
-    """True where a check that failed points, or where the prior mostly decides."""
+    """True at the pixels that a failed check flags, or that the data barely constrain."""
     marked = (_uncaught if Trait.PSF | Trait.PICTURE in inputs.traits else _unseen)(inputs)
     for name, record in found.records.items():
         if found.fails(name):
@@ -27,7 +27,7 @@ def doubts(inputs: CheckInputs, found: Findings) -> Tensor:
 
 
 def _uncaught(inputs: CheckInputs) -> Tensor:
-    """Where a pixel is full, or much of its light falls on missing ones, as at a star's core."""
+    """True where a pixel is saturated, or much of its light falls on missing pixels."""
     observation, likelihood = inputs.model.observation, inputs.model.likelihood
     is_full = observation.y >= inputs.term.clipping.high
     if observation.keep is None:
@@ -41,7 +41,7 @@ def _uncaught(inputs: CheckInputs) -> Tensor:
 
 
 def _unseen(inputs: CheckInputs) -> Tensor:
-    """The data's weight on each pixel is the variance there of noise that is projected back."""
+    """True where the data have little weight, measured as the variance of back-projected noise."""
     observation, likelihood = inputs.model.observation, inputs.model.likelihood
     noise = NoiseStream(0)
     probes = (likelihood.kept(noise.normal(likelihood.data))[None] for _ in range(_PROBES))

@@ -1,4 +1,4 @@
-"""Whether a region of a photon a pixel or so, in a brighter image, was given too much light."""
+"""Whether the flux of a faint region (about one photon per pixel) is overestimated."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from ._flux import FluxCheck, photons
 
 @dataclass
 class FaintRegionCheck(Check):
-    """`FluxCheck`'s sums, for the faint region whose excess is the most standard deviations."""
+    """`FluxCheck`'s sums, for the faint region whose excess flux has the largest z-score."""
 
     faint_label: int
     faint_counted: float
@@ -49,7 +49,7 @@ class FaintRegionCheck(Check):
         text = (
             f"The flux of region {self.faint_label} is too high: it holds "
             f"{self.faint_restored:.4g} photons, where {self.faint_counted:.4g} were counted. At "
-            "about a photon a pixel or fewer, the prior adds light. Take so faint a background "
-            "from the raw image, or bin the pixels."
+            "about one photon per pixel or fewer, the prior biases the flux upwards. Measure such "
+            "a faint background in the raw image, or bin the pixels."
         )
         return Judgement(self.name, False, text)

@@ -18,7 +18,7 @@ _PATCH = 8
 
 @dataclass
 class MixingCheck(Check):
-    """The worst R-hats are between the stretches of the run."""
+    """Convergence diagnostics. The worst R-hats compare successive segments of the run."""
 
     rhat: float
     ess: float
@@ -127,8 +127,8 @@ class PaperMixingCheck(MixingCheck):
 def error_of_error_bars(traces: Tensor, by_ranks: bool) -> float:
     """The relative Monte Carlo error of the probed pixels' standard deviations, as an rms.
 
-    Each counts as at most twice the median, or the few with heavy tails would decide. If all
-    have such tails, `by_ranks` gives the error that Gaussian pixels would have, mixing as they do.
+    Each pixel's error is capped at twice the median, so that a few heavy-tailed pixels do not
+    dominate. If all have heavy tails, `by_ranks` rank-normalises the draws first.
     """
     values = traces.detach().cpu().double()
     if by_ranks:

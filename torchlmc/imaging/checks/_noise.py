@@ -61,7 +61,11 @@ class NoiseCheck(Check):
         )
 
     def _took_detail_for_noise(self, found: Findings) -> bool:
-        """A wide PSF leaves more than the noise in some band. This leaves far less in all."""
+        """Whether fine detail was mistaken for noise.
+
+        The residual's power is then far below the noise in every frequency band, whereas a PSF
+        that is too wide leaves excess power in some band.
+        """
         residual = found.of(ResidualCheck)
         lost = found.numbers().get("lost_detail")
         is_small = lost is not None and lost < self.min_lost_detail

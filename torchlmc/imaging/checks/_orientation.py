@@ -1,7 +1,7 @@
-"""Whether a lopsided PSF is the wrong way round, as a kernel saved for correlation is.
+"""Whether an asymmetric PSF is flipped, as a kernel saved for correlation is.
 
-Both ways pass the same power, so no residual tells them apart. But the wrong one scrambles the
-phases, which smears each edge: Wiener's estimate under it has the less sparse gradient.
+Both orientations have the same MTF, so the residual cannot tell them apart. But the wrong one has
+the wrong phases, which smears the edges, so its Wiener deconvolution has a less sparse gradient.
 """
 
 from dataclasses import dataclass

@@ -16,7 +16,7 @@ _SHORTEST = 16  # Fewer lines, or shorter ones, do not show a pattern.
 
 @dataclass
 class PatternCheck(Check):
-    """The scatter between the residual's lines, over the noise within them and over chance.
+    """The scatter of the residual's row or column means, relative to the noise and to chance.
 
     It is a median over the lines, so that a straight edge of the scene does not count.
     """

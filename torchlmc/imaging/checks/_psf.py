@@ -2,7 +2,8 @@
 
 The image's power is fitted as noise plus the blurred power of a scene, of which only one thing is
 assumed: that it does not rise with the frequency. If a narrower PSF fits far better, the given one
-is too wide. One that is too narrow passes for a soft scene here; calibration looks for that.
+is too wide. A PSF that is too narrow cannot be told from a smooth scene here, so calibration
+tests for that.
 """
 
 import functools
@@ -50,7 +51,8 @@ class PsfCheck(Check):
         record = cls(
             *_spectral_width(light, kernel, float(variance.mean()) * inputs.term.read.is_compressed)
         )
-        # Haze alone lies in the bands that it looks at, and the residual's check sees that.
+        # In a widefield stack these bands hold only out-of-focus light, which the residual
+        # check already covers.
         if inputs.mean_residual is not None and Trait.HAZE not in inputs.traits:
             record.lost_detail = _lost_detail(inputs.mean_residual, kernel, inputs.observed_values)
         return record
@@ -119,7 +121,7 @@ def _spectral_width(image: Tensor, kernel: Tensor, floor: float) -> tuple[float,
 
 
 def _periodogram(values: Array, shape: tuple[int, ...]) -> tuple[Array, float]:
-    """Welch's, and about how many independent segments are in it."""
+    """Welch's periodogram, and the approximate number of independent segments in it."""
     starts = [
         np.linspace(0, size - n, math.ceil(2 * size / n) - 1).astype(int)
         for size, n in zip(values.shape, shape, strict=True)
@@ -139,7 +141,7 @@ def _transfer(taps: Array, shape: tuple[int, ...], width: float) -> Array:
 
 
 def _scene_spectra(frequencies: list[Array]) -> list[Array]:
-    """Falling spectra to mix: round ones, and ridges along each axis, as straight edges give."""
+    """Decaying basis spectra: isotropic ones, and a ridge along each axis for straight edges."""
     squares = [f**2 for f in frequencies]
     lateral, whole = squares[-2] + squares[-1], functools.reduce(np.add, squares)
     spectra = [np.ones_like(whole)]

@@ -1,6 +1,7 @@
-"""Whether a draw's residual is white noise of size 1, all over and in each patch.
+"""Whether a draw's residual is white noise of unit variance, overall and in each patch.
 
-That of the mean would not do: it is too small and anticorrelated even if the model is right.
+The posterior mean's residual is unsuitable: it is too small and anticorrelated even if the model
+is right.
 """
 
 import math
@@ -67,7 +68,7 @@ class PaperResidualCheck(Check):
 
     @staticmethod
     def _forgiven(residual: Tensor, inputs: CheckInputs) -> Tensor:
-        """The residual, less what is no news where it is confined to a few places."""
+        """The residual for the local tests, scaled down where some misfit is expected."""
         return residual
 
     def correlation_over_limit(self, found: Findings) -> float:
@@ -116,7 +117,7 @@ class PaperResidualCheck(Check):
 
 @dataclass
 class ResidualCheck(PaperResidualCheck):
-    """Beside a check of the noise against the image itself, only too large a residual is news.
+    """The residual check of `restore`. A small residual passes, as `NoiseCheck` covers that.
 
     `psf_share` is the mean share of the variance that is the PSF's error, and is not white.
     `blames_coil_maps` says whether the strongest 1% of several coils' data misfit the most.
@@ -138,7 +139,7 @@ class ResidualCheck(PaperResidualCheck):
         share = 0.0 if weights is None else 1 - float(weights.mean())
         record = replace(super().measure(inputs), is_white=is_white, psf_share=share)
         if Trait.FOURIER in inputs.traits and inputs.term.forward.coils() is not None:
-            # An error in a map is in proportion to the signal, which few data have much of.
+            # A coil map's error scales with the signal, so it shows in the strongest samples.
             signal, squares = inputs.model.observation.y.abs().flatten(), inputs.residual.square()
             strongest = squares.flatten()[signal.topk(len(signal) // 100 + 1).indices]
             record.blames_coil_maps = bool(strongest.mean() > 2 * squares.mean())
@@ -171,7 +172,7 @@ class ResidualCheck(PaperResidualCheck):
         return residual * (share if weights is None else share / weights).sqrt().to(residual)
 
     def _correlation_limit(self, found: Findings) -> float:
-        # Detail that was left over is positively correlated, and so only that sign is a grave one.
+        # Unexplained detail is positively correlated, so that sign gets the stricter limit.
         most = self.max_correlations[found.dims if self.residual_correlation > 0 else 3]
         limit = max(super()._correlation_limit(found), most)
         return limit + self.psf_share if self.is_white else math.inf
@@ -180,7 +181,7 @@ class ResidualCheck(PaperResidualCheck):
         return self.residual_rms - 1
 
     def is_fatal(self, found: Findings) -> bool:
-        """In a stack, a gross misfit in one place lights all the rest."""
+        """In a stack, a gross local misfit spreads out-of-focus light over all the rest."""
         is_gross = found.dims == 3 and self.misfit_score > 2 * self.max_misfit
         return is_gross or bool(super()._faults(found))
 

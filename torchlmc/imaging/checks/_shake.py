@@ -10,7 +10,7 @@ from ._base import Check, CheckInputs, Findings, Judgement
 
 @dataclass
 class ShakeCheck(Check):
-    """The share by which the kernel's phases make the scene's edges cleaner than none would."""
+    """How much cleaner the scene's edges are with the kernel's phases than with zero phase."""
 
     phase_gain: float
 

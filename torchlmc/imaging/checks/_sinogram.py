@@ -22,7 +22,7 @@ class AxisCheck(Check):
 
     name = "rotation axis"
     needs = Trait.RAYS | Trait.MEAN
-    max_offset, max_score = 0.1, 4.0  # It must exceed both so many bins and so many errors.
+    max_offset, max_score = 0.1, 4.0  # It must exceed both, in bins and in standard errors.
 
     @classmethod
     def measure(cls, inputs: CheckInputs) -> Self | None:
@@ -51,11 +51,11 @@ class AxisCheck(Check):
 
 @dataclass
 class TruncationCheck(Check):
-    """The rays at the detector's ends over the typical ray, and the scene's rim over its inside.
+    """Detects truncated projections, from bright end rays and a bright rim in the scene.
 
-    Matter outside the grid has to be put on its rim, and lifts all the rest too. A wider grid has
-    room for it, but then many scenes give the same views. `rim_views` is the share of the views
-    that see the grid's rim.
+    Matter outside the grid is reconstructed on its rim, and biases all other values upwards. A
+    wider grid has room for it, but then the solution is not unique. `rim_views` is the fraction of
+    the views that see the grid's rim.
     """
 
     end_rays: float

@@ -25,9 +25,9 @@ class Forward:
     Attributes:
         dims: The number of space axes.
         traits: What estimators may rely on.
-        slope_axes: Those of the data along which its error moves them.
-        has_rough_start: Whether indirect data give so poor a first scene that calibration should
-            start under more noise than they have.
+        slope_axes: The data axes along which an error in the model shifts the data.
+        has_rough_start: Whether the initial estimate from indirect measurements is so poor that
+            calibration should start from an inflated noise level and anneal it.
     """
 
     dims = 2
@@ -37,7 +37,7 @@ class Forward:
 
     @property
     def parameters(self) -> Mapping[str, Tensor]:
-        """The parameters that the data may settle; empty if it is known."""
+        """The parameters to fit to the data; empty if the model is fully known."""
         return {}
 
     def first_guesses(self, data: Tensor) -> Mapping[str, Tensor]:
@@ -51,7 +51,7 @@ class Forward:
         return self
 
     def expected(self, scenes: Tensor, window: Window) -> Tensor:
-        """The noiseless data of a batch of scenes, in which its `parameters` show."""
+        """The noiseless data of a batch of scenes, as a function of its `parameters`."""
         return self.on(window)(scenes)
 
     def scene_shape(self, data_shape: Sequence[int]) -> tuple[int, ...]:
@@ -79,7 +79,7 @@ class Forward:
         return None
 
     def misfit_per_slope(self, least: float = 0.0) -> float:
-        """The error that its own adds to a datum, over the data's gradient there.
+        """The error in a data value caused by model error, per unit of the data's gradient.
 
         Args:
             least: A relative error to assume at least, unless it is known to be exact.
@@ -87,11 +87,11 @@ class Forward:
         return 0.0
 
     def misfit_per_light(self, least: float = 0.0) -> float:
-        """The same, over the datum's light above the background."""
+        """As `misfit_per_slope`, but per unit of intensity above the background."""
         return 0.0
 
     def tolerance(self) -> float:
-        """The share of a scene's peak within which a chain's drift is lost in its own error."""
+        """The drift, as a fraction of the scene's peak, that is negligible beside model error."""
         return 0.0
 
     def shifts(self, scene: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Convolution(Forward):
         source: Where it came from.
         variants: The kernel with each of its independent errors, at one standard deviation.
         is_doubted: Whether it is to be compared with the one that the image suggests.
-        phase_gain: If the image shows a camera shake, that of the best kernel that was found.
+        phase_gain: If the image shows a camera shake, the phase gain of the best kernel found.
     """
 
     kernel: Tensor
@@ -56,7 +56,7 @@ class Convolution(Forward):
         return blur_for(self.kernel, [part.stop - part.start for part in window], self.boundary)
 
     def halo(self) -> tuple[int, ...] | None:
-        """The rim matters through the PSF's sharp part. Haze comes from the scene's margin."""
+        """The tile overlap follows the PSF's core. Distant light comes from the margin."""
         if self.boundary != "valid":
             return None
         found, tail = [], (1 - _HELD_POWER) / 2
@@ -70,7 +70,7 @@ class Convolution(Forward):
         return [sum(pair) for pair in margins_for(self.kernel.shape, data_shape, self.boundary)]
 
     def padded(self, reach: int) -> "Convolution":
-        """The same blur, by a kernel that runs so far to each side of its centre."""
+        """The same blur, with the kernel zero-padded to `reach` pixels each side of its centre."""
         return self.with_state({"kernel": padded(self.kernel, reach)})
 
     def psf(self) -> Tensor:
@@ -87,7 +87,10 @@ class Convolution(Forward):
         return max(self.error * width, least * (width + 1))
 
     def shifts(self, scene: Tensor) -> Tensor:
-        """Where the data rule, the product of the scene's and the kernel's spectra is fixed."""
+        """At high SNR the data fix the product of the scene's spectrum and the OTF.
+
+        So an error in the kernel causes the opposite relative error in the scene's spectrum.
+        """
         if not self.variants:
             return super().shifts(scene)
         from scipy.fft import irfftn, next_fast_len, rfftn
@@ -105,7 +108,7 @@ class Convolution(Forward):
         return torch.from_numpy(np.stack(found)).to(scene)
 
     def pieces(self, windows: Sequence[Window], whole: Window) -> Sequence[Window]:
-        """Even under another boundary, whose error is small in an estimate."""
+        """Use the windows under any boundary, whose effect on an estimate is small."""
         return windows
 
     def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
@@ -126,7 +129,7 @@ class Convolution(Forward):
 
 
 def padded(kernels: Tensor, reach: int) -> Tensor:
-    """With zeros, so that they run so far to each side of their centre in the plane."""
+    """Zero-pad kernels to `reach` pixels on each side of their centre in the plane."""
     rims = [reach - n for k in kernels.shape[:-3:-1] for n in (k // 2, (k - 1) // 2)]
     return functional.pad(kernels, rims)
 
@@ -144,7 +147,7 @@ class BlurredObservation(Observation):
     """A picture of the scene through a `Blur` or a `FourierBlur`."""
 
     operator: Blur | FourierBlur
-    richardson_lucy_steps = 30  # the law does not depend on it
+    richardson_lucy_steps = 30  # the sampled distribution does not depend on it
 
     @property
     def kernel(self) -> Tensor:

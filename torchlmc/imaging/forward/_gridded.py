@@ -25,7 +25,7 @@ class GriddedBlur(Convolution):
 
     Attributes:
         grid: Kernels (rows, columns, Y, X), evenly from one corner pixel of the image to the other.
-        size: The image's.
+        size: The size of the image.
     """
 
     grid: Tensor = field(kw_only=True)
@@ -33,7 +33,7 @@ class GriddedBlur(Convolution):
 
     @classmethod
     def of(cls, blurs: Sequence[Convolution], places: Sequence[int], size: Sequence[int]) -> Any:
-        """From plain blurs at so many rows and columns of places, row by row."""
+        """Build it from one blur per grid point, row by row. `places` is (rows, columns)."""
         reach = max(side // 2 for blur in blurs for side in blur.kernel.shape)
         grid = torch.stack([padded(blur.kernel, reach) for blur in blurs])
         narrowest = int(grid.square().sum((1, 2)).argmax())

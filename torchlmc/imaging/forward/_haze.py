@@ -69,7 +69,7 @@ def split(kernel: Tensor) -> Split:
 
 
 def _sharpened(far: Array) -> Array:
-    """Less the variance that three tents add to it."""
+    """Sharpen the far part, to undo the widening caused by three linear interpolations."""
     from scipy import ndimage
 
     side = (1 - COARSE**-2) / 4

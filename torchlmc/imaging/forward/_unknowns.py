@@ -1,4 +1,4 @@
-"""The tensors of an operator that the data are to settle, and copies of it at other values."""
+"""The tensors of an operator that are fitted to the data, and copies of it at other values."""
 
 import copy
 from collections.abc import Mapping

@@ -18,7 +18,8 @@ from ._convolution import BlurredObservation, Convolution
 from ._fourier import FourierBlur
 from ._haze import HazyBlur, Split, split, tents
 
-# The scene runs so far past the frame. Light from further away is as smooth as what they can add.
+# The scene extends this far beyond the image. Light from further away is smooth enough for these
+# margins to account for it.
 MARGINS = (3, 8, 8)
 # In shares of the PSF's error: that of the haze at a voxel, and that of all fluxes. The second
 # covers the errors in studies/stacks.py --tuning.
@@ -34,7 +35,7 @@ class Widefield(Convolution):
         rough: The scene less its background, on a grid of `step` pixels within planes and with
             margins. It gives each window the haze of the rest.
         microscope, voxel: What the kernel was computed from, if it was.
-        variants: Those of its core, the `point_response`.
+        variants: The variants of the kernel's core, which is the `point_response`.
         plain: The kernel as it was given, for a stack whose light ends where that does.
         is_fixed: Whether the kernel may be neither continued nor refined.
     """
@@ -64,11 +65,11 @@ class Widefield(Convolution):
         return torch.from_numpy(core_of(self.kernel.numpy()))
 
     def misfit_per_light(self, least: float = 0.0) -> float:
-        """A real lens's haze is lopsided too, so twice as much is forgiven as at an edge."""
+        """A real lens's out-of-focus light is also asymmetric, so `least` is doubled here."""
         return _HAZE_ERROR * max(self.error, 2 * least) * bool(self.error)
 
     def tolerance(self) -> float:
-        """Along the missing cone a chain wanders for thousands of steps, but not far."""
+        """A chain mixes slowly in the OTF's missing cone, but the drift there is small."""
         return self.error
 
     @staticmethod

@@ -58,7 +58,7 @@ class Reduced:
     """The arrays as (frame, channel, row, column), or None where the posterior has none.
 
     Attributes:
-        std: That of a block's mean, or a bound on it if `is_bound`.
+        std: The standard deviation of a block's mean, or a bound on it if `is_bound`.
         first: The frame that is seen first: in the middle, and along Z the one with most in it.
         film: Draws on a first axis, in the `filmed` frames.
     """

@@ -87,6 +87,8 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
         ("studies.quality", "quality", 10, 1),
         ("studies.verdicts", "verdicts", 6, 0),
         ("studies.blind", "blind", 1, 0),
+        ("studies.shake", "shake", 1, 1),
+        ("studies.colour", "colour", 2, 1),
         ("studies.networks", "networks", 1, 0),
         ("studies.stacks", "stacks", 1, 1),
     ],
@@ -112,6 +114,11 @@ def test_a_study_of_real_files_takes_any_folder(script, words, tmp_path):
     (tmp_path / "psfs.csv").write_text("file,psf\ncells.tif,psf.tif\nsharp.tif,gaussian:2\n")
     shutil.copy("cells.tif", "cells-reference.tif")
     assert words in python("-m", f"scripts.studies.{script}", ".", "--quick", "--out", "out")
+
+
+@pytest.mark.slow
+def test_the_study_of_a_varying_psf_prints_its_table():
+    assert "Given a grid" in python("-m", "scripts.studies.varying", "--quick")
 
 
 @pytest.mark.slow

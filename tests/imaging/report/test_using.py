@@ -110,7 +110,7 @@ def test_what_was_chosen_has_each_colours_psf_and_scale_under_one_name(show, ran
 
 def test_a_local_fault_is_marked_with_its_true_size_and_advice(show):
     y = noisy(PHOTO, 2.0)
-    y[44:47, 12:14] += 60
+    y[44:47, 12:14] += 30 * np.array([[1, -1], [-1, 1], [1, -1]])
     post = restore(y, PSF, ignore="defects")
     page, (row, column) = show(report(post, "", {})), divmod(int(post.residual.abs().argmax()), 64)
     fault = page.locator(".fault", has_text="residual")
@@ -177,7 +177,7 @@ def test_a_pinned_pixel_is_marked_and_the_orthogonal_views_follow_it(page):
         np.testing.assert_allclose(marked.mean(0), (y + 0.5, x + 0.5), atol=0.3)
         for name, along, length in ("#xz", x, PLANE[1]), ("#yz", y, PLANE[0]):
             view = picture(page, name)[..., 2]
-            middle = np.mean(np.argwhere(view > 200) / view.shape, 0) * (9, length)
+            middle = np.median(np.argwhere(view[1:-1, 1:-1] > 200) / view.shape, 0) * (9, length)
             np.testing.assert_allclose(middle, (z + 0.5, along + 0.5), atol=1)
         page.click("#unpin")
         assert not page.is_visible("#pinned")

@@ -34,7 +34,7 @@ class DenoiserCheck(Check):
             return Judgement(self.name, True, f"The denoiser's noise level suits the run: {text}.")
         remedy = "Check its sigma and its scale."
         if self.denoised_share < self.min_share:
-            remedy = "The data are finer than it is, so it adds little; take one for less noise."
+            remedy = "The data are less noisy than it expects; use a denoiser for less noise."
         return Judgement(
             self.name, False, f"The denoiser's noise level does not suit the run: {text}. {remedy}"
         )

@@ -13,7 +13,7 @@ class Mark(NamedTuple):
     """The name of a check, and an index into the posterior's mean."""
 
     check: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
 
 
 def marks(planes: Planes) -> list[Mark]:

@@ -122,10 +122,10 @@ def _depth(planes: Planes) -> Slider | None:
 
 def _on_page(mark: Mark, shown: Reduced) -> dict[str, Any]:
     planes, (side, steps, *_) = shown.planes, shown.reduction
-    row, x = (mark.index[axis] // side for axis in planes.layout.space)
+    row, x = (mark.place[axis] // side for axis in planes.layout.space)
     y = shown.mean.shape[2] - 1 - row if is_bottom_up(planes.post) else row
     pairs = zip(planes.sliders, steps, strict=True)
-    indices = [mark.index[slider.axis] // own.step for slider, own in pairs]
+    indices = [mark.place[slider.axis] // own.step for slider, own in pairs]
     return {"check": mark.check, "x": x, "y": y, "indices": indices}
 
 

@@ -26,7 +26,7 @@ def said_once(notes: Iterable[str], named: Callable[[str], str] = str) -> list[s
         place, text = found.groups() if (found := _PLACED.fullmatch(note)) else ("", note)
         key = f"In: {_NUMBER.sub('', text)}" if place else text
         groups.setdefault(key, []).append((place, text))
-    said = []
+    said: list[str] = []
     for group in groups.values():
         channels: dict[str, list[tuple[str, str]]] = {}
         is_same = len({text for _, text in group}) == 1

@@ -109,6 +109,16 @@ def test_a_good_run_is_quiet_and_poor_ones_say_what_to_do():
         sample(mala(16, 2, lr=1e6), skewed, 100)
 
 
+def test_a_log_gets_a_line_for_each_stage_and_no_bar(capsys):
+    lmc.sample(mala(2), skewed, 20, warmup=5)
+    x = torch.randn(40, 1)
+    with warnings.catch_warnings(action="ignore"):
+        lmc.sample_network(torch.nn.Linear(1, 1), torch.nn.MSELoss(), x, 2 * x, steps=100)
+    log = capsys.readouterr().err
+    assert "\r" not in log
+    assert [line.split("] ")[1] for line in log.splitlines()] == ["warm-up", "sampling", "sampling"]
+
+
 def test_progress_is_shown(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     lmc.sample(mala(2), skewed, 20, warmup=5)

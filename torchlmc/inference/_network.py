@@ -102,7 +102,10 @@ def sample_network(
             if not _is_the_same_network(run, file.extras):
                 raise file.refusal("was made with a different network or a different loss")
     with progress_bar(
-        total=steps, initial=run.step, disable=not progress or _distributed.rank() > 0
+        desc="sampling",
+        total=steps,
+        initial=run.step,
+        disable=not progress or _distributed.rank() > 0,
     ) as bar:
         while run.step < steps:
             run.advance()

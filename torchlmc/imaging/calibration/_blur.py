@@ -127,9 +127,10 @@ def _of_member(member: Member, term: Term, forward: UnknownBlur) -> Settled:
 
 def _on_upper_bound(width: float, error: float) -> Notes:
     notes = [
-        "That PSF is an upper bound: if nothing in the scene is sharp, it includes the scene's "
-        "own softness, and the result is too sharp. To sharpen less, give a narrower PSF, such "
-        f"as gaussian:{0.7 * width:.1f}, or none to remove only noise."
+        "That PSF may be too wide, so take it as a rough upper bound: if nothing in the scene is "
+        "sharp, it includes the scene's own softness, and the result is too sharp. To sharpen "
+        f"less, give a narrower PSF, such as gaussian:{0.7 * width:.1f}, or none to remove only "
+        "noise."
     ]
     if error > 2 * MODEL_ERROR and width > 2 * prior_softness():
         notes.append(

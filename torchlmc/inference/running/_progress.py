@@ -6,14 +6,14 @@ import warnings
 from typing import Any, Self
 
 
-def progress_bar(**options: Any) -> Any:
+def progress_bar(*, desc: str, **options: Any) -> Any:
     """tqdm's, with its options. A notebook without widgets gets the text bar."""
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (is_watched or options.get("disable")):
-        return _StageLines(options["desc"])
+        return _StageLines(desc)
     with warnings.catch_warnings(action="ignore"):
         from tqdm.auto import tqdm
-    return tqdm(mininterval=0.5, **options)
+    return tqdm(desc=desc, mininterval=0.5, **options)
 
 
 class _StageLines:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shutil
 from unittest import mock
 
@@ -95,6 +96,10 @@ def test_a_saved_prior_and_a_weighted_collector_open():
     assert collector.predict(torch.ones(1)).mean.item() == pytest.approx((1 + 4 + 9) / 6)
 
 
+def figures_in(notes):
+    return [re.findall(r"\d+(?:\.\d+)?", note) for note in notes]
+
+
 @pytest.mark.parametrize(
     ("release", "name"),
     [(release, name) for release, runs in released.RUNS.items() for name in runs],
@@ -118,7 +123,8 @@ def test_a_run_of_a_release_ends_as_it_would_have(release, name, tmp_path, monke
     assert rms((found["mean"] - expected["mean"]) / expected["std"]) < 0.25
     assert (found["std"] / expected["std"]).median() == pytest.approx(1, abs=0.1)
     if "notes" in expected:
-        assert found["notes"] == expected["notes"]
+        # A note may be reworded, but it must report the same findings.
+        assert figures_in(found["notes"]) == figures_in(expected["notes"])
         assert found["sigma"] == pytest.approx(expected["sigma"], rel=1e-3)
 
 

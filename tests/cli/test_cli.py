@@ -32,7 +32,7 @@ def test_deconvolve_writes_what_the_library_computes(capsys):
     assert re.findall(r"\[ *\d+ s\] (.*)\n", printed.err) == ["warm-up", "sampling"]
     assert "\r" not in printed.err
     with np.load("out/posterior.npz") as saved:
-        assert saved["format_version"] == 4
+        assert saved["format_version"] == 5
         for name in ("mean", "std", "lower", "upper", "sigma", "tau"):
             np.testing.assert_allclose(saved[name].squeeze(), getattr(expected, name), rtol=1e-5)
     for name in ("mean", "std"):

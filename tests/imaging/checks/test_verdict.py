@@ -20,7 +20,7 @@ from torchlmc import imaging
         ({"noise": imaging.Gaussian(3.0)}, "noise model", "noise level is wrong"),
         ({"noise": imaging.Gaussian(1 / 3)}, "noise model", "noise level is wrong"),
         ({"draws": 10}, "mixing", "Not converged"),
-        ({"hot": 400, "ignore": "defects"}, "residual", "Mask any hot pixels"),
+        ({"hot": 400, "ignore": "defects"}, "residual", "such as a hot pixel"),
     ],
 )
 def test_the_verdict_names_the_cause(options, check, words):

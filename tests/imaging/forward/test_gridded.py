@@ -1,5 +1,7 @@
 """A PSF that varies across the frame."""
 
+import re
+
 import numpy as np
 import pytest
 import tifffile
@@ -49,7 +51,10 @@ def test_a_given_grid_beats_one_psf_in_tiles_too_and_is_saved(random, tmp_path):
         tifffile.imread(tmp_path / "psf-grid.tif"), grid.flatten(0, 1), atol=1e-7
     )
     assert fwhm(grid[1, 2].numpy()) == pytest.approx(fwhm(KERNELS[-1]), rel=0.01)
-    assert "2 by 3 places" in (tmp_path / "report.html").read_text("utf-8")
+    page, widths = (tmp_path / "report.html").read_text("utf-8"), [*map(fwhm, KERNELS)]
+    assert "2 by 3 places" in page
+    stated = re.search(r"FWHM ([\d.]+) to ([\d.]+)", page).groups()
+    assert [*map(float, stated)] == pytest.approx([min(widths), max(widths)], rel=0.01)
 
 
 def test_stars_that_widen_towards_the_corners_keep_their_fluxes(random, tmp_path):

@@ -188,7 +188,7 @@ def test_a_linear_denoiser_gives_wieners_filter(noise):
 def test_a_denoiser_for_far_more_noise_is_named():
     prior = imaging.Denoiser(smoother, 0.5, scale=255)
     post = restore(noisy(PHOTO[:32, :32]), "none", noise=imaging.Gaussian(1), prior=prior, draws=40)
-    assert "take one for less noise" in post.verdict
+    assert "use a denoiser for less noise" in post.verdict
 
 
 def test_a_scan_continues_from_its_checkpoint_with_its_draws(tmp_path):

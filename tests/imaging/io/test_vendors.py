@@ -101,7 +101,7 @@ def test_an_nd2_file_gives_its_positions_and_its_psf(tmp_path, monkeypatch):
         modalityFlags=["laserScanConfocal"],
     )
     light, volume = (
-        Record(emissionLambdaNm=525, excitationLambdaNm=488),
+        Record(name="GFP", emissionLambdaNm=525, excitationLambdaNm=488),
         Record(axesCalibrated=[True] * 3),
     )
     file = Opened(
@@ -112,6 +112,7 @@ def test_an_nd2_file_gives_its_positions_and_its_psf(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "nd2", Record(ND2File=lambda _: file))
     (path := tmp_path / "a.nd2").write_bytes(HEADS["a.nd2"])
     np.testing.assert_array_equal(ordered(image := imaging.open_image(path, 2)), STACK + 2000)
+    assert image.metadata.channels == ["GFP"] * 2
     psf = imaging.microscope_psf(image, shape=(3, 5, 5))
     assert (psf.header["kind"], psf.header["wavelength"], psf.spacing) == (
         "confocal",

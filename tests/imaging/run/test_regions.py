@@ -84,7 +84,7 @@ def test_a_star_without_its_core_is_not_trusted(core, random):
     assert abs(post.regions["net"][1] - 2e4) < 4 * post.regions["net_std"][1]
     assert post.doubts[20, 18]
     assert post.doubts.sum() < 100
-    assert "1 of 2 touch the doubts and are not trusted: 1." in summary(post)
+    assert "1 of 2 lie on doubted pixels and are not trusted: 1." in summary(post)
 
 
 def test_scattered_dead_pixels_raise_no_doubt(random):

@@ -41,8 +41,8 @@ def without_outliers(pixels: Pixels, fit: NoiseFit, **options: Any) -> tuple[Pix
     )
     listed = ", ".join(str(tuple(at)) for at in places[:_LISTED].tolist())
     note = (
-        f"{len(places):,} pixels are sharper than the PSF allows, like hot or dead pixels and "
-        f"cosmic rays, and were masked: {listed}{', ...' if len(places) > _LISTED else ''}."
+        "Pixels that are sharper than the PSF allows, like hot or dead pixels and cosmic rays, "
+        f"were masked, {len(places):,} in all: {listed}{', ...' if len(places) > _LISTED else ''}."
     )
     return masked, [note] if len(places) else []
 

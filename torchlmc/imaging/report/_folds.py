@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..model.psf import fwhm
 from . import _display
 from ._method import method
 from ._planes import Planes, fitted
@@ -70,7 +71,10 @@ def _width(psf: dict[str, Any]) -> str:
     if "fwhm" not in psf or psf["after"].numel() == 1:
         return "As given" if psf["after"].numel() > 1 else "No blur"
     error = f" \u00b1 {psf['fwhm_std']:.2f}" if round(psf["fwhm_std"], 2) else ""
-    return f"FWHM {'from ' if 'grid' in psf else ''}{psf['fwhm']:.2f}{error} pixels"
+    if "grid" in psf:
+        widths = [fwhm(kernel.cpu().numpy()) for kernel in psf["grid"].flatten(0, 1)]
+        return f"FWHM {min(widths):.2f} to {max(widths):.2f}{error} pixels"
+    return f"FWHM {psf['fwhm']:.2f}{error} pixels"
 
 
 def folds(post: Shown, settings: dict[str, Any]) -> str:

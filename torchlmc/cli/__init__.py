@@ -17,7 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or those of the process, and return its exit code."""
     options = vars(build_parser().parse_args(argv))
     command = getattr(_commands, options.pop("command"))
-    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # a bad file raises too
+    # A bad file also raises an exception, so tifffile's log would only repeat the error.
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings(), process_group():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the verdict is printed anyway

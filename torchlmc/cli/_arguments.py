@@ -1,4 +1,4 @@
-"""The command's flags. One that is not given is left out, so the defaults are the library's."""
+"""The command's flags. Omitted flags are not passed on, so the library's defaults apply."""
 
 import argparse
 from pathlib import Path
@@ -15,7 +15,7 @@ _SWITCH = argparse.BooleanOptionalAction
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        # Abbreviations would turn every new flag into a break.
+        # Abbreviations are refused, because a new flag could make an existing one ambiguous.
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
 
     def error(self, message: str) -> NoReturn:

@@ -12,7 +12,8 @@ from ..imaging.model.psf import named_kernel
 from ._restoring import restore as restore
 from ._shared import files_read, listed, local_device, say
 
-_OF_RESTORE = ("draws", "chains", "seed", "device", "progress")  # among the demo's flags
+# With --restore, the demo accepts only these flags.
+_OF_RESTORE = ("draws", "chains", "seed", "device", "progress")
 _OF_BEADS = ("image", "shape", "axes")
 
 
@@ -90,7 +91,7 @@ def _read_psf(text: str) -> Tensor:
 
 
 def _keywords(options: dict[str, Any]) -> dict[str, Any]:
-    """The options as the library takes them."""
+    """Convert the flags to the library's keywords, reading any image files that they name."""
     if "mask" in options:
         options["mask"] = imaging.read_image(options["mask"])
     if "init" in options:

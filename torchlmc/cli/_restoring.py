@@ -1,4 +1,4 @@
-"""`torchlmc restore`: one input or many, shared out among ranks and resumed after a kill."""
+"""`torchlmc restore`, which divides its inputs among ranks and resumes interrupted runs."""
 
 import collections
 import contextlib
@@ -72,7 +72,7 @@ def restore(
 
 
 class _Job:
-    """What is done with every input."""
+    """Restores input files one at a time, all with the same options."""
 
     def __init__(self, options: dict[str, Any], force: bool) -> None:
         self.force = force
@@ -86,7 +86,7 @@ class _Job:
         self.inputs = files_read(options)
 
     def attempt(self, path: Path, out: Path) -> Outcome:
-        """As `run`, but a failure is an outcome too."""
+        """Call `run`, and return any exception as a failed outcome so that a batch can go on."""
         try:
             outcome = self.run(path, out)
         except Exception as error:
@@ -96,7 +96,7 @@ class _Job:
         return outcome
 
     def run(self, path: Path, out: Path) -> Outcome:
-        """Restore one file, unless this very work is in `out` already."""
+        """Restore one file, unless `out` already holds results for the same input and options."""
         image = imaging.open_image(path, self.series)
         with contextlib.ExitStack() as held:
             _distributed.from_first(lambda: held.enter_context(_files.locked(out)))
@@ -140,8 +140,9 @@ class _Job:
         return imaging.restore(image, self.psf, **keywords)
 
     def _claim(self, out: Path, work: Path, image: imaging.Image, mark: str) -> Any:
-        """The settings of finished results of this work; otherwise make sure that it may write."""
-        is_own = (work / "writing").exists()  # this same work was killed as it wrote its files
+        """Return the settings of a finished identical run, or else check that `out` may be used."""
+        # This marker remains if an identical run was killed while it wrote its results.
+        is_own = (work / "writing").exists()
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             earlier = json.loads((out / "settings.json").read_text())
             if earlier["fingerprint"] == mark and not self.force:
@@ -157,7 +158,7 @@ class _Job:
 
 
 class _JointJob(_Job):
-    """The first input with some others, as frames of one scene."""
+    """Restores the first input jointly with the others, as frames of one scene."""
 
     def __init__(self, options: dict[str, Any], force: bool, others: list[Path]) -> None:
         super().__init__(options, force)
@@ -191,7 +192,10 @@ def _digest(path: Path) -> str:
 
 
 def _noise(options: dict[str, Any]) -> imaging.Noise | None:
-    """Take the noise's flags out of the options. What they leave open is measured."""
+    """Remove the noise flags from `options`, and build the noise model that they describe.
+
+    Parameters that are not given are estimated from the image later.
+    """
     kind, sigma = options.pop("noise", None), options.pop("sigma", None)
     camera = {name: options.pop(name, None) for name in _CAMERA}
     is_camera = kind == "camera" or any(value is not None for value in camera.values())
@@ -207,7 +211,7 @@ def _noise(options: dict[str, Any]) -> imaging.Noise | None:
 
 
 def _folders_for(files: list[Path], out: Path) -> list[tuple[Path, Path]]:
-    """Each file with a folder of its own: its name, and more of its path if that is shared."""
+    """Pair each file with an output folder named after it, adding a hash if the name clashes."""
     stems = collections.Counter(path.stem.casefold() for path in files)
 
     def name(path: Path) -> str:
@@ -221,7 +225,8 @@ def _folders_for(files: list[Path], out: Path) -> list[tuple[Path, Path]]:
 
 
 def _write_summary(path: Path, outcomes: list[Outcome]) -> None:
-    def as_text(cell: str) -> str:  # a spreadsheet would run a name that starts like a formula
+    # Escape a cell that a spreadsheet would otherwise evaluate as a formula.
+    def as_text(cell: str) -> str:
         cell = cell.encode(errors="backslashreplace").decode()
         return f"'{cell}" if cell.startswith(tuple("=+-@\t\r")) else cell
 
@@ -233,7 +238,7 @@ def _write_summary(path: Path, outcomes: list[Outcome]) -> None:
             rows = {row[0]: row for row in found if len(row) == len(Outcome._fields)}
         for outcome in outcomes:
             row = list(map(as_text, outcome._replace(message=outcome.message.replace("\n", " "))))
-            # A run that was refused has left the earlier results, and so leaves their row.
+            # A failed run leaves any earlier results in place, so their row is kept too.
             results = rows.get(row[0], row)[1]
             if row[1] or not (results and Path(results, "settings.json").exists()):
                 rows[row[0]] = row

@@ -1,4 +1,4 @@
-"""What the subcommands share: speaking once, errors as one line, and the process group."""
+"""Helpers for the subcommands: printing, error messages, input files and the process group."""
 
 import contextlib
 import datetime
@@ -16,18 +16,19 @@ from .._errors import DivergenceError
 from ..imaging.io import KNOWN, is_folder_of_files, is_image
 
 EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, DivergenceError)
-_PATIENCE = datetime.timedelta(days=7)  # a rank may wait for another's whole share
+# The timeout is long because a rank may wait while another restores all of its files.
+_PATIENCE = datetime.timedelta(days=7)
 
 
 def say(text: str, file: Any = None) -> None:
-    """Print once, however many ranks there are. What the console cannot show is escaped."""
+    """Print on rank 0 only, escaping any character that the console cannot encode."""
     if _distributed.rank() == 0:
         encoding = getattr(file or sys.stdout, "encoding", None) or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
 
 
 def one_line(error: BaseException) -> str:
-    """An error's message."""
+    """An exception's message, on one line."""
     return " ".join((str(error) or repr(error)).split())
 
 
@@ -38,8 +39,8 @@ def process_group() -> Iterator[None]:
     if not launched or torch.distributed.is_initialized():
         yield
         return
-    # Optimizers import this, and it holds on to any group that exists by then. The group's threads
-    # would outlive it, and could abort the process as Python exits.
+    # Optimizers import this module, which keeps a reference to any group that already exists. The
+    # group's threads could then abort the process at exit, so import the module first.
     importlib.import_module("torch.distributed.nn")
     torch.distributed.init_process_group("gloo", timeout=_PATIENCE)  # only results are exchanged
     try:
@@ -56,7 +57,7 @@ def local_device(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def listed(inputs: Sequence[Path]) -> list[Path]:
-    """The files, with each folder's images in its place. A damaged image is kept, to be named."""
+    """Expand folders into their image files. Damaged images are kept, so that they are reported."""
     suffixes: tuple[str, ...] = (
         ".tif",
         ".tiff",
@@ -87,7 +88,7 @@ def listed(inputs: Sequence[Path]) -> list[Path]:
 
 
 def files_read(options: dict[str, Any]) -> list[Path]:
-    """Those that a command's options name."""
+    """The existing input files that a command's options name."""
     keys = ("input", "image", "psf", "mask", "regions", "prior", "sigma", "init")
     named = (options.get(key, ()) for key in keys)
     words = (

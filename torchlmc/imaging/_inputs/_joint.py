@@ -17,20 +17,21 @@ from ..model.noise import Gaussian, Noise
 from ..problem import Notes, Problem
 from ._single import ScannedInputs
 
-_EDGE_DOUBT = 10.0  # light from beyond is wrong by the scene's contrast, some ten times the noise
+# Light from outside a frame is uncertain by the scene's contrast, about ten times the noise.
+_EDGE_DOUBT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """One of several frames of a scene, which `restore` takes as a list.
 
-    The frames are single planes of one size, in the same linear units. The scene lies on the
-    first one's pixels.
+    The frames are single planes of one size, in the same linear units. The scene is restored on the
+    first frame's pixel grid.
 
     Args:
-        image, psf, noise, mask: As for `restore`. What is left out is found in this frame.
-        shift: By how many pixels its picture lies down and to the right of the first frame's.
-            `None` measures that.
+        image, psf, noise, mask: As for `restore`. Omitted values are estimated from this frame.
+        shift: This frame's offset from the first frame, in pixels down and to the right. `None`
+            estimates it.
 
     Example:
         >>> import torch
@@ -54,17 +55,17 @@ Planner = Callable[[int, Measurement], tuple[list[Problem], Notes, list[dict[str
 
 @dataclass
 class JointInputs(ScannedInputs):
-    """The frames over their noise, `sigmas`, which is then 1 everywhere."""
+    """Frames divided by their per-pixel noise levels, `sigmas`, to give noise of variance 1."""
 
     sigmas: Tensor = None  # type: ignore[assignment]
     first: Metadata | None = None
 
     def metadata(self) -> Metadata:
-        """The scene lies on the first frame's pixels."""
+        """Use the first frame's metadata, since the scene is on that frame's pixel grid."""
         return self.first if self.first and self.first.axes == "YX" else super().metadata()
 
     def parts(self, parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        """With the noise of a typical pixel of the frames, in their units."""
+        """Report the frames' median noise level, in their original units."""
         noise = Gaussian(rounded(np.nanmedian(self.sigmas.cpu().numpy())))
         return [part | {"sigma": noise.sigma, "noise": repr(noise)} for part in parts]
 
@@ -76,7 +77,7 @@ class JointInputs(ScannedInputs):
 
 
 def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs:
-    """Each frame is planned by itself. Its noise then weights it, as in least squares."""
+    """Plan each frame separately, then combine the frames as in weighted least squares."""
     problems: list[Problem] = []
     psfs: list[dict[str, Any]] = []
     notes = []
@@ -138,7 +139,7 @@ def joint_inputs(frames: Sequence[Measurement], planned: Planner) -> JointInputs
 
 
 def _with_noise(problem: Problem) -> tuple[Tensor, Tensor]:
-    """A frame, with NaN where it is clipped too; and the size of each pixel's noise."""
+    """Return a frame with its clipped pixels set to NaN, and each pixel's noise level."""
     term = problem.term
     assert term.noise is not None
     observation, y = problem.model(term.read.whole).observation, term.read(term.read.whole)
@@ -152,9 +153,9 @@ def _with_noise(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def _with_doubted_edges(sigmas: Tensor, kernel: Tensor, shift: Sequence[float]) -> Tensor:
-    """Wider at the edges past which a frame's picture has moved, by the light from beyond them.
+    """Inflate the noise along the edges of a shifted frame, where light blurs in from outside.
 
-    Software that filters a frame invents that light, and the first frame shows the true one.
+    Software that filters a frame has to extrapolate that light, whereas the first frame records it.
     """
     for axis, moved in enumerate(shift):
         profile, size = kernel.sum(1 - axis).to(sigmas), sigmas.shape[axis]

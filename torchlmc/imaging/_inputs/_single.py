@@ -1,4 +1,4 @@
-"""A measurement as one image, and its results back in the user's shapes."""
+"""Converts a measurement to a single image, and its results back to the user's shapes."""
 
 import os
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ from ..run import DATA_ARRAYS
 
 @dataclass
 class Inputs:
-    """A picture, or several, and `restore`'s arguments that go with it. Results keep its shape."""
+    """An image or stack and its arguments to `restore`. The results have the image's shape."""
 
     image: Image
     psf: Any
@@ -30,19 +30,19 @@ class Inputs:
     psfs: list[dict[str, Any]] = field(default_factory=list)  # for `Posterior.psfs`
 
     def shaped(self, arrays: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The arrays of a `Posterior`, from those of the image."""
+        """Convert the restored image's arrays to the shapes that the `Posterior` reports."""
         return arrays
 
     def blocks(self, stds: dict[int, Tensor]) -> dict[int, Tensor]:
-        """Likewise for `block_std`."""
+        """Convert the standard deviations of block means for `Posterior.block_std`."""
         return stds
 
     def bad_pixels(self, found: Tensor | None) -> Tensor | None:
-        """Likewise for `mask`."""
+        """Convert the mask of bad pixels for `Posterior.mask`."""
         return found
 
     def parts(self, parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        """Likewise for `parts`."""
+        """Convert the records of each image and tile for `Posterior.parts`."""
         return parts
 
     def axes(self, own: str) -> str:
@@ -50,13 +50,13 @@ class Inputs:
         return own
 
     def metadata(self) -> Metadata:
-        """That which the files of the results get."""
+        """The metadata to write to the result files."""
         return self.image.metadata
 
 
 @dataclass
 class ScannedInputs(Inputs):
-    """Data of any shape, as the plane of a `Scanner`."""
+    """Data of any shape, flattened to the real 2-D array that a `Scanner` produces."""
 
     psf: Scanner
 
@@ -82,7 +82,7 @@ class ScannedInputs(Inputs):
         return {side: std.abs() for side, std in shaped.items()}
 
     def bad_pixels(self, found: Tensor | None) -> Tensor | None:
-        """They are no pixels of the scene, and a note counts them."""
+        """Report no mask, since bad data values are not pixels of the scene. A note counts them."""
         return None
 
     def axes(self, own: str) -> str:
@@ -94,7 +94,11 @@ class ScannedInputs(Inputs):
 
 
 def _of_magnitude(mean: Tensor, parts: Tensor) -> dict[str, Tensor]:
-    """From the standard deviations of the real and imaginary parts. Rice's law is nearly normal."""
+    """The standard deviation and 90% interval of a complex scene's magnitude.
+
+    `parts` holds the standard deviations of the real and imaginary parts. The magnitude's Rice
+    distribution is approximated as normal.
+    """
     phase = torch.polar(torch.ones_like(mean.real), mean.angle())
     std = (parts.real * phase.real).hypot(parts.imag * phase.imag)
     size, reach = mean.abs(), NormalDist().inv_cdf(0.95) * std
@@ -102,7 +106,7 @@ def _of_magnitude(mean: Tensor, parts: Tensor) -> dict[str, Tensor]:
 
 
 def inputs_of(image: Any, psf: Any, noise: Noise | None, mask: Any, device: Any) -> Inputs:
-    """Of one measurement."""
+    """Build the `Inputs` of a single measurement."""
     if not is_scanner(psf):
         image = as_image(image)
         return Inputs(image, psf, noise, mask, chosen_device(device, image.device))

@@ -63,15 +63,15 @@ def deconvolve(
         sigma: The standard deviation of Gaussian noise; see `estimate_sigma`.
         tau: The prior's weight. It is estimated in warm-up, by maximum marginal likelihood under
             the TV prior. For a denoiser it is 1 unless given.
-        prior: `"tv"`, `"mc-tv"`, `"me-tv"`, or a denoiser. That is called on (chains, C, H, W),
-            with `denoiser_sigma` too if it takes a second argument.
+        prior: `"tv"`, `"mc-tv"`, `"me-tv"`, or a denoiser. A denoiser is called on
+            (chains, C, H, W), with `denoiser_sigma` too if it takes a second argument.
         sampler: `"klmc"`, `"myula"`, `"ulpda"`, `"skrock"` or `"ula"`.
-        boundary: As for `linops.Blur`. `"valid"` lets the scene run past the frame.
-        draws: Steps of each chain to average over.
-        warmup: Steps to take first.
-        init: The image or the grey level to start from; about y if `None`.
-        chains, seed: Independent chains, and the seed of their noise.
-        device: Where to compute, and where the results are; that of y if `None`.
+        boundary: As for `linops.Blur`. `"valid"` lets the scene extend beyond the image.
+        draws: The number of steps of each chain to average over.
+        warmup: The number of initial steps to discard.
+        init: The image or the grey level to start from; an estimate from y if `None`.
+        chains, seed: The number of independent chains, and the seed of their noise.
+        device: Where to compute, and where the results are; y's device if `None`.
         checkpoint, checkpoint_every, progress: As for `sample`.
         noise: `"gaussian"`, or `"poisson"` for photon counts, which keeps the scene non-negative.
         mask: Nonzero on the pixels to ignore, such as dead or saturated ones.
@@ -79,7 +79,7 @@ def deconvolve(
         gamma: The smoothing of the concave part of MC-TV and ME-TV; 4.5 / tau if `None`.
         isotropic: `False` makes the convex part of the prior the anisotropic TV.
         denoiser_sigma: The noise level that the denoiser removes; sigma if `None`.
-        lr, dual_lr: The sampler's steps, in place of those that follow from sigma and tau.
+        lr, dual_lr: The sampler's step sizes; derived from sigma and tau if `None`.
         callback: Called after every step with its number and the first chain's image.
 
     Returns:
@@ -87,7 +87,7 @@ def deconvolve(
 
     Raises:
         DivergenceError: A chain stopped being finite.
-        MemoryError: The run would not fit.
+        MemoryError: The run would not fit in memory.
 
     Example:
         >>> from torchlmc import imaging, linops
@@ -131,7 +131,8 @@ def deconvolve(
     settings |= {name: float(value) for name, value in optional.items() if value is not None}
     file = None
     if checkpoint is not None:
-        # As given, since what is computed from them rounds differently on another machine.
+        # Identify the run by its raw inputs, since derived values round differently across
+        # machines.
         inputs = {"y": y, "mask": mask, "psf": psf, "init": init, "sigma": sigma, "tau": tau}
         inputs["denoiser"] = prior if isinstance(prior, nn.Module) else None
         described = {name: _described(name, value) for name, value in inputs.items()}

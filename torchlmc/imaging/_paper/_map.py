@@ -13,10 +13,11 @@ from ..planning import PAPER_PRIORS, observe, paper_model
 from ..run import require_memory
 from . import _observation
 
-# Of Goldstein, Li, Yuan, Esser and Baraniuk (2013): the first change of the steps, its decay, and
-# the ratio of the residuals that calls for a change.
+# These follow Goldstein, Li, Yuan, Esser and Baraniuk (2013): the initial relative change of the
+# step sizes, its decay, and the ratio of the residuals that triggers a change.
 _ADAPTIVITY, _DECAY, _IMBALANCE = 0.5, 0.95, 1.5
-# The residuals have different units. The paper equates them in grey levels, at its sigma.
+# The primal and dual residuals have different units. This weight matches the paper, which compares
+# them in grey levels at its own sigma.
 _DUAL_WEIGHT = _observation.SIGMA**2
 
 
@@ -70,9 +71,9 @@ def map_estimate(
 
     Args:
         y, psf, sigma, tau, prior, boundary, init, device, progress: As for `deconvolve`.
-        mask, nan_as_missing, gamma, isotropic, lr, dual_lr, callback: The same.
-        iterations: Of the primal-dual hybrid gradient method.
-        seed: It matters only if tau is estimated.
+        mask, nan_as_missing, gamma, isotropic, lr, dual_lr, callback: As for `deconvolve`.
+        iterations: The number of primal-dual hybrid gradient iterations.
+        seed: The seed of the chain that estimates tau. It has no effect if tau is given.
 
     Returns:
         A `MapEstimate`.
@@ -98,7 +99,7 @@ def map_estimate(
 
 
 class _Balance:
-    """Turns the noise off, and after each step lengthens the step whose residual is larger."""
+    """Runs the chain at temperature 0, and adapts the step sizes to balance the two residuals."""
 
     def __init__(self, chain: ImageChain) -> None:
         self.chain, self.group, self.change = chain, chain.sampler.param_groups[0], _ADAPTIVITY

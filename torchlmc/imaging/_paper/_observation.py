@@ -9,7 +9,7 @@ from ... import _checks
 from ...linops import paper_blur
 from ...noise import NoiseStream
 
-SIGMA = 0.75  # the paper's
+SIGMA = 0.75  # the noise's standard deviation in the paper
 
 
 def paper_observation(image: Any = None, seed: int = 0) -> tuple[Tensor, Tensor]:
@@ -17,7 +17,7 @@ def paper_observation(image: Any = None, seed: int = 0) -> tuple[Tensor, Tensor]
 
     Args:
         image: The truth. `None` is scikit-image's `camera`, a CC0 photograph by Lav Varshney.
-        seed: Of the noise.
+        seed: The seed of the noise.
 
     Returns:
         The tensors y and truth.
@@ -34,5 +34,6 @@ def paper_observation(image: Any = None, seed: int = 0) -> tuple[Tensor, Tensor]
         image = data.camera()
     truth = _checks.real_tensor("image", image).to(torch.float32)
     noise = NoiseStream(seed)
-    noise.position = 2**62  # far from the draws of a sampler that has the same seed
+    # Start far along the stream, so that a sampler with the same seed draws different noise.
+    noise.position = 2**62
     return paper_blur(1)(truth) + SIGMA * noise.normal(truth), truth

@@ -1,4 +1,4 @@
-"""Digests of a run's inputs, for its checkpoint. No private name is in it."""
+"""Digests of a run's inputs, for its checkpoint. They omit torchlmc's private attributes."""
 
 import hashlib
 from typing import Any
@@ -12,11 +12,12 @@ from ...linops import LinearOperator
 from ...noise import NoiseStream
 from ..io import Image
 
-_DEPTH = 6  # of nested objects; it also ends a walk that goes round in a circle
+# Nested objects are followed to this depth, which also stops the walk on reference cycles.
+_DEPTH = 6
 
 
 def digest(value: Any) -> str:
-    """A hash of all the numbers, text and tensors that a value holds in public, however deep."""
+    """A hash of the numbers, text and tensors in a value and in the objects that it holds."""
     return hashlib.sha256(repr(_contents(value, _DEPTH)).encode()).hexdigest()[:16]
 
 
@@ -25,7 +26,7 @@ def _contents(value: Any, depth: int) -> Any:
         value = value.values
     if isinstance(value, np.ndarray):
         value = hashlib.sha256(value.tobytes()).hexdigest()
-    if isinstance(value, torch.nn.Module):  # with the tensors that it has not registered
+    if isinstance(value, torch.nn.Module):  # Include tensors that it has not registered.
         parts = (vars(module).items() for module in value.modules())
         loose = [v for part in parts for k, v in part if k[0] != "_" and isinstance(v, Tensor)]
         return describe(value), [*map(describe, loose)]
@@ -39,7 +40,7 @@ def _contents(value: Any, depth: int) -> Any:
         return [_contents(item, depth - 1) for item in value]
     is_ours = type(value).__module__.startswith("torchlmc.")
     held = sorted(getattr(value, "__dict__", {}).items())
-    # Of a user's object everything counts but a private dict, which is a cache that a run fills.
+    # Hash every attribute of a user's object except private dicts, which are taken to be caches.
     own = {k: v for k, v in held if not (k[0] == "_" and (is_ours or isinstance(v, dict)))}
     name = "" if is_ours else getattr(value, "__name__", type(value).__name__)
     return name, _contents(own, depth)
@@ -47,9 +48,9 @@ def _contents(value: Any, depth: int) -> Any:
 
 @torch.no_grad()
 def response(operator: LinearOperator, data: Tensor) -> Tensor:
-    """What an operator does to seeded noise of the data's shape, in a few random projections.
+    """Fingerprint an operator by a few random projections of its response to seeded noise.
 
-    It shows a change that no attribute does, as of a tensor in a closure.
+    This detects changes that its attributes do not show, such as to a tensor in a closure.
     """
     noise = NoiseStream(0)
     scene = operator.adjoint(noise.normal(data[None]))
@@ -58,5 +59,5 @@ def response(operator: LinearOperator, data: Tensor) -> Tensor:
 
 
 def responds_alike(then: Tensor, now: Tensor) -> bool:
-    """Whether two of those differ by no more than another machine's rounding."""
+    """Whether two results of `response` agree to within rounding differences between machines."""
     return then.shape == now.shape and bool((then - now).norm() <= 1e-4 * now.norm())

@@ -1,4 +1,4 @@
-"""From `restore`'s options to calibrated problems, which a checkpoint stores."""
+"""Turns `restore`'s options into calibrated problems, which a checkpoint stores."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -36,7 +36,7 @@ from ..run import (
 from ._identity import digest, responds_alike, response
 from ._psfs import Planned, plan_with_psfs
 
-PROBLEMS = "problems"  # the name of their file
+PROBLEMS = "problems"  # the name of the checkpoint file that stores the problems
 
 
 class Prepared(NamedTuple):
@@ -48,7 +48,7 @@ class Prepared(NamedTuple):
 
 
 class Preparation:
-    """Plans and calibrates, or reads the outcome of that from the checkpoint's folder."""
+    """Plans and calibrates the problems, or loads them from the checkpoint folder."""
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
@@ -58,13 +58,13 @@ class Preparation:
         return options, policy, []
 
     def stopping(self, policy: Policy) -> dict[str, Any]:
-        """The entries of the settings that say when a run of open length ends."""
+        """The settings that determine when to stop, if the number of draws is not fixed."""
         return {} if policy.draws else {"precision": policy.precision}
 
     def folder(
         self, given: Given, options: Options, labels: Labels | None, settings: dict[str, Any]
     ) -> Folder:
-        """The checkpoint, which is known by the settings and by digests of all other inputs."""
+        """The checkpoint folder, identified by the settings and by digests of all other inputs."""
         if self.path is None:
             return Folder(None, {})
         _files.prepare_folder(self.path)
@@ -89,7 +89,7 @@ class Preparation:
     def prepared(
         self, given: Given, options: Options, policy: Policy, folder: Folder, bar: Progress
     ) -> Prepared:
-        """Every rank gets all the problems."""
+        """Plan and calibrate, resuming from any checkpoint. Every rank gets all the problems."""
         with _distributed.alone():
             file = folder.file(PROBLEMS, 0, 0)
         state = _distributed.from_first(lambda: file and file.load()) or self._planned(
@@ -149,7 +149,10 @@ class Preparation:
 
 
 def _again_without_haze(given: Given, plan: Callable[[Given], Planned]) -> Planned:
-    """The plan, made again where haze was ruled out, since its floor and scale assumed haze."""
+    """Plan, then replan any channel that proves to have no haze.
+
+    The first plan's background level and prior scale assumed haze, so they cannot be kept.
+    """
     planned = plan(given)
     for frames in channels(given.problems):
         before, after = given.problems[frames[0]].term.forward, planned[frames[0]][0].term.forward

@@ -1,4 +1,4 @@
-"""Settling each channel's PSF, on the frame of it that shows the most detail."""
+"""Estimates or checks each channel's PSF, on the channel's most detailed frame."""
 
 import functools
 from collections.abc import Callable
@@ -18,9 +18,9 @@ Planned = list[tuple[Problem, Notes]]
 def plan_with_psfs(
     given: Given, options: Options, triples: list[list[int]], seed: int, on_steps: OnSteps
 ) -> Planned:
-    """`plan`, under the PSFs that the image shows. Given ones are compared with those.
+    """Call `plan`, estimating unknown PSFs from the image and checking given ones against it.
 
-    The colours in each of the `triples` take the green one's PSF, unless they contradict it.
+    The colours in each RGB triple share the green channel's PSF, unless their blur differs.
     """
     greens = {given.problems[n]: given.problems[triple[1]] for triple in triples for n in triple}
 
@@ -55,7 +55,7 @@ def plan_with_psfs(
 
 
 def _settled(planned: Planned, needs: Trait, settle: Callable[[Problem], Settled]) -> Planned:
-    """Each channel whose forward model has this trait gets the changes that `settle` gives."""
+    """Apply the changes from `settle` to each channel whose forward model has the trait `needs`."""
     problems, planned = [problem for problem, _ in planned], list(planned)
     for frames in channels(problems):
         if needs in problems[frames[0]].term.forward.traits:
@@ -71,6 +71,6 @@ def _settled(planned: Planned, needs: Trait, settle: Callable[[Problem], Settled
 
 
 def _detail(problem: Problem) -> float:
-    """The mean square of the steps between blocks of 2 by 2 pixels."""
+    """The mean squared difference between adjacent blocks of 2 by 2 pixels."""
     blocks = functional.avg_pool2d(problem.term.read.survey().sample.double(), 2, ceil_mode=True)
     return float(np.nan_to_num(blocks.diff().square().nanmean()))

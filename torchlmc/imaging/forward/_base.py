@@ -13,18 +13,18 @@ Window = tuple[slice, ...]  # along the space axes
 
 
 def whole_window(shape: Sequence[int]) -> Window:
-    """The window of all of an image."""
+    """The window that covers a whole image."""
     return tuple(slice(0, size) for size in shape)
 
 
 class Forward:
-    """A linear map from a scene to the expected data. It never changes.
+    """An immutable linear map from a scene to the expected data.
 
-    A subclass writes `on`, and `halo` if a window of the data can be restored by itself.
+    A subclass defines `on`, and also `halo` if a window of the data can be restored by itself.
 
     Attributes:
         dims: The number of space axes.
-        traits: What estimators may rely on.
+        traits: The properties of the model that estimators may rely on.
         slope_axes: The data axes along which an error in the model shifts the data.
         has_rough_start: Whether the initial estimate from indirect measurements is so poor that
             calibration should start from an inflated noise level and anneal it.
@@ -41,7 +41,7 @@ class Forward:
         return {}
 
     def first_guesses(self, data: Tensor) -> Mapping[str, Tensor]:
-        """Better starts for any of its `parameters`, from data that are linear in the scene."""
+        """Better initial values for any of the `parameters`, from data linear in the scene."""
         return {}
 
     def at(self, **parameters: Tensor) -> Self:
@@ -63,7 +63,7 @@ class Forward:
         raise NotImplementedError(f"{type(self).__name__} must define on(window)")
 
     def halo(self) -> tuple[int, ...] | None:
-        """How far a tile's rim matters along each axis, in pixels; None if it cannot be tiled."""
+        """The tile overlap needed along each axis, in pixels; None if tiling is not possible."""
         return None
 
     def margins(self, data_shape: Sequence[int]) -> list[int]:
@@ -71,7 +71,7 @@ class Forward:
         return [0] * len(data_shape)
 
     def coils(self) -> Tensor | None:
-        """The coil of each row of the data, if there are several, each with a noise of its own."""
+        """The coil index of each data row, if there are several coils, each with its own noise."""
         return None
 
     def psf(self) -> Tensor | None:
@@ -82,7 +82,7 @@ class Forward:
         """The error in a data value caused by model error, per unit of the data's gradient.
 
         Args:
-            least: A relative error to assume at least, unless it is known to be exact.
+            least: The smallest relative error to assume, unless the model is known to be exact.
         """
         return 0.0
 
@@ -95,15 +95,15 @@ class Forward:
         return 0.0
 
     def shifts(self, scene: Tensor) -> Tensor:
-        """The change in a restored scene under each of its independent errors, on a first axis."""
+        """The change in a restored scene due to each independent model error, on a first axis."""
         return scene.new_zeros(0, *scene.shape)
 
     def point_response(self) -> Tensor:
-        """The kernel; or one pixel, since the data may then hold detail of any fineness."""
+        """The PSF. The default is a unit impulse, since the data may hold detail at any scale."""
         return unit_impulse(self.dims)
 
     def pieces(self, windows: Sequence[Window], whole: Window) -> Sequence[Window]:
-        """These windows as a sample of an image, or else all of it if it cannot be cut."""
+        """The windows to estimate from: those given, or the whole image if it cannot be tiled."""
         return [whole] if self.halo() is None else windows
 
     def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
@@ -115,16 +115,16 @@ class Forward:
         return _BlockDiagonal(operators, self.dims) if operators[1:] else unfused(operators[0])
 
     def state_dict(self) -> dict[str, Any]:
-        """Whatever was estimated of it, for a checkpoint."""
+        """The model's estimated quantities, for a checkpoint."""
         return dict(self.parameters)
 
     def with_state(self, state: dict[str, Any]) -> "Forward":
-        """The same model with those estimates."""
+        """The same model with the estimates from a `state_dict`."""
         return self.at(**state)
 
 
 class _BlockDiagonal(LinearOperator):
-    """An operator for each entry of the axis before space."""
+    """Applies a separate operator to each entry of the axis that precedes the space axes."""
 
     def __init__(self, blocks: Sequence[LinearOperator], dims: int) -> None:
         super().__init__()
@@ -146,7 +146,7 @@ def unfused(operator: LinearOperator) -> LinearOperator:
 
 
 class _Unfused(LinearOperator):
-    """A subclass of `Blur`, whose own `forward` and `adjoint` the fused methods would bypass."""
+    """Wraps a subclass of `Blur`, so that fused methods cannot bypass the subclass's overrides."""
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The stand-in for a PSF that is yet to be found in the image."""
+"""A placeholder for a PSF that has yet to be estimated from the image."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +8,18 @@ from ._convolution import Convolution
 from ._gridded import GriddedBlur
 
 SHAKE = "shake"  # An `UnknownBlur` of this one family is a free-form kernel.
-SURE_PHASE_GAIN = 0.03  # Nearly all shakes of studies/shake.py --tuning that reach it gain 2 dB.
+# In `scripts/studies/shake.py --tuning`, nearly every camera-shake kernel that reaches this phase
+# gain improves the PSNR by 2 dB.
+SURE_PHASE_GAIN = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class UnknownBlur(Convolution):
-    """A PSF of one of these families. Its kernel serves only a first look at the noise.
+    """An unknown PSF from one of the `families`. `kernel` serves only the first noise estimate.
 
     Attributes:
-        is_error_stated: Whether the user's `error` takes the place of the fit's own.
-        places: The rows and the columns of its grid; None lets the image decide.
+        is_error_stated: Whether the user's `error` replaces the error that the fit estimates.
+        places: The numbers of rows and columns in the PSF grid; None chooses them from the image.
     """
 
     families: tuple[str, ...] = ()

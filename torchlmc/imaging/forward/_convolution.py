@@ -17,10 +17,13 @@ from ..model.psf import equivalent_width, transfer
 from ._base import Forward, Window
 from ._fourier import FourierBlur, Margins, blur_for, margins_for, reaches
 
-_HELD_POWER, _HALO_WIDTHS = 0.9, 2.5  # of the PSF; checked against whole runs, at the seams
+# The tile overlap is a multiple of the width that holds this fraction of the PSF's energy. Both
+# numbers were checked by comparing the seams with untiled runs.
+_HELD_POWER, _HALO_WIDTHS = 0.9, 2.5
 _FREQUENCIES = {2: 64, 3: 32}  # along each axis; enough to resolve a transfer function's lobes
 _TRAITS = Trait.PICTURE | Trait.PSF
-_LEAST_PASSED = 1e-3  # of the power; finer detail is the prior's, and does not follow the PSF
+# Where the squared OTF is below this, the prior determines the scene and PSF errors matter little.
+_LEAST_PASSED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +32,9 @@ class Convolution(Forward):
 
     Attributes:
         error: The kernel's relative error, which the likelihood allows for.
-        source: Where it came from.
-        variants: The kernel with each of its independent errors, at one standard deviation.
-        is_doubted: Whether it is to be compared with the one that the image suggests.
+        source: Where the kernel came from, such as "given", "optics", "stars" or "image".
+        variants: Copies of the kernel, each with one independent error of one standard deviation.
+        is_doubted: Whether to check the kernel against the blur estimated from the image.
         phase_gain: If the image shows a camera shake, the phase gain of the best kernel found.
     """
 
@@ -80,7 +83,7 @@ class Convolution(Forward):
         return self.kernel
 
     def misfit_per_slope(self, least: float = 0.0) -> float:
-        """However narrow the PSF, pixels sample it coarsely, and `least` allows for that too."""
+        """`least` also covers the error of sampling the PSF on pixels, however narrow it is."""
         if not (self.error or (least and self.is_doubted)):
             return 0.0
         width = equivalent_width(self.kernel.numpy())
@@ -108,13 +111,13 @@ class Convolution(Forward):
         return torch.from_numpy(np.stack(found)).to(scene)
 
     def pieces(self, windows: Sequence[Window], whole: Window) -> Sequence[Window]:
-        """Use the windows under any boundary, whose effect on an estimate is small."""
+        """Always use the windows, since the boundary condition has little effect on an estimate."""
         return windows
 
     def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
         if type(operator := self.on(windows[0])) in (Blur, FourierBlur):
             return BlurredObservation(y, operator, dims=self.dims, **options)
-        # A subclass has given another operator, of which nothing may be assumed.
+        # A subclass has supplied its own operator, which may not be a convolution.
         return _Framed(y, self._operator(windows), dims=self.dims, **options)
 
     def state_dict(self) -> dict[str, Any]:
@@ -135,7 +138,7 @@ def padded(kernels: Tensor, reach: int) -> Tensor:
 
 
 class _Framed(Observation):
-    """A picture through any operator, whose scene may run past the frame as a `Blur`'s does."""
+    """An image under any operator, whose scene may extend beyond the frame as a `Blur`'s does."""
 
     @property
     def frame(self) -> Any:
@@ -144,7 +147,7 @@ class _Framed(Observation):
 
 
 class BlurredObservation(Observation):
-    """A picture of the scene through a `Blur` or a `FourierBlur`."""
+    """An image of the scene, blurred by a `Blur` or a `FourierBlur`."""
 
     operator: Blur | FourierBlur
     richardson_lucy_steps = 30  # the sampled distribution does not depend on it

@@ -13,8 +13,9 @@ from ...linops import Blur, LinearOperator
 from ..model import AxisPadding, axis_padding
 from ._planewise import PlanewiseFilter
 
-_MOST_DIRECT_TAPS = 150  # of a kernel that is not separable; with more, the FFT wins
-# A margin is cut down only if the scene would exceed both of these.
+# The FFT is faster than a direct sum for a non-separable kernel with more taps than this.
+_MOST_DIRECT_TAPS = 150
+# Margins are reduced only if the scene would exceed both this size and this multiple of the frame.
 _MOST_VALUES, _MOST_GROWTH = 600_000, 2.5
 _LEAST_MARGIN = 6
 _PADDING: dict[str, Any] = {"circular": "wrap", "reflect": "reflect"}
@@ -23,12 +24,12 @@ Margins = Sequence[tuple[int, int]]
 
 
 def reaches(kernel_shape: Sequence[int]) -> Margins:
-    """How far before and after a pixel the scene matters to it, along each axis."""
+    """How many scene pixels before and after a data pixel contribute to it, along each axis."""
     return [((side - 1) // 2, side // 2) for side in kernel_shape]
 
 
 def margins_for(kernel_shape: Sequence[int], frame: Sequence[int], boundary: str) -> Margins:
-    """How far the scene runs past the frame: as far as the PSF reaches, if that is affordable."""
+    """How far the scene extends beyond the frame: the PSF's full reach, if that is affordable."""
     most = max(_MOST_VALUES, _MOST_GROWTH * math.prod(frame))
     widest = max(kernel_shape) if boundary == "valid" else 0
     while True:
@@ -54,7 +55,7 @@ def blur_for(kernel: Tensor, frame: Sequence[int], boundary: str) -> LinearOpera
 class FourierBlur(LinearOperator):
     """`Blur` for any number of axes, between a scene and a frame of fixed sizes.
 
-    Under the boundaries `valid` and `zero`, all is dark beyond the `margins`.
+    Under the boundaries `valid` and `zero`, the scene is zero beyond the `margins`.
     """
 
     kernel: Tensor
@@ -73,7 +74,7 @@ class FourierBlur(LinearOperator):
         self._frame, self._size, self._window, taps = list(frame), [], [], []
         self._centres = []
         for n, (before, after), side in zip(frame, margins, kernel.shape, strict=True):
-            # Taps that lead from no pixel of the scene to the frame play no part.
+            # Drop the taps that connect no pixel of the scene to a pixel of the frame.
             first, last = max(side // 2 - (n + after - 1), 0), min(side // 2 + n + before, side)
             ahead, behind = side // 2 - first, last - 1 - side // 2
             length = n + max(before + ahead, after + behind, before + after)
@@ -112,18 +113,18 @@ class FourierBlur(LinearOperator):
         return self.kernel.ndim == 3 and self.boundary not in _PADDING and _fast.usable(x)
 
     def _correlated_with(self, x: Tensor, adjoint: bool) -> Tensor:
-        """The taps under which this is a correlation with darkness beyond its input."""
+        """The taps that express the blur or its adjoint as a zero-padded correlation."""
         taps = self.kernel.detach()[self._taps].to(x)
         return taps if adjoint else taps.flip(self._axes)
 
     def _before(self, adjoint: bool) -> list[int]:
-        """How many of those taps lie before a pixel, along each axis."""
+        """How many of the correlation's taps lie before a pixel, along each axis."""
         lengths = (part.stop - part.start for part in self._taps)
         pairs = zip(lengths, self._centres, strict=True)
         return self._centres if adjoint else [length - 1 - centre for length, centre in pairs]
 
     def _direct_factors(self, x: Tensor, offset: Tensor | None, adjoint: bool) -> list[Tensor]:
-        """Those for Triton's direct sum, if that can run and is quicker than the FFT."""
+        """The kernel's factors for Triton's direct sum; empty if that cannot run or is slower."""
         if self.boundary in _PADDING or not _CORRELATE.takes(x, offset):
             return []
         if (key := (adjoint, x.device)) not in self._factors:

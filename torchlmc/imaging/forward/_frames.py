@@ -16,14 +16,14 @@ from ._base import Window
 from ._operator import EncodedObservation, Operator
 from ._scanner import Scanner, scanner_for
 
-_FINE = 20  # a shift is found to 1 over this of a pixel
+_FINE = 20  # Shifts are rounded to 1 / _FINE of a pixel.
 
 
 class _FrameBlurs(LinearOperator):
-    """From a scene to frames (count, Y, X) that are each divided by their noise, `sigmas`.
+    """Maps a scene to frames (count, Y, X), each divided by its noise level in `sigmas`.
 
     Attributes:
-        gain, sky: A later frame is `gain` times as bright as the first would be, plus `sky`.
+        gain, sky: The gain and background of each later frame, relative to the first frame.
     """
 
     input_shape: tuple[int, ...]
@@ -40,7 +40,8 @@ class _FrameBlurs(LinearOperator):
             transfer(kernel.numpy(), grid) * np.exp(-2j * np.pi * (rows * down + columns * right))
             for kernel, (down, right) in zip(kernels, shifts, strict=True)
         ])  # fmt: skip
-        # Only the part that a real image keeps, so that the adjoint is its conjugate.
+        # Keep only the Hermitian part of each spectrum, so that conjugating gives the exact
+        # adjoint.
         passed = torch.fft.rfft2(torch.from_numpy(np.fft.irfft2(spectra, grid)).to(sigmas))
         self.passed, self.sigmas = nn.Buffer(passed), nn.Buffer(sigmas)
         self.gain, self.sky = (nn.Parameter(sigmas.new_full([len(sigmas) - 1], v)) for v in (1, 0))
@@ -67,7 +68,7 @@ class _FrameBlurs(LinearOperator):
 
 
 def frames_scanner(kernels: Sequence[Tensor], shifts: Array, sigmas: Tensor) -> Scanner:
-    """The operator of `Frames`."""
+    """Build the operator that `Frames` uses."""
     blurs = _FrameBlurs(kernels, shifts, sigmas)
     scanner = scanner_for(blurs, sigmas)[0]
     scanner.rim = blurs.rim
@@ -75,7 +76,7 @@ def frames_scanner(kernels: Sequence[Tensor], shifts: Array, sigmas: Tensor) -> 
 
 
 class Frames(Operator):
-    """Frames of one scene, one above the other. Each has a gain and a sky of its own."""
+    """Frames of one scene, stacked along the rows. Each has its own gain and background."""
 
     source: _FrameBlurs
     has_rough_start = False
@@ -86,8 +87,8 @@ class Frames(Operator):
     def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
         observation = EncodedObservation(y, self, **options)
         observation.haze = sky = self.source.background().flatten(0, 1)
-        # The zero of the data is arbitrary, so gaps are filled in the first frame's units, and
-        # light is counted from the darkest pixel.
+        # The data's zero level is arbitrary, so missing pixels are filled in the first frame's
+        # units, and intensity is measured from the darkest pixel.
         weights, keep = observation.of_level(1.0), observation.keep
         frames = (y - sky) / weights if keep is None else filled((y - sky) / weights, keep)
         observation.y = y.where(~y.isnan(), frames * weights + sky)
@@ -96,9 +97,9 @@ class Frames(Operator):
 
 
 def measured_shift(first: Array, other: Array) -> Array:
-    """By how far the other frame's picture lies down and to the right, by least squares.
+    """The offset of `other` from `first`, in pixels down and to the right, by least squares.
 
-    The cross-correlation gives the whole pixels, and Gauss and Newton's method the rest.
+    Cross-correlation gives the integer part, and Gauss-Newton iterations give the subpixel part.
     """
     from scipy import ndimage
 
@@ -117,7 +118,7 @@ def measured_shift(first: Array, other: Array) -> Array:
         valid = ndimage.binary_erosion(
             known[1] & ndimage.shift(known[0], shift, order=0), iterations=3
         )
-        # The last three take up a difference of gain, of level and of blur.
+        # The last three columns absorb differences in gain, background and blur.
         columns = [*np.gradient(-(moved + b) / 2), moved, np.ones_like(a), ndimage.laplace(moved)]
         shift += np.linalg.lstsq(
             np.stack([c[valid] for c in columns], 1), (b - moved)[valid], rcond=None

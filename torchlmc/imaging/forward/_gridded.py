@@ -1,4 +1,4 @@
-"""A PSF that varies across the frame, as a grid of plain ones."""
+"""A spatially varying PSF, interpolated from a grid of kernels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,17 +14,18 @@ from ._base import Window
 from ._convolution import BlurredObservation, Convolution, padded
 from ._fourier import blur_for, margins_for
 
-_LOST = 0.003  # A principal component is left out if it moves less of any kernel's light than this.
+# A principal component is dropped if it changes every kernel by less than this, in L1 norm.
+_LOST = 0.003
 
 
 @dataclass(frozen=True, eq=False)
 class GriddedBlur(Convolution):
-    """Each point of the scene spreads by the bilinear mean of the four kernels round it.
+    """Blurs each point of the scene by the bilinear interpolation of the four nearest kernels.
 
-    Its `kernel` is the narrowest, which estimators and checks may assume everywhere.
+    `kernel` is the grid's narrowest kernel, which estimators and checks may assume everywhere.
 
     Attributes:
-        grid: Kernels (rows, columns, Y, X), evenly from one corner pixel of the image to the other.
+        grid: Kernels (rows, columns, Y, X), evenly spaced between the image's corner pixels.
         size: The size of the image.
     """
 
@@ -60,7 +61,7 @@ class GriddedBlur(Convolution):
         return replace(self, kernel=padded(self.kernel, reach), grid=padded(self.grid, reach))
 
     def observe(self, y: Tensor, windows: Sequence[Window], **options: Any) -> Observation:
-        if windows[1:]:  # Several windows are only a sample for an estimate.
+        if windows[1:]:  # Several windows serve only for estimates, so one kernel will do.
             return Convolution(self.kernel).observe(y, windows, **options)
         return BlurredObservation(y, self.on(windows[0]), **options)
 
@@ -69,10 +70,10 @@ class GriddedBlur(Convolution):
 
 
 class _VaryingBlur(LinearOperator):
-    """A sum of convolutions, each by a principal component of the kernels, with a map of weights.
+    """A sum of convolutions by the kernels' principal components, each with a map of weights.
 
     Args:
-        down, across: The weight of each row and column of the grid, at each of the scene's.
+        down, across: The interpolation weights from the grid's rows and columns to the scene's.
     """
 
     boundary = "valid"
@@ -104,5 +105,5 @@ class _VaryingBlur(LinearOperator):
         return scene
 
     def norm_bound(self, x: Tensor) -> float:
-        """Each point keeps its light, and a flat scene stays flat to well under a percent."""
+        """Use one kernel's bound: flux is conserved, and a flat scene stays flat to under 1%."""
         return float(self.kernel.abs().sum())

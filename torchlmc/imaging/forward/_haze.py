@@ -1,4 +1,4 @@
-"""A long PSF as a sharp part near its focus, plus a haze that a coarse grid can carry."""
+"""Splits a long PSF into a sharp part near focus and a smooth haze on a coarse grid."""
 
 import math
 from collections.abc import Sequence
@@ -13,8 +13,10 @@ from ... import _precision
 from ...linops import LinearOperator
 from ._fourier import FourierBlur, Margins
 
-COARSE = 4  # pixels to each node of the coarse grid, within planes
-_LOST_POWER = 0.001  # of the PSF's; on the stacks of studies/stacks.py that is far under the noise
+COARSE = 4  # the coarse grid's spacing within a plane, in pixels
+# The split may lose this fraction of the PSF's energy. On the stacks of
+# `scripts/studies/stacks.py`, the resulting error is far below the noise.
+_LOST_POWER = 0.001
 
 
 class Split(NamedTuple):
@@ -25,7 +27,7 @@ class Split(NamedTuple):
 
 
 def tents(size: int, first: int, step: int = COARSE) -> Array:
-    """(nodes, pixels): linear interpolation from the coarse grid, for pixels from `first` on.
+    """The (nodes, pixels) weights of linear interpolation, for `size` pixels from `first` on.
 
     Pixel 0 lies on a node, and the first row is the last node at or before the first pixel.
     """
@@ -35,11 +37,12 @@ def tents(size: int, first: int, step: int = COARSE) -> Array:
 
 
 def split(kernel: Tensor) -> Split:
-    """The smallest near part with which the two miss little of a kernel of odd sides."""
+    """Split a kernel of odd sides, growing the near part until little of the kernel is lost."""
     whole = kernel.numpy().astype(np.float32)
     offsets = [np.arange(side) - side // 2 for side in whole.shape]
     down, across = (tents(len(at), at[0]).astype(np.float32) for at in offsets[1:])
-    # On average over where a point lies between nodes, the haze is smoothed twice by a tent.
+    # Averaged over a point's position between nodes, two linear interpolations act on the haze as a
+    # cubic B-spline.
     spreads = [
         _spline((at[:, None] / COARSE) - np.arange(len(t)) + len(t) // 2)
         for at, t in zip(offsets[1:], (down, across), strict=True)
@@ -85,7 +88,7 @@ def _spline(at: Array) -> Array:
 
 
 class HazyBlur(LinearOperator):
-    """The sum of the two parts of a `Split`. All is dark beyond the scene's `margins`."""
+    """The sum of the blurs by both parts of a `Split`. The scene is zero beyond its `margins`."""
 
     boundary = "valid"
     kernel: Tensor

@@ -1,4 +1,4 @@
-"""A user's `LinearOperator`, which takes only the whole image."""
+"""A user's `LinearOperator` as a forward model. It cannot be tiled."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,10 +23,10 @@ class Operator(Forward):
     """An operator that takes a scene to a plane of data.
 
     Attributes:
-        like: It has the device and the dtype that the operator works in.
-        rim: By so many pixels on each side its scene runs past the result.
-        start: A scene that calibration has reached.
-        error: In bins of the detector, which is the data's last axis.
+        like: A tensor with the device and the dtype that the operator works in.
+        rim: How many pixels the scene extends beyond the result on each side.
+        start: A scene reached during calibration, from which later chains start.
+        error: The model's positional error, in detector bins along the data's last axis.
     """
 
     operator: LinearOperator
@@ -80,11 +80,11 @@ class Operator(Forward):
         return self.error and self.error + least
 
     def misfit_per_light(self, least: float = 0.0) -> float:
-        """The few largest data show any error in a scanner's gains, as in k-space's middle."""
+        """Allow for gain errors, which show in the largest values, as at the centre of k-space."""
         return least / 5 * (Trait.ENCODED in self.traits)
 
     def tolerance(self) -> float:
-        """An edge of the scene is a few pixels wide, and is that share of one out of place."""
+        """Edges are about 4 pixels wide, so a shift of `error` changes them by this fraction."""
         return self.error / 4
 
     def state_dict(self) -> dict[str, Any]:
@@ -101,7 +101,8 @@ class EncodedObservation(Observation):
     def __init__(self, y: Tensor, forward: Operator, **options: Any) -> None:
         self._forward, self.has_start = forward, forward.start is not None
         super().__init__(y, forward.operator, dims=forward.dims, **options)
-        self.y = y.nan_to_num(0)  # their neighbours say nothing of missing values
+        # Missing values of indirect measurements cannot be interpolated from their neighbours.
+        self.y = y.nan_to_num(0)
 
     @property
     def traits(self) -> Trait:
@@ -113,7 +114,7 @@ class EncodedObservation(Observation):
         return (..., *(slice(rim, size - rim) for size in self.shape[-2:]))
 
     def field_estimate(self, likelihood: Any) -> tuple[Tensor, Any, Tensor]:
-        """With the noise that it is said to have, or smooth parts would be taken for clipped."""
+        """Add noise at the reported level, or smooth regions would be mistaken for clipped ones."""
         field, noise, kernel = super().field_estimate(likelihood)
         return field + noise * NoiseStream(0).normal(field), noise, kernel
 
@@ -123,7 +124,7 @@ class EncodedObservation(Observation):
 
 
 def observation_through(operator: LinearOperator, y: Tensor, **options: Any) -> Observation:
-    """The `Observation` that knows the most of this operator."""
+    """Build the most specialised `Observation` that suits this operator."""
     if is_plain_blur(operator):
         operator.check_input(torch.empty(y.shape, device="meta"))
         return BlurredObservation(y, operator, **options)
@@ -131,5 +132,5 @@ def observation_through(operator: LinearOperator, y: Tensor, **options: Any) -> 
 
 
 def is_plain_blur(operator: LinearOperator) -> TypeGuard[Blur]:
-    """Whether it is a `Blur`, and does no more than one."""
+    """Whether the operator is a `Blur` that overrides neither `forward` nor `adjoint`."""
     return (type(operator).forward, type(operator).adjoint) == (Blur.forward, Blur.adjoint)

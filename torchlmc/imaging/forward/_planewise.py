@@ -1,4 +1,4 @@
-"""The CPU's blur of a stack: FFTs within planes, which fit the cache, and a direct sum along z."""
+"""Blurs a stack on the CPU, by FFTs within planes, which fit the cache, and a direct sum in z."""
 
 import itertools
 import math
@@ -10,15 +10,15 @@ from torch.nn import functional
 
 from ... import _fast
 
-_BLOCK = 256  # the kernel's
+_BLOCK = 256  # It must equal `BLOCK` in `_kernels/planes.py`.
 _VALUES_AT_ONCE = 2**19
 
 
 class PlanewiseFilter:
-    """out[i] = sum over j of taps[j] x[i + j - before], with x dark beyond its ends.
+    """out[i] = sum over j of taps[j] x[i + j - before], with x zero beyond its ends.
 
     Args:
-        sizes, out_sizes: Of x and of the result.
+        sizes, out_sizes: The shapes of x and of the result.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class PlanewiseFilter:
         self._at_once = max(_VALUES_AT_ONCE // math.prod(self._grid), 2)
 
     def __call__(self, x: Tensor, out: Tensor, scale: float) -> None:
-        """Write scale times the result for one stack."""
+        """Filter one stack, and write the result times `scale` to `out`."""
         spectra, summed = self._rows(len(x), x), self._rows(min(self._at_once, len(out)), x)
         for planes, rows in zip(x.split(self._at_once), spectra.split(self._at_once), strict=True):
             self._as_spectra(rows).copy_(torch.fft.rfft2(planes, self._grid))

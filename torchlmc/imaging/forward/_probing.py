@@ -1,4 +1,4 @@
-"""What a few seeded probes show of a user's operator, before any run."""
+"""Tests the properties of a user's operator on a few seeded inputs, before any run."""
 
 from typing import Any
 
@@ -8,8 +8,9 @@ from torch import Tensor
 from ...linops import LinearOperator, adjoint_error, nonlinearity
 from ...noise import NoiseStream
 
-_MOST_BEND = 0.01  # far above the rounding of half precision
-# The image of a point has this share of its power in such a square, or in so many bins of a view.
+_MOST_BEND = 0.01  # the largest nonlinearity allowed, far above half precision's rounding error
+# A point's response is local if this fraction of its energy lies in a square of this side or, in
+# each view of a sinogram, in this many bins.
 _PICTURE_SIDE, _PICTURE_POWER, _VIEW_BINS = 17, 0.9, 8
 
 
@@ -19,7 +20,7 @@ def _scenes(operator: LinearOperator, data: Tensor, count: int) -> list[Tensor]:
 
 
 def probe(operator: LinearOperator, data: Tensor) -> float:
-    """Raise unless the operator is linear, for data like these, and return its adjoint's error."""
+    """Raise unless the operator is linear on data like these, and return its adjoint's error."""
     try:
         like = operator.adjoint(torch.zeros_like(data)[None])
         bend = nonlinearity(operator, like)
@@ -39,12 +40,12 @@ def probe(operator: LinearOperator, data: Tensor) -> float:
 
 
 def measured_data(operator: LinearOperator, data: Tensor) -> Tensor:
-    """False where the operator gives 0 for any scene."""
+    """A mask of the measured data, which is false where the operator gives 0 for every scene."""
     return torch.stack([operator(scene)[0] != 0 for scene in _scenes(operator, data, 2)]).any(0)
 
 
 def _power_of_patch(operator: LinearOperator, data: Tensor) -> Tensor:
-    """The squared data of a scene that is dark but for a few pixels in its middle."""
+    """The squared data of a scene that is zero except for a small patch at its centre."""
     scene = _scenes(operator, data, 1)[0]
     patch = torch.zeros_like(scene)
     middle: Any = (..., *(slice(max(n // 2 - 2, 0), n // 2 + 2) for n in scene.shape[-2:]))
@@ -53,7 +54,7 @@ def _power_of_patch(operator: LinearOperator, data: Tensor) -> Tensor:
 
 
 def makes_views(operator: LinearOperator, data: Tensor) -> bool:
-    """Whether a patch of the scene lights a few bins in nearly every row, as in a sinogram."""
+    """Whether a small patch maps to a few bins in nearly every data row, as in a sinogram."""
     power = _power_of_patch(operator, data)
     if min(power.shape) < _VIEW_BINS or power.shape[1] < 2 * _VIEW_BINS:
         return False
@@ -62,7 +63,10 @@ def makes_views(operator: LinearOperator, data: Tensor) -> bool:
 
 
 def makes_pictures(operator: LinearOperator, data: Tensor) -> bool:
-    """Whether a patch of the scene lights only a patch of the data, whose noise then shows."""
+    """Whether a small patch maps to a small patch of the data, as in a direct image.
+
+    The noise can then be estimated from the data alone.
+    """
     power = _power_of_patch(operator, data)
     place = divmod(int(power.argmax()), power.shape[-1])
     near = tuple(

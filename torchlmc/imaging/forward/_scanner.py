@@ -1,4 +1,4 @@
-"""An operator of any shapes, real or complex, as one from real scenes to a real plane of data."""
+"""Adapts a real or complex operator of any shapes to real scenes and real 2-D data."""
 
 import math
 from collections.abc import Callable
@@ -11,17 +11,18 @@ from ...linops import Fourier, Function, LinearOperator, Matrix, Physics, Radon,
 
 
 class Scanner(LinearOperator):
-    """A complex scene has two channels. Complex data have their parts one above the other.
+    """Wraps an operator so that it maps real scenes to a real 2-D array, the plane of data.
 
-    Those are scaled so that each has the noise that a complex number has in all.
+    A complex scene becomes two channels. The real and imaginary parts of complex data are stacked
+    along the rows, and scaled by sqrt(2) so that each has the complex noise's standard deviation.
 
     Args:
         source, back: The operator and its adjoint, on a batch in the user's own shapes.
-        data, scene: One of each in those shapes, of which only the kind is kept.
-        dims: The scene's last so many axes are space.
+        data, scene: An example of each in those shapes. Only the shape and the dtype are kept.
+        dims: The number of space axes, which are the scene's last axes.
     """
 
-    rim = 0  # by which the scene runs past the result, on each side
+    rim = 0  # how many pixels the scene extends beyond the result on each side
     _norm = 0.0
 
     def __init__(
@@ -33,7 +34,8 @@ class Scanner(LinearOperator):
         dims: int,
     ) -> None:
         super().__init__()
-        # As a pair, they are no submodules: a checkpoint knows them by what they do.
+        # A tuple keeps these from becoming submodules. A checkpoint identifies the operator by its
+        # response to noise, and not by its state.
         self._maps, self.dims = (source, back), dims
         self._data, self._scene = data.to("meta"), scene.to("meta")
         channels = math.prod(scene.shape[:-dims]) * (1 + scene.is_complex())
@@ -44,7 +46,7 @@ class Scanner(LinearOperator):
         return self._maps[0]
 
     def over(self, source: LinearOperator, device: torch.device) -> "Scanner":
-        """The same for another operator of the same shapes."""
+        """A `Scanner` like this one, for another operator of the same shapes."""
         scanner = scanner_for(source, torch.zeros_like(self._data, device=device))[0]
         scanner.rim = self.rim
         return scanner
@@ -58,7 +60,7 @@ class Scanner(LinearOperator):
         return self._data.is_complex()
 
     def coils(self) -> Tensor:
-        """The coil of each row of the plane. The data's axes before the last two count them."""
+        """The coil index of each row of the plane. All data axes but the last two index coils."""
         shape = self._data.shape[:-2]
         return self.each_datum(
             "coils", torch.arange(shape.numel(), device="cpu").view(*shape, 1, 1)
@@ -71,7 +73,7 @@ class Scanner(LinearOperator):
         return data.reshape(len(data), -1, self._data.shape[-1])
 
     def each_datum(self, name: str, values: Any) -> Tensor:
-        """Real values that belong to the data, such as a mask, on that plane."""
+        """Rearrange real values of the data's shape, such as a mask, to match `plane`."""
         values = torch.as_tensor(values).cpu()
         try:
             values = values.broadcast_to(self._data.shape)
@@ -89,14 +91,14 @@ class Scanner(LinearOperator):
         return torch.complex(*planes.reshape(-1, 2, *self._data.shape).unbind(1)) / 2**0.5
 
     def as_scenes(self, x: Tensor) -> Tensor:
-        """From (count, *channels and space) to the user's shape and kind."""
+        """Convert (count, *channels, *space) to the user's real or complex scenes."""
         space = x.shape[-self.dims :]
         if self.has_complex_scene:
             x = torch.complex(*x.reshape(len(x), 2, -1).unbind(1))
         return x.reshape(len(x), *self._scene.shape[: -self.dims], *space)
 
     def norm_bound(self, x: Tensor) -> float:
-        """Kept, since each round of calibration asks for it."""
+        """The bound is cached, since each round of calibration asks for it."""
         self._norm = self._norm or super().norm_bound(x)
         return self._norm
 
@@ -111,17 +113,18 @@ class Scanner(LinearOperator):
 
 
 def is_scanner(operator: Any) -> bool:
-    """Whether it takes all the data as one measurement, and not each plane by itself."""
+    """Whether the operator treats all the data as one measurement, rather than plane by plane."""
     if not isinstance(operator, LinearOperator):
         return is_physics(operator)
-    # A user's own class takes planes, whatever it holds. Ours may be made of other operators.
+    # A user's own class always acts plane by plane. Our classes may be composites, so their
+    # submodules are searched too.
     is_ours = type(operator).__module__.startswith("torchlmc.")
     parts = operator.modules() if is_ours else [operator]
     return any(isinstance(p, Matrix | Function | Radon | Fourier | Physics | Stack) for p in parts)
 
 
 def scanner_for(operator: Any, data: Tensor) -> tuple[Scanner, list[str]]:
-    """With any note on how it was taken."""
+    """Wrap an operator in a `Scanner`, and return that with any notes for the user."""
     if not isinstance(operator, LinearOperator) or isinstance(operator, Physics):
         return _of_physics(operator if isinstance(operator, Physics) else Physics(operator), data)
     if operator.input_shape is None:
@@ -144,7 +147,7 @@ def scanner_for(operator: Any, data: Tensor) -> tuple[Scanner, list[str]]:
     def back(y: Tensor) -> Tensor:
         return adjoint(y.reshape(-1, *image.shape[1:]))
 
-    # Up to four on a first axis are colours, and more are the planes of a stack.
+    # A third axis from the end holds colours if its length is at most 4, and else a stack's planes.
     dims = 3 if scene.ndim > 2 and scene.shape[-3] > 4 else 2
     return Scanner(operator, back, data, back(image)[0], dims), []
 

@@ -8,18 +8,19 @@ from torch import Tensor, nn
 
 from ...linops import LinearOperator, Radon
 
-MOST_VALUES = 32  # of one tensor; each value costs as much as a third of a trial run
+# Larger tensors are not fitted, because each value costs up to a third of a trial run.
+MOST_VALUES = 32
 
 
 def unknowns(operator: nn.Module) -> dict[str, Tensor]:
-    """By their names: each small real `Parameter` that needs a gradient, and any `Radon`'s axis."""
+    """The unknowns by name: each small real `Parameter` with a gradient, and any `Radon`'s axis."""
     found: dict[str, Tensor] = {
         name: tensor
         for name, tensor in operator.named_parameters()
         if tensor.requires_grad and tensor.is_floating_point() and tensor.numel() <= MOST_VALUES
     }
     for path, part in operator.named_modules():
-        # A `Parameter` that needs no gradient is how a user holds the axis still.
+        # A user fixes the axis by making it a `Parameter` that needs no gradient.
         if isinstance(part, Radon) and not isinstance(part.axis, nn.Parameter):
             found[f"{path}.axis".lstrip(".")] = torch.as_tensor(part.axis)
     return {name: tensor.detach().cpu().double() for name, tensor in found.items()}
@@ -41,9 +42,10 @@ def with_values(operator: LinearOperator, values: Mapping[str, Tensor]) -> Linea
 
 
 def first_guesses(operator: nn.Module, data: Tensor) -> dict[str, Tensor]:
-    """The axis of a `Radon` that was given none, from the views' centres of mass.
+    """Estimate the rotation axis of a `Radon` that was given none, from each view's centroid.
 
-    Those follow a sinusoid about the axis. A local fit would start many bins away, and stall.
+    The centroids follow a sinusoid about the axis. Without this estimate, a local fit could start
+    many bins away and stall.
     """
     guesses = {}
     for name, axis in unknowns(operator).items():
@@ -56,7 +58,7 @@ def first_guesses(operator: nn.Module, data: Tensor) -> dict[str, Tensor]:
         views = views.nan_to_num(0)
         bins = torch.arange(radon.bins, device="cpu") - (radon.bins - 1) / 2
         waves = torch.stack((angles**0, angles.cos(), angles.sin()), 1)
-        # Each view counts by its mass, so that a masked one does not count.
+        # Weight each view by its sum, so that a masked view has no effect.
         fit = torch.linalg.pinv(waves * views.sum(1, keepdim=True)) @ (views * bins).sum(1)
         if fit[0].abs() < radon.bins / 2:
             guesses[name] = fit[0].reshape(axis.shape)

@@ -21,23 +21,23 @@ from ._haze import HazyBlur, Split, split, tents
 # The scene extends this far beyond the image. Light from further away is smooth enough for these
 # margins to account for it.
 MARGINS = (3, 8, 8)
-# In shares of the PSF's error: that of the haze at a voxel, and that of all fluxes. The second
-# covers the errors in studies/stacks.py --tuning.
+# These are the relative errors of the haze at a voxel and of all fluxes, as fractions of the PSF's
+# error. The second covers the errors seen in `scripts/studies/stacks.py --tuning`.
 _HAZE_ERROR, _FLUX_ERROR = 0.3, 0.5
-_HALO = 16  # pixels; checked against whole runs, at the seams
+_HALO = 16  # pixels; checked by comparing the seams with untiled runs
 
 
 @dataclass(frozen=True, eq=False)
 class Widefield(Convolution):
-    """Convolution with a long kernel of odd sides, over a scene that runs past the frame.
+    """Convolution with a long kernel of odd sides, over a scene that extends beyond the frame.
 
     Attributes:
-        rough: The scene less its background, on a grid of `step` pixels within planes and with
-            margins. It gives each window the haze of the rest.
-        microscope, voxel: What the kernel was computed from, if it was.
+        rough: A coarse estimate of the scene minus its background, with margins, binned by `step`
+            pixels within planes. It supplies the haze that each window receives from outside.
+        microscope, voxel: The optics and the voxel size, if the kernel was computed from them.
         variants: The variants of the kernel's core, which is the `point_response`.
-        plain: The kernel as it was given, for a stack whose light ends where that does.
-        is_fixed: Whether the kernel may be neither continued nor refined.
+        plain: The convolution with the kernel as given, which is used if the stack has no haze.
+        is_fixed: Whether the kernel must be used as given, without being extended or refined.
     """
 
     rough: Tensor | None = None
@@ -74,12 +74,15 @@ class Widefield(Convolution):
 
     @staticmethod
     def error_for(share: float) -> float:
-        """The `error` under which a misfit of this share of the light is expected."""
+        """The `error` that would explain a misfit of this fraction of the intensity."""
         return min(share / _HAZE_ERROR, 0.5)
 
     def shifts(self, scene: Tensor) -> Tensor:
-        """All fluxes may be off too. A stack shows neither the light that misses it, nor how much
-        of its haze comes from past its end planes."""
+        """Add an error in the overall flux to the errors of the PSF's core.
+
+        A stack reveals neither how much light misses it, nor how much of its haze comes from beyond
+        its first and last planes.
+        """
         own = Convolution(self.point_response(), variants=self.variants).shifts(scene)
         light = (scene - scene.min())[None]
         beyond = MARGINS[0] * float(light[0, [0, -1]].sum() / (light.sum() + 1e-30)) / 2
@@ -124,7 +127,7 @@ class Widefield(Convolution):
         return super().state_dict() | {"rough": self.rough, "step": self.step}
 
     def with_state(self, state: dict[str, Any]) -> Convolution:
-        """A state with no `rough` scene is that of the `plain` kernel."""
+        """A state without a `rough` entry was saved from the `plain` convolution."""
         return replace(self, **state) if "rough" in state else Convolution(**state)
 
 
@@ -142,7 +145,11 @@ class _HazyObservation(BlurredObservation):
     richardson_lucy_steps, is_accelerated = 40, True
 
     def stiffness(self, weights: Tensor | None) -> float:
-        """Half of a voxel's light misses the stack, and its neighbours outshine the rest."""
+        """Bound the data term's curvature, which is well below 1 in a widefield stack.
+
+        Half of a voxel's light misses the stack, and the rest lands where its neighbours' light
+        dominates.
+        """
         weights = torch.ones_like(self.y) if weights is None else weights.to(self.y)
         return float(self.operator.adjoint(weights[None]).max()) / self.norm
 

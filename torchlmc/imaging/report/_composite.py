@@ -1,4 +1,4 @@
-"""Channels as one picture. `viewer/pictures.js` applies the same stretches."""
+"""Blends channels into one picture. `viewer/pictures.js` applies the same stretches."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -14,7 +14,8 @@ from ._planes import Planes
 from ._shown import Shown
 
 _MOST_SAMPLED = 2**20
-_SKY = 40  # the highlights' height over the median, in units of the median's over the floor
+# An image is mostly sky if its range is over this many times the median's height above `low`.
+_SKY = 40
 
 
 class Scale(NamedTuple):
@@ -27,7 +28,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, values: Tensor) -> "Scale":
-        stride = values.numel() // _MOST_SAMPLED | 1  # odd, so that it misses no column
+        stride = values.numel() // _MOST_SAMPLED | 1  # An odd stride avoids skipping columns.
         some = values.flatten()[::stride].double().numpy()
         some = some[np.isfinite(some)]
         levels = np.percentile(some, (0.1, 50, 99.9, 99.99)).tolist() if some.size else [0.0] * 4
@@ -38,11 +39,11 @@ class Scale(NamedTuple):
 
     @property
     def is_mostly_sky(self) -> bool:
-        """Whether a linear stretch would leave most of it black."""
+        """Whether a linear stretch would leave most of the image black."""
         return self.high - self.low > _SKY * self.knee / 3
 
     def applied(self, values: Tensor, stretch: str) -> Tensor:
-        """From 0 to 1."""
+        """Map values to brightness from 0 to 1, under a "linear" or an "asinh" stretch."""
         levels = (values - self.low) / (self.high - self.low)
         if stretch == "asinh":
             top = np.arcsinh((self.peak - self.low) / self.knee)
@@ -51,7 +52,7 @@ class Scale(NamedTuple):
 
 
 def scales(planes: Planes, channels: Tensor) -> list[Scale]:
-    """One for each index of the first axis. A photograph keeps its codes."""
+    """The display scale of each channel. An sRGB photograph keeps its range from 0 to white."""
     settings = planes.post.settings
     if settings.get("transfer") == "srgb":
         white = settings["white"]
@@ -60,7 +61,7 @@ def scales(planes: Planes, channels: Tensor) -> list[Scale]:
 
 
 def composite(planes: Planes, channels: Tensor, own: list[Scale], stretch: str) -> NDArray[Any]:
-    """8-bit pixels, which are grey for one channel."""
+    """Blend the channels into 8-bit RGB pixels, or grey ones if there is one channel."""
     colours = [(1.0,)] if len(channels) == 1 else planes.colours
     total = torch.zeros(*channels.shape[1:], len(colours[0]), dtype=torch.float32, device="cpu")
     for plane, scale, colour in zip(channels, own, colours, strict=True):
@@ -69,7 +70,7 @@ def composite(planes: Planes, channels: Tensor, own: list[Scale], stretch: str) 
 
 
 def preview(post: Shown) -> bytes:
-    """The mean as a PNG file: of the middle frame, and of a stack its largest values along Z."""
+    """A PNG of the mean's middle frame. A stack is shown as its maximum projection along Z."""
     planes = Planes(post)
     ranges = [
         range(slider.size) if planes.layout.axes[slider.axis] == "Z" else [at]

@@ -1,4 +1,4 @@
-"""Turning float images into something to look at."""
+"""Converts floating-point images to 8-bit pictures and figures."""
 
 import base64
 import functools

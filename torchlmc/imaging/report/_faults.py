@@ -1,4 +1,4 @@
-"""Where the checks that failed point."""
+"""The failed checks, and the locations in the image that they flag."""
 
 import html
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Mark(NamedTuple):
 
 
 def marks(planes: Planes) -> list[Mark]:
-    """In the order of the parts, so that a check's first mark is the one that its text names."""
+    """The flagged locations, in order of parts, so a check's first mark matches its message."""
     post, found = planes.post, []
     for part in post.parts:
         for check, place in part.get("places", {}).items():

@@ -1,6 +1,6 @@
-"""What is folded below the viewer: the checks, the table, the model and the method.
+"""The collapsible sections below the viewer: the checks, the table, the model and the method.
 
-Each part is bounded, so that all together leave the viewer most of the page's bytes.
+Each section's size is limited, so that most of the page's byte budget is left for the viewer.
 """
 
 import html
@@ -27,7 +27,8 @@ _TRACES = 4
 _PROFILE_PIXELS = 300
 _MOST_ROWS, _MOST_PSFS, _LONGEST_TEXT = 200, 8, 600
 _TILE_SIDE, _PSF_SIDE = 384, 128
-_GRID_WIDTHS = 7  # Each kernel of a grid is cut to so many times the narrowest one's FWHM.
+# Each kernel of a PSF grid is cropped to this multiple of the narrowest kernel's FWHM.
+_GRID_WIDTHS = 7
 _PSF_SOURCES = {
     "given": "It was used as given, and scaled to sum to 1.",
     "optics": "It was computed from the file's optics.",
@@ -42,7 +43,7 @@ _PART_COLUMNS = ("name", "trusted", "noise", "tau", "warmup", "draws")
 
 
 def verdict_folds(post: Shown) -> str:
-    """The checks, with those that failed first; and what was chosen."""
+    """The sections on the checks, with failures first, and on the automatic choices."""
     planes = Planes(post)
     checks = (
         f'<p class="{"good" if passed else "poor"}">{html.escape(planes.named(text))}</p>'
@@ -78,7 +79,7 @@ def _width(psf: dict[str, Any]) -> str:
 
 
 def folds(post: Shown, settings: dict[str, Any]) -> str:
-    """All of them."""
+    """The HTML of every collapsible section."""
     planes = Planes(post)
     is_each = len(post.psfs) == len(planes.names) or len(post.psfs) < 2
     names = planes.names if is_each else [f"image {n}" for n in range(len(post.psfs))]
@@ -134,7 +135,7 @@ here is something that the model failed to explain.</p>
 
 
 def _regions(planes: Planes) -> str:
-    """A row leads the viewer to its region, by its label and its place along each slider."""
+    """The table of regions. Each row holds its label and slider positions, for the viewer."""
     post, rows, keys = planes.post, [], []
     cells = region_cells(post, digits=2)
     for values in itertools.islice(zip(*cells.values(), strict=True), _MOST_ROWS):
@@ -201,7 +202,7 @@ def _list(sentences: list[str]) -> str:
 
 
 def _table(rows: list[Any], heads: Any = (), kind: str = "", keys: Sequence[str] = ()) -> str:
-    """A row that has attributes among the `keys` starts with a button, for the keyboard."""
+    """An HTML table. A row with attributes in `keys` starts with a button, for keyboard users."""
     lines = [f"<tr>{''.join(f'<th>{_text(head)}</th>' for head in heads)}</tr>"]
     for row, key in itertools.zip_longest(rows[:_MOST_ROWS], keys):
         first, *others = map(_text, row)
@@ -218,7 +219,7 @@ def _text(value: Any) -> str:
 
 
 def _plain(value: Any) -> str:
-    """As a reader would write it, and not as Python does."""
+    """Format a value as plain text, without Python's syntax."""
     if isinstance(value, dict):
         value = [f"{key}: {_plain(item)}" for key, item in value.items()]
     if isinstance(value, list | tuple):

@@ -28,7 +28,7 @@ _PRIORS = {
 
 
 def method(post: Shown) -> str:
-    """What `docs/method.md` says in general, from the run's own settings."""
+    """Describe the method of `docs/method.md`, with this run's own settings."""
     settings, failed = post.settings, [name for name, passed, _ in post.checks if not passed]
     light = " in linear light, from sRGB codes," if settings["transfer"] == "srgb" else ""
     widths = " or ".join(dict.fromkeys(_widths(psf["after"]) for psf in post.psfs))

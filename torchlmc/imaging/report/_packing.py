@@ -1,7 +1,7 @@
-"""Arrays as text that `viewer/data.js` unpacks: whole numbers, deflated, in base 64.
+"""Packs arrays for `viewer/data.js`, as integers that are deflated and encoded in base 64.
 
-A value is stored as a whole number of a power of ten. The page then shows the very digits that were
-rounded here, and they agree with the result's files.
+Each value is stored as an integer multiple of a power of ten. The page therefore shows exactly the
+digits that were rounded here, which agree with the result files.
 """
 
 import base64
@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 _MOST_NAMES = 2**16
-_PLAIN_DIGITS, _MOST_DIGITS = 5, 14  # A value with no error bar has the first number of digits.
+# A value with no error bar keeps `_PLAIN_DIGITS` significant digits.
+_PLAIN_DIGITS, _MOST_DIGITS = 5, 14
 
 
 def packed(numbers: Tensor) -> dict[str, Any]:
-    """Whole numbers or NaN. All their lowest bytes come first, since those deflate better apart."""
+    """Pack integers or NaNs. Bytes of equal significance are grouped, which compresses better."""
     numbers = numbers.double().nan_to_num(torch.nan, torch.nan, torch.nan).flatten()
-    # The code 0 is NaN, and 1, 2, 3 and so on are 0, -1, 1 and so on.
+    # The code 0 means NaN, and the codes 1, 2, 3, ... mean 0, -1, 1, ... (zigzag encoding).
     codes = numbers.abs().mul_(2).add_(numbers >= 0).nan_to_num_(0).numpy().astype("<u8")
     count = max((int(codes.max()).bit_length() + 7) // 8, 1)
     planes = codes.view(np.uint8).reshape(-1, 8)[:, :count].T
@@ -27,19 +28,19 @@ def packed(numbers: Tensor) -> dict[str, Any]:
 
 
 def last_digits(mean: Tensor, std: Tensor) -> Tensor:
-    """The power of ten at which each value ends: that of its error bar's second digit."""
+    """The power of ten to round each value to, which keeps two digits of its error bar."""
     size, error = (part.double().abs().log10_().floor_() for part in (mean, std))
     powers = torch.where(error.isfinite(), error - 1, size + 1 - _PLAIN_DIGITS)
     return powers.fmax(size + 1 - _MOST_DIGITS).nan_to_num_(0, 0, 0).clamp_(-300, 300)
 
 
 def in_units(values: Tensor, powers: Tensor) -> Tensor:
-    """As whole numbers of those powers of ten."""
+    """Round values to integers in units of `10**powers`."""
     return (values.double() * 10.0**-powers).round_().clamp_(-(10**_MOST_DIGITS), 10**_MOST_DIGITS)
 
 
 def ranked(labels: Tensor) -> tuple[Tensor, list[str]]:
-    """Labels by their rank, and the name of each rank. Too many labels get no names."""
+    """Replace labels by their ranks, and list each rank's label unless there are too many."""
     distinct, ranks = labels.unique(return_inverse=True)
     if distinct[0] > 0:
         distinct, ranks = torch.cat((0 * distinct[:1], distinct)), ranks + 1

@@ -1,4 +1,4 @@
-"""A posterior as one HTML page that needs no other file. Whatever the user wrote is escaped."""
+"""A posterior as one self-contained HTML page. All text from the user is escaped."""
 
 import html
 from pathlib import PurePath
@@ -14,7 +14,7 @@ _LONGEST_TITLE = 300
 
 
 def page(post: Shown, title: str, settings: dict[str, Any]) -> str:
-    """The viewer under a line of verdict, with all else folded below."""
+    """The full report: a one-line verdict, the viewer, and collapsible sections below it."""
     below = folds(post, settings)
     return _document(
         post, title, viewer(post, _MOST_BYTES - len(below.encode(errors="replace"))) + below
@@ -22,7 +22,7 @@ def page(post: Shown, title: str, settings: dict[str, Any]) -> str:
 
 
 def notebook_page(post: Shown) -> str:
-    """A smaller one, in a frame that keeps its script and its style from the notebook's."""
+    """A smaller report, in an iframe that isolates its script and style from the notebook."""
     inner = _document(post, image_name(post), viewer(post, _IN_A_NOTEBOOK) + verdict_folds(post))
     style = "width: 100%; height: 620px; border: 0"
     return (

@@ -12,7 +12,8 @@ from ..problem import Index, Layout
 from ._shown import Shown, is_bottom_up, is_scanned
 
 Colour = tuple[float, float, float]
-_MOST_CHANNELS = {"S": 4, "C": 8, "Q": 4}  # in a composite; a longer axis gets a slider
+# An axis up to this length is blended as channels, and a longer one gets a slider.
+_MOST_CHANNELS = {"S": 4, "C": 8, "Q": 4}
 _RED_GREEN_BLUE: list[Colour] = [(1, 0, 0), (0, 1, 0), (0, 0, 1)]
 _FURTHER: list[Colour] = [(0.6, 0.6, 0.6), (0, 1, 1), (1, 0, 1), (1, 1, 0), (1, 0.5, 0)]
 _FEW: dict[int, list[Colour]] = {1: [(1, 1, 1)], 2: [(1, 0, 1), (0, 1, 0)]}
@@ -30,14 +31,15 @@ class Planes:
     """The roles of the axes of a posterior's mean.
 
     Attributes:
-        sliders: A frame has an index along each of these.
-        names, colours: Of the channels.
-        is_rgb: Whether they are a photograph's, and so share one scale.
+        sliders: The axes to step through. A frame is one index along each of them.
+        names, colours: The channels' names and display colours.
+        is_rgb: Whether the channels are a photograph's colours, which share one scale.
     """
 
     def __init__(self, post: Shown) -> None:
         self.post, shape = post, post.mean.shape
-        usual = "S" if shape[:-2] == (3,) else "Q" * (len(shape) - 2)  # of `deconvolve`
+        # Results of `deconvolve` record no axes, so guess them from the shape.
+        usual = "S" if shape[:-2] == (3,) else "Q" * (len(shape) - 2)
         self.layout = layout = Layout(shape, post.settings.get("axes", usual + "YX"), 2)
         long = [axis for axis in layout.others if shape[axis] > 1]
         few = (a for a in long if shape[a] <= _MOST_CHANNELS.get(layout.axes[a], 0))
@@ -59,17 +61,17 @@ class Planes:
         self.colours = own if count > 1 and len(own) == count else usual_colours
 
     def named(self, text: str) -> str:
-        """With the channels' names in the place of such words as "channel 1"."""
+        """Replace phrases such as "channel 1" with the channels' names."""
         names = dict(zip(self._numbered, self.names, strict=True))
         return re.sub(r"\b[a-z]+ \d+\b", lambda found: names.get(found[0], found[0]), text)
 
     def upright(self, planes: Tensor) -> Tensor:
-        """With the top row first."""
+        """Flip a bottom-up image, so that the top row comes first."""
         return planes.flip(-2) if is_bottom_up(self.post) else planes
 
     @property
     def middle(self) -> Index:
-        """A frame."""
+        """The frame in the middle of every slider."""
         return tuple(slider.size // 2 for slider in self.sliders)
 
     def of(self, array: Tensor, frame: Index) -> Tensor:
@@ -87,7 +89,7 @@ class Planes:
         return torch.stack(planes).abs() if array.is_complex() else torch.stack(planes)
 
     def before(self, frame: Index) -> Tensor | None:
-        """The (first) observation on the mean's pixels; None if it is no picture."""
+        """A frame of the (first) observation on the mean's pixel grid; None for indirect data."""
         post, size = self.post, self.layout.size
         data = post.observation
         if is_scanned(post) and not (post.psfs and data.shape[1:] == post.mean.shape):
@@ -107,12 +109,12 @@ def binned(planes: Tensor, side: int, pool: Any = functional.avg_pool2d) -> Tens
 
 
 def fitted(planes: Tensor, longest: int) -> Tensor:
-    """Binned until no side is longer than this."""
+    """Bin the planes so that no side exceeds `longest`."""
     return binned(planes, math.ceil(max(planes.shape[1:]) / longest))
 
 
 def _own_colours(metadata: dict[str, Any]) -> list[Colour]:
-    """The bright ends of ImageJ's colour tables, if they tell the channels apart."""
+    """The brightest colour of each ImageJ lookup table, if all are distinct and not black."""
     try:
         tables = torch.tensor(metadata["header"]["LUTs"], device="cpu").reshape(-1, 3, 256)
     except (KeyError, TypeError, ValueError, RuntimeError):

@@ -15,18 +15,19 @@ from ._planes import Planes, binned
 
 _BYTES_A_PIXEL = 6.0  # of a mean, an error bar and an observation, packed and as text
 _BYTES_A_DRAW = 1.5
-_LONGEST_SIDE, _LEAST_SIDE = 4096, 256  # below the second, frames are left out instead
+# Images are binned down to `_LEAST_SIDE`. Beyond that, frames are skipped instead.
+_LONGEST_SIDE, _LEAST_SIDE = 4096, 256
 _LEAST_DRAWS, _MOST_DRAWS = 6, 32
 
 
 class Reduction(NamedTuple):
-    """What is shown.
+    """How the arrays are binned and subsampled for the page.
 
     Attributes:
-        side: Of the blocks of pixels that are averaged.
+        side: The side of the square blocks of pixels that are averaged.
         steps: The indices that are kept along each slider.
-        draws: Those that make the film.
-        films_all: Whether every frame has a film, and not just the first that is seen.
+        draws: The indices of the posterior draws that are animated.
+        films_all: Whether every frame is animated, and not just the one that is shown first.
     """
 
     side: int
@@ -36,7 +37,7 @@ class Reduction(NamedTuple):
 
 
 def reductions(planes: Planes, budget: float) -> Iterator[Reduction]:
-    """Those that should fit into so many bytes, from the finest on."""
+    """Yield the reductions that should fit in `budget` bytes, from finest to coarsest."""
     side, steps = 1, [range(slider.size) for slider in planes.sliders]
     kept = 0 if planes.post.draws is None else len(planes.post.draws)
     while True:
@@ -59,8 +60,9 @@ class Reduced:
 
     Attributes:
         std: The standard deviation of a block's mean, or a bound on it if `is_bound`.
-        first: The frame that is seen first: in the middle, and along Z the one with most in it.
-        film: Draws on a first axis, in the `filmed` frames.
+        first: The frame that is shown first. It has the highest contrast along Z, and is in the
+            middle of every other axis.
+        film: The draws to animate, on a first axis, for the frames that `filmed` selects.
     """
 
     def __init__(self, planes: Planes, reduction: Reduction) -> None:
@@ -91,7 +93,7 @@ class Reduced:
         return torch.stack(found)
 
     def _std(self, frame: Index) -> Tensor:
-        """The error of a mean is at most the mean of its parts' errors."""
+        """Each block mean's standard deviation, or an upper bound: the mean of its parts' ones."""
         post, side = self.planes.post, self.reduction.side
         found = binned(self.planes.of(post.std, frame), side)
         if block := max((n for n in post.block_std if side % n == 0), default=0):
@@ -119,7 +121,7 @@ class Reduced:
 
 
 def _largest(labels: Tensor, side: int) -> Tensor:
-    """In each block. Floats would merge large numbers."""
+    """The largest label in each block. Pooling in floating point would merge large labels."""
     for axis in (1, 2):
         blocks = torch.arange(labels.shape[axis], device="cpu") // side
         shape = [*labels.shape[:axis], int(blocks[-1]) + 1, *labels.shape[axis + 1 :]]

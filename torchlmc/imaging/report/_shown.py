@@ -1,4 +1,4 @@
-"""What a report reads of a `Posterior`."""
+"""The attributes of a `Posterior` that a report reads."""
 
 from typing import Any, Protocol
 
@@ -8,7 +8,7 @@ from ..checks import Judgement
 
 
 class Shown(Protocol):
-    """A `Posterior`, which lies a row above this package and documents these."""
+    """Stands in for `Posterior`, which documents these attributes but is in a higher layer."""
 
     mean: Tensor
     std: Tensor
@@ -32,7 +32,7 @@ class Shown(Protocol):
 
     @property
     def checks(self) -> list[Judgement]:
-        """The verdict."""
+        """The outcome of each check."""
 
 
 def is_bottom_up(post: Shown) -> bool:
@@ -43,5 +43,5 @@ def is_bottom_up(post: Shown) -> bool:
 
 
 def is_scanned(post: Shown) -> bool:
-    """Whether the data are no picture of the scene."""
+    """Whether the data are indirect measurements, such as a sinogram or k-space."""
     return bool(post.parts) and post.parts[0].get("is_encoded", False)

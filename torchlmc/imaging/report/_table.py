@@ -12,11 +12,11 @@ _ERRORS |= dict.fromkeys(("net", "net_std"), "net_std")
 
 
 def region_cells(post: Shown, digits: int) -> dict[str, list[str]]:
-    """By column. Each number ends where so many digits of its error do."""
+    """The table's text, by column. Each number is rounded to `digits` digits of its error."""
     columns, metadata = post.regions or {}, post.metadata or {}
     errors = {name: columns[error] for name, error in _ERRORS.items() if name in columns}
     if "x" in columns:
-        # A centroid is about as uncertain as its light, over the width of its region.
+        # A centroid's error is about the flux's relative error times the region's rms width.
         width = columns["pixels"] ** (1 / post.settings["space_axes"]) / 12**0.5
         place = (width * columns["net_std"] / columns["net"].abs()).nan_to_num(1.0).clamp(0.01, 1)
         sizes, unit = pixel_size(metadata.get("spacing", {}), metadata.get("unit"))

@@ -1,4 +1,4 @@
-"""The viewer: its controls, the pictures that stand in without scripts, and its data."""
+"""The interactive viewer: its controls, its data, and static images for use without scripts."""
 
 import html
 import importlib.resources
@@ -16,7 +16,9 @@ from ._planes import Planes, Slider, fitted
 from ._reduced import Reduced, reductions
 from ._shown import Shown, is_bottom_up
 
-_STILL_SIDE, _OF_THE_DATA = 768, 0.93  # pixels; the share of the budget that stills leave
+# Static images are at most this many pixels a side. The viewer's data may use this fraction of the
+# byte budget, which leaves the rest for those images.
+_STILL_SIDE, _OF_THE_DATA = 768, 0.93
 
 
 _SCRIPTS = "data", "pictures", "overlays", "readout", "sections", "screen", "pointer", "controls"
@@ -26,12 +28,12 @@ _SECTIONS = """<div id="through" class="aside"></div>
 
 
 def source(name: str) -> str:
-    """A file beside this one."""
+    """Read a text file from this package, such as a script or the style sheet."""
     return importlib.resources.files(__package__).joinpath(name).read_text("utf-8")
 
 
 def viewer(post: Shown, budget: float) -> str:
-    """HTML of at most so many bytes, which shows as much of the posterior as those hold."""
+    """The viewer's HTML, at the finest resolution that fits in `budget` bytes."""
     planes = Planes(post)
     pages = (_viewer(Reduced(planes, one)) for one in reductions(planes, _OF_THE_DATA * budget))
     return next(page for page in pages if len(page) <= budget)
@@ -64,7 +66,7 @@ def _still(planes: Planes, frame: Tensor, own: list[Scale], stretch: str, name: 
 
 
 def _script() -> str:
-    """The parts share one scope, and each uses only those before it while it starts."""
+    """Join the scripts in one scope. While it loads, each may use only the scripts before it."""
     parts = "".join(source(f"viewer/{name}.js") for name in _SCRIPTS)
     return f'(async () => {{\n"use strict";\n{parts}}})();'
 
@@ -142,7 +144,8 @@ def _controls(shown: Reduced, stretch: str) -> str:
         if name
     )
     switches = [] if shown.labels is None else [_switch("regions", "Regions")]
-    if shown.doubts is not None:  # Hatching all of a picture would only hide it.
+    # The hatching starts switched off if it would hide half of the picture or more.
+    if shown.doubts is not None:
         is_local = bool(shown.doubts[shown.first].amax(0).mean() < 0.5)
         switches.append(_switch("doubts", "Doubts", is_local))
     if marks(planes):

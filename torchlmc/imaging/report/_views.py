@@ -21,7 +21,7 @@ class View:
     """One picture, of one or more channels.
 
     Args:
-        select: Takes it out of an array with the posterior's axes.
+        select: Extracts the picture from an array with the posterior's axes.
     """
 
     def __init__(self, post: Shown, name: str, select: Callable[[Tensor], Tensor]) -> None:
@@ -29,12 +29,12 @@ class View:
         self.select = (lambda array: select(array).flip(-2)) if self._is_flipped else select
 
     def row(self, from_top: int) -> int:
-        """The number that the file gives a row of the picture."""
+        """Convert a displayed row, counted from the top, to the row's index in the file."""
         height = self.select(self.post.mean.to("meta")).shape[-2]
         return height - 1 - from_top if self._is_flipped else from_top
 
     def flat(self, array: Tensor) -> Tensor:
-        """As (C, H, W). A scanner's data have no part that belongs to the view, and are whole."""
+        """This view of an array, as (C, H, W). Indirect measurements are returned whole."""
         is_data = array is self.post.observation or array is self.post.residual
         return _display.channels(array if is_data and is_scanned(self.post) else self._plane(array))
 
@@ -47,12 +47,12 @@ class View:
         return _display.overview(*map(self.flat, (post.observation, post.mean, post.std)))
 
     def more_figures(self) -> list[tuple[str, Any]]:
-        """Any that a page needs beside the pictures, with their captions."""
+        """Any further figures for the report, with their captions."""
         return []
 
 
 class StackView(View):
-    """A stack, cut through its brightest place and projected along each axis."""
+    """A stack, shown as sections through its brightest point and as maximum projections."""
 
     def __init__(self, post: Shown, name: str, select: Callable[[Tensor], Tensor]) -> None:
         from scipy.ndimage import uniform_filter
@@ -156,7 +156,7 @@ def _scale_bar(axis: Any, width: float, height: float, unit: str) -> None:
 
 
 def views(post: Shown) -> list[View]:
-    """The views: colours together, each channel apart, and the middle of any other axis."""
+    """The views to show: RGB together, channels separately, and the middle of any other axis."""
     if "axes" not in post.settings:
         return [View(post, "", lambda array: array)]
     layout = Layout(post.mean.shape, post.settings["axes"], post.settings["space_axes"])

@@ -1,4 +1,4 @@
-"""A run in a few lines."""
+"""A short text summary of a run."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -16,7 +16,10 @@ _MOST_NOTES, _MOST_PLACES = 8, 3
 
 
 def said_once(notes: Iterable[str], named: Callable[[str], str] = str) -> list[str]:
-    """A note that several images have stands once. Only a channel's frames may differ in numbers.
+    """Merge the notes that several images repeat.
+
+    Notes that differ only in their numbers are merged across a channel's frames, but not across
+    channels.
 
     Args:
         named: Puts the channels' names into a text.
@@ -60,7 +63,7 @@ def summary(post: Shown) -> str:
 
 
 def _doubted(post: Shown) -> list[str]:
-    """A run that passes may still have places that its data do not decide."""
+    """Report pixels or regions that the data barely constrain, even if every check passed."""
     table = post.regions or {}
     if "trusted" in table and not table["trusted"].all():
         labels = [*map(str, table["label"][~table["trusted"]].unique().tolist())]

@@ -1,4 +1,4 @@
-"""`compile=True`: recorded steps, or a recorded function, as one program by torch's compiler."""
+"""`compile=True`: compiles recorded sampler steps, or a recorded function, into one program."""
 
 import operator
 import warnings
@@ -67,13 +67,13 @@ def _program(
 
 
 def _as_recorded(function: Callable[..., Any], trace: Trace) -> Callable[..., Any]:
-    """A trace holds the operations, but not the switch that kept them from TF32."""
+    """Disable TF32 around a function if it was disabled while recording, which a trace omits."""
     is_lacking = trace.is_precise and not _precision.is_full()
     return _precision.full()(function) if is_lacking else function
 
 
 def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | str:
-    """Compile a chain that has taken a step, or warn and return why not. It is left as it was."""
+    """Compile a chain that has taken a step, or warn and return why not. Its state is kept."""
     sampler = chain.sampler
     try:
         if has_hooks or sampler._optimizer_step_pre_hooks or sampler._optimizer_step_post_hooks:
@@ -92,10 +92,12 @@ def compile_chain(chain: Chain, has_hooks: bool) -> CompiledChain | str:
 
 
 class Recording:
-    """A function of one tensor as a fixed list of operations. It raises if there is no such list.
+    """A function of one tensor, recorded as a fixed list of operations.
+
+    The constructor raises if that is impossible, as when the operations differ between calls.
 
     Args:
-        source: The user's own function, which it calls.
+        source: The user's own function, which `function` calls. Its Python state must not change.
     """
 
     def __init__(self, function: Function, x: Tensor, source: Any) -> None:
@@ -129,7 +131,8 @@ class Recording:
         def guarded(x: Tensor) -> Sequence[Tensor]:
             try:
                 *results, is_as_recorded = program(x, *constants)
-            except (RuntimeError, IndexError):  # past a test that would have stopped the function
+            # The recording does not stop at a failed test as the function would, so it may raise.
+            except (RuntimeError, IndexError):
                 return function(x)
             return results if is_as_recorded else function(x)
 
@@ -158,7 +161,7 @@ def explain(error: Exception) -> None:
 
 
 def _agree(first: Trace, second: Trace) -> bool:
-    """Whatever Python computed on the side shows as a difference between two steps."""
+    """Whether two recordings match. Anything computed outside torch shows as a difference."""
     written = {
         op.args[0]
         for op in second.operations
@@ -176,7 +179,7 @@ def _agree(first: Trace, second: Trace) -> bool:
 
 
 def _replay(trace: Trace, graph: fx.Graph, nodes: dict[Value, fx.Node]) -> None:
-    """Add the operations to a graph, and their results to the nodes of their inputs."""
+    """Append a trace's operations to a graph, and add the node of each result to `nodes`."""
     call = graph.call_function
     for function, args, kwargs, results in trace.operations:
         node = call(function, *pytree.tree_map_only(Value, nodes.get, (args, kwargs)))

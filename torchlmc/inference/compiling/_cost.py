@@ -1,7 +1,8 @@
-"""Whether compiling a recorded function will pay.
+"""Estimates whether compiling a recorded function will save time.
 
 The cost is counted and not timed, so that a seed gives the same draws on a busy machine. The
-seconds are rounded from the models of `scripts/regressions.py`, on two cores and with no cache.
+constants are in seconds. They are rounded from timings of the models in `scripts/regressions.py`,
+on two cores and with no cache.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ _UNFUSED = {aten.mm, aten.bmm, aten.addmm, aten.mv, aten.convolution, aten.convo
 
 
 class Cost(NamedTuple):
-    """The operations of a call, and the values written by those that a compiler can fuse."""
+    """The number of operations in a call, and the number of values that the fusible ones write."""
 
     operations: int
     values: int

@@ -12,12 +12,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
 _READERS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr"}
-# These read the tensors inside a list one by one, out of a recorder's sight.
+# These functions read the tensors in a list without dispatching an operation that can be recorded.
 _BUILDERS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 
 
 class EscapeWatch(TorchFunctionMode):
-    """Raises, on leaving, if a tensor was read that `varies` between calls. Data may be read."""
+    """Raises on exit if Python read a tensor that `varies` between calls. Constants may be read."""
 
     def __init__(self, varies: Callable[[Tensor], bool]) -> None:
         super().__init__()
@@ -38,7 +38,7 @@ class EscapeWatch(TorchFunctionMode):
 
     def __exit__(self, kind: Any, *rest: Any) -> None:
         super().__exit__(kind, *rest)
-        # An error inside the function could be caught there.
+        # Raise only on exit, because the recorded function could catch an error raised inside it.
         if kind is None and self._reader:
             raise RuntimeError(
                 f"the potential reads values outside torch, by {self._reader}(), and a recording "

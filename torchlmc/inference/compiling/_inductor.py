@@ -1,4 +1,4 @@
-"""Building a graph with Inductor, after rewriting what it would do slowly or coarsely."""
+"""Compiles a graph with Inductor, after rewriting operations that it runs slowly or inexactly."""
 
 import contextlib
 import logging
@@ -16,11 +16,12 @@ from ._recycling import recycled
 from ._tracing import aten
 
 _SMALL_PRODUCT = 2**12  # multiplications; below it a loop beats a call to BLAS
-_LONG_SUM = 2**12  # terms; from there one running float32 total loses more than torch's own sum
+# From this many terms on, a running float32 total is less accurate than torch's own sum.
+_LONG_SUM = 2**12
 
 
 def _product(a: Tensor, b: Tensor) -> Any:
-    """As loops, small matrix products fuse with their neighbours."""
+    """Write a small matrix product as a multiply and a sum, which fuse with their neighbours."""
     if a.shape[-1] > 4 and a.numel() * b.shape[-1] > _SMALL_PRODUCT:
         return NotImplemented
     return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
@@ -35,7 +36,7 @@ def _sum(x: Tensor, dims: list[int] | None, keepdim: bool = False, dtype: Any = 
 
 
 def _index_put(x: Tensor, indices: Sequence[Any], values: Tensor, accumulate: bool = False) -> Any:
-    """The gradient of `effects[group]`, without atomic sums, which are slow and do not repeat."""
+    """The gradient of `effects[group]`, without atomic adds (slow and nondeterministic)."""
     given = [(dim, index) for dim, index in enumerate(indices) if index is not None]
     if not (accumulate and x.is_cpu and len(given) == 1):
         return NotImplemented
@@ -71,8 +72,8 @@ def _without_word_of_cuda() -> Iterator[None]:
 
 
 def build(module: fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
-    """The graph as a program for inputs of these layouts."""
-    # Inductor would find this out after seconds, and log its own internals.
+    """Compile the graph for inputs with the same shapes, strides and dtypes as these."""
+    # Check for a compiler first, since Inductor takes seconds to fail and logs its internals.
     usual = {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
     if inputs[0].is_cpu and not shutil.which(compiler := os.environ.get("CXX", usual)):
         raise RuntimeError(f"there is no C++ compiler {compiler!r}; install one, or set CXX")

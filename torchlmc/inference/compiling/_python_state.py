@@ -1,4 +1,4 @@
-"""What a potential holds outside torch, which a compiled program would freeze."""
+"""Finds a potential's Python state, which a compiled program would freeze."""
 
 import functools
 import itertools

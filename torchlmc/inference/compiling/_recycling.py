@@ -12,11 +12,14 @@ from typing import Any
 from torch import Tensor
 
 _ALLOCATOR = "empty_strided_cpu"  # its name in the generated module
-_SMALL = 2**24  # bytes; a larger tensor is not held for as long as the process lasts
+_SMALL = 2**24  # bytes; larger tensors are not kept, since they would never be freed
 
 
 def recycled(program: Callable[..., Any], modules: Sequence[ModuleType]) -> Callable[..., Any]:
-    """The same program, given the modules generated for it. Unchanged if none allocates."""
+    """Make a program reuse its scratch tensors, by patching its generated module's allocator.
+
+    The program is returned unchanged unless exactly one of `modules` allocates.
+    """
     found = [module for module in modules if hasattr(module, _ALLOCATOR)]
     if len(found) != 1:
         return program

@@ -8,7 +8,7 @@ from torch.utils import _pytree as pytree
 
 from ._tracing import Layout, Operation, Trace, Value, aten
 
-# Each changes a tensor's shape in place, and so that of any alias with which it was merged.
+# These in-place reshapes become views, or they would also reshape any alias merged with the tensor.
 _AS_VIEWS = {
     aten.squeeze_.default: aten.squeeze.default,
     aten.squeeze_.dim: aten.squeeze.dim,
@@ -27,10 +27,11 @@ def values_in(tree: Any) -> list[Value]:
 
 
 def simplified(trace: Trace, keeps_fills: bool = False) -> Trace:
-    """The same results bit for bit, from fewer operations. Memory that is written is left alone.
+    """Remove operations without changing a bit of the results. Mutated memory is left alone.
 
     Args:
-        keeps_fills: Fold no tensor of ones or zeros, which a compiler does better to know as such.
+        keeps_fills: Do not fold tensors of ones or zeros into constants, since a compiler can
+            optimise a fill that it sees.
     """
     count = len(trace.inputs) - len(trace.constants)
     known = {v: t.detach() for v, t in zip(trace.inputs[count:], trace.constants, strict=True)}
@@ -59,7 +60,10 @@ def _has_effects(op: Operation) -> bool:
 def _without_repeats(
     operations: list[Operation], trace: Trace, known: dict[Value, Tensor], keeps_fills: bool
 ) -> tuple[list[Operation], dict[Value, Value]]:
-    """Also the values that earlier ones replace. Results that are constant go into `known`."""
+    """Remove repeated and constant operations. Constant results are added to `known`.
+
+    Return the remaining operations, and a map from each repeated value to its first occurrence.
+    """
     layouts, names, kept = trace.layouts, dict[Value, Value](), []
     written = {
         layouts[value.index].storage

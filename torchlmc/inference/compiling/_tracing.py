@@ -31,7 +31,7 @@ _READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape
 
 @dataclass(frozen=True)
 class Value:
-    """Stands for a tensor: the one that was seen `index`-th."""
+    """A placeholder for a tensor. Tensors are numbered in the order that the recorder sees them."""
 
     index: int
 
@@ -46,7 +46,7 @@ class Operation(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Where a tensor's values lie. Two tensors with one layout are the same."""
+    """A tensor's storage and memory layout. Tensors with equal layouts are interchangeable."""
 
     storage: int
     shape: torch.Size
@@ -68,11 +68,11 @@ class Trace(NamedTuple):
     """A step as a function of its state, its noise and its constants.
 
     Attributes:
-        inputs: The value that stands for each of those, in that order.
+        inputs: The placeholders of the state, the noise and the constants, in that order.
         state: The values of the state after the step.
         recorded: The values of the chain's `records()` after the step.
         noises, constants: The tensors that the step was recorded on.
-        layouts: That of each value, by its index.
+        layouts: The layout of each value, by its index.
         is_precise: Whether an operation ran under `_precision.full`.
     """
 
@@ -86,7 +86,8 @@ class Trace(NamedTuple):
     is_precise: bool
 
 
-Chain = Any  # a `running.Chain`, which lies a row above
+# This stands for `running.Chain`, which is in a higher layer and so cannot be imported here.
+Chain = Any
 
 
 def read_state(chain: Chain) -> list[Tensor]:
@@ -110,7 +111,8 @@ def _slots(chain: Chain) -> list[tuple[dict[str, Tensor], str]]:
 
 def record_step(chain: Chain) -> Trace:
     """Take a step while recording it. The sampler's own noise stream does not move."""
-    write_state(chain, [t.detach().clone() for t in read_state(chain)])  # so that none is shared
+    # Clone the state, so that no two of its tensors share memory.
+    write_state(chain, [t.detach().clone() for t in read_state(chain)])
     before, recorder = read_state(chain), _Recorder()
     inputs = [recorder.define(tensor, varies=True) for tensor in before]
     noise = _RecordedNoise(recorder, chain.sampler.noise)
@@ -133,8 +135,8 @@ def record_step(chain: Chain) -> Trace:
 def record_call(function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor]) -> Trace:
     """Call a function while recording it. It has no state, and its results are `recorded`.
 
-    A test that it makes on values, as `torch.distributions` does, becomes a last result: whether
-    all tests come out as they did here.
+    Tests on tensor values, such as the validation in `torch.distributions`, become guards. An extra
+    last result says whether every test had the same outcome as during the recording.
     """
     recorder = _Recorder()
     recorder.guards = [torch.ones((), dtype=torch.bool, device=arguments[0].device)]
@@ -161,7 +163,7 @@ def _prepared(chain: Chain, noise: NoiseStream) -> Iterator[None]:
                 fresh = like.new_full((), group[key], dtype=dtype)
                 group[key] = tensors.setdefault(group[key], fresh)
     sampler.noise = noise
-    distribution.set_default_validate_args(False)  # it reads values back
+    distribution.set_default_validate_args(False)  # Validation reads tensor values into Python.
     try:
         yield
     finally:
@@ -177,7 +179,7 @@ class _Recorder(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        """Or torch would import Dynamo, which takes longer than a small model's run."""
+        """Keep torch from importing Dynamo, which takes longer than a small model's whole run."""
         return False
 
     def __init__(self) -> None:
@@ -187,7 +189,7 @@ class _Recorder(TorchDispatchMode):
         self.layouts: list[Layout] = []
         self._values: dict[int, Value] = {}
         self._tensors: list[Tensor] = []  # kept alive, so that no id is used twice
-        self._varying: set[int] = set()  # the storages whose values follow the state or the noise
+        self._varying: set[int] = set()  # the storages that depend on the state or the noise
 
     def facts(self) -> tuple[list[Layout], bool]:
         return self.layouts, self._is_precise
@@ -216,7 +218,8 @@ class _Recorder(TorchDispatchMode):
         kwargs = kwargs or {}
         if function.namespace == "profiler" or function is aten.promote_types.default:
             return function(*args, **kwargs)
-        if function is aten.lift_fresh.default:  # a literal, which the step may go on to edit
+        # Copy a tensor literal, because the step may go on to modify it in place.
+        if function is aten.lift_fresh.default:
             function = aten.clone.default
         if self.guards is not None and function in _TESTS and not args[0].is_floating_point():
             outcome = function(*args, **kwargs)

@@ -1,4 +1,4 @@
-// The panel's buttons and sliders, the links from the page into the picture, and the start.
+// Handles the panel's controls and the page's links into the picture, then starts the viewer.
 $("zoom-in").onclick = () => zoomBy(2);
 $("zoom-out").onclick = () => zoomBy(1 / 2);
 $("fit").onclick = () => zoomBy(0);
@@ -42,7 +42,7 @@ $("panel").oninput = ({ target }) => {
   (["wipe", "doubts", "regions", "marks"].includes(target.id) ? show : repaint)();
 };
 
-// Brings a pixel to the middle of the screen, with at least so many pixels round it.
+// Centres and pins a pixel, zooming so that about `reach` pixels span the view.
 function goTo(place, reach) {
   const zoom = clamp(Math.min(width, height) / reach, 1, Math.max(64 / fitting(), 1));
   Object.assign(view, { zoom, x: place.x + 0.5, y: place.y + 0.5 });
@@ -58,7 +58,7 @@ function goToMark(check) {
   goTo({ x: mark.x, y: mark.y }, 48);
 }
 
-// A row of the table leaves a stack's plane open, so the one with most of the region is shown.
+// A table row names no plane of a stack, so show the plane with the most pixels of the region.
 function goToRegion({ label, places }) {
   const rank = data.labels.indexOf(label);
   let choices = [[]];
@@ -68,7 +68,8 @@ function goToRegion({ label, places }) {
   });
   const found = choices.map((at) => ({ at, pixels: 0, ...regionsIn(frameOf(at)).get(rank) }));
   const best = found.reduce((a, b) => (b.pixels > a.pixels ? b : a));
-  if (!best.pixels) return; // The page is binned, and a neighbour has taken the region's blocks.
+  // Binning may have given all of the region's blocks to a neighbouring label.
+  if (!best.pixels) return;
   slideTo(best.at);
   $("regions").checked = true;
   state.region = rank;
@@ -82,7 +83,7 @@ document.addEventListener("click", ({ target }) => {
   if (target.dataset.check) goToMark(target.dataset.check);
 });
 
-// On going Back, a browser puts the controls as they were, and sends no event from them.
+// After Back, a browser restores the controls' values without firing events, so repaint.
 addEventListener("pageshow", () => setTimeout(repaint));
 
 $("viewer").style.setProperty("--aspect", clamp(width / height, 0.6, 3));

@@ -1,11 +1,11 @@
-// The arrays, which _packing.py wrote as whole numbers, and the frame that the sliders select.
+// Unpacks the integer arrays that _packing.py wrote, and tracks the frame that the sliders select.
 const $ = (id) => document.getElementById(id);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const data = JSON.parse($("data").textContent);
 const { width, height, channels, layers } = data;
 const area = width * height;
 
-// Gives a layer the function `at`, from an entry's number to its whole number.
+// Decompresses a layer, and adds the method `at(i)`, which returns the integer at index i.
 async function unpack(layer) {
   const text = atob(layer.codes);
   const deflated = new Uint8Array(text.length);
@@ -23,7 +23,7 @@ async function unpack(layer) {
   };
 }
 
-if (!window.DecompressionStream) return; // The still pictures stay.
+if (!window.DecompressionStream) return; // An older browser keeps the static images.
 await Promise.all(Object.values(layers).map(unpack));
 
 const sliders = data.sliders.map((_, n) => $(`slider-${n}`));
@@ -34,13 +34,13 @@ const frameOf = (places) => places.reduce((at, place, n) => at * lengths[n] + pl
 const frame = () => frameOf(indices());
 const visible = () => [...channels.keys()].filter((c) => $(`channel-${c}`)?.checked ?? true);
 
-// The number of a pixel's entry in a layer.
+// The flat index of a pixel in a layer.
 const entry = (pixel, channel, at = frame()) => (at * channels.length + channel) * area + pixel;
 
-// A FITS image is shown with row 0 at the bottom. This turns a row either way.
+// A FITS image is shown with row 0 at the bottom. This converts between file and screen rows.
 const turned = (row) => (data.isFlipped ? height - 1 - row : row);
 
-// Each source gives an entry as a whole number of units, and the power of ten that is its unit.
+// A source gives each value as an integer, `units`, times ten to the `power`.
 const TENS = Array.from({ length: 701 }, (_, n) => 10 ** (n - 350));
 const powerAt = (i) => layers.powers.at(i);
 const sources = {
@@ -57,10 +57,10 @@ function drawSource(draw) {
 
 const valueOf = (source, i) => source.units(i) * TENS[source.power(i) + 350];
 
-// What the viewer is doing, beside what its controls say.
+// The viewer's state, apart from the values of its controls.
 const state = {
   film: null, // While the draws play, this has their timer and the draw that is shown.
-  pointed: null, // A pixel has an x and a y on the screen's picture.
+  pointed: null, // This and `pinned` are pixels, as { x, y } in the displayed picture.
   pinned: null,
   region: null, // This is the rank of the label whose row was clicked.
   isOnLeft: false, // It is true while the pointer is left of the wipe.

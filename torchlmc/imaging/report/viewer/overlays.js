@@ -1,4 +1,4 @@
-// What is drawn over the picture: doubts, numbered regions, failed checks and the pinned pixel.
+// The overlays: doubted pixels, numbered regions, failed checks and the pinned pixel.
 const doubted = sheet(), hatching = sheet();
 let outlines = new Path2D(), regions = new Map();
 
@@ -77,7 +77,7 @@ function drawRegions(pen, { x, y, size }) {
   Object.assign(pen, { strokeStyle: "#4fd8ff", lineWidth: 1 / size }).stroke(outlines);
   pen.restore();
   for (const [rank, box] of regions) {
-    // The numbers of many tiny regions would hide the picture, so they wait for a zoom.
+    // The numbers of many tiny regions would hide the picture, so they appear only when zoomed in.
     const isLegible = regions.size <= 30 || (box.right - box.left + 1) * size > 16;
     if (!(isLegible || rank === state.region)) continue;
     const colour = rank === state.region ? "#ffe14f" : "#4fd8ff";

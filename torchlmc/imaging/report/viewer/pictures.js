@@ -1,8 +1,8 @@
-// The two sides of the wipe, painted at the data's own size, and the error bars' colour scale.
+// Paints both sides of the comparison slider at the data's size, and the error bars' colour scale.
 const sheet = () => Object.assign(document.createElement("canvas"), { width, height });
 const left = sheet(), right = sheet();
 
-// Gives the brightness of a value, from 0 to 1 within the scale, and the inverse of that.
+// Returns `level`, which maps a value to a brightness from 0 to 1, and its inverse, `value`.
 function stretch({ low, high, knee, peak }) {
   const gain = 2 ** (($("brightness").value - 50) / 12);
   if ($("stretch").value === "linear") {
@@ -22,7 +22,7 @@ function fill(target, paint) {
   target.getContext("2d").putImageData(image, 0, 0);
 }
 
-// `entries` takes a channel, and gives a function from a pixel of the target to its entry.
+// Returns a function from a pixel to its index in a layer, for a channel of the current frame.
 function ofFrame(channel) {
   const start = entry(0, channel);
   return (pixel) => start + pixel;

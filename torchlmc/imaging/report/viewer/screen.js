@@ -1,5 +1,5 @@
-// The part of the picture that is on the screen. `view` has the zoom over that which fits the
-// screen, and the place that is in the middle.
+// Draws the visible part of the picture. `view` holds the zoom, where 1 fits the whole picture, and
+// the picture coordinates at the centre of the canvas.
 const canvas = $("picture"), pen = canvas.getContext("2d");
 const view = { zoom: 1, x: width / 2, y: height / 2 };
 const box = () => canvas.getBoundingClientRect();
@@ -35,7 +35,7 @@ function drawWipe(seam, across, down) {
   pen.fill();
 }
 
-// Draws what has been painted already.
+// Draws the off-screen images onto the canvas, without recomputing them.
 function show() {
   const { width: across, height: down } = box(), size = scale(), dots = devicePixelRatio;
   if (!(across && down)) return;
@@ -62,7 +62,7 @@ function show() {
   readOut();
 }
 
-// Paints everything again, as the controls now stand.
+// Recomputes the off-screen images from the controls' current values, and draws them.
 function repaint() {
   sliders.forEach((slider, n) => {
     $(`${slider.id}-value`).textContent = slider.value * data.sliders[n].step;

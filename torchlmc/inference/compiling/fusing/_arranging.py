@@ -1,4 +1,4 @@
-"""Which formulas are stored, in what layout, and in whose memory."""
+"""Decides which intermediate results to store, their layouts, and which of them share memory."""
 
 import collections
 import functools
@@ -10,13 +10,19 @@ import torch
 
 from ._buffers import Buffer, Call, Loop, Step, View, seen_through, views_in, whole
 
-DEAR = 6  # a division, a root or a lookup, in instructions
-_TO_REPEAT, _TO_NEST = 12, 120  # instructions of a formula that is read twice, or at all
-_SHORT_AXIS = 32  # too short for vectors and for sharing sums among threads
+DEAR = 6  # the cost of a division, a square root or a lookup, in instructions
+# A formula is stored, and not inlined, if recomputing it for further readers would cost more than
+# `_TO_REPEAT` instructions, or if it costs more than `_TO_NEST` by itself.
+_TO_REPEAT, _TO_NEST = 12, 120
+# An axis up to this length is too short to vectorise, or to split a sum among threads.
+_SHORT_AXIS = 32
 
 
 def arrange(steps: Sequence[Step], first: View, last: Sequence[View]) -> list[Step]:
-    """The steps that remain, each of whose buffers has memory. `first` and `last` are the ends."""
+    """Drop the steps that are inlined, and allocate the buffers of those that remain.
+
+    `first` is the program's input, and `last` holds its outputs.
+    """
     _store_dear_formulas([step for step in steps if isinstance(step, Loop)])
     steps = [step for step in steps if isinstance(step, Call) or step.target.buffer.is_stored]
     uses = [[first], *map(views_in, steps), list(last)]
@@ -47,7 +53,10 @@ def _store_dear_formulas(loops: Sequence[Loop]) -> None:
 
 
 def _turn_long_axes_inward(views: Sequence[View]) -> None:
-    """`vmap` lays `data @ slopes` out with the few chains innermost."""
+    """Make a buffer's longest axis the innermost, if its innermost axis is short.
+
+    For example, `vmap` lays out `data @ slopes` with the short axis of chains innermost.
+    """
     fixed = {
         view.buffer
         for view in views
@@ -66,7 +75,7 @@ def _turn_long_axes_inward(views: Sequence[View]) -> None:
 
 
 def _allocate(uses: Sequence[Sequence[Buffer]]) -> None:
-    """Buffers whose lives do not overlap share memory, which then stays in the cache."""
+    """Buffers whose lifetimes do not overlap share memory, which then stays in the cache."""
     last = {b: turn for turn, own in enumerate(uses) for b in own if b.memory is None}
     spare: dict[Any, list[Any]] = collections.defaultdict(list)
     for turn, buffers in enumerate(uses):

@@ -15,11 +15,11 @@ _FOLLOW_STRIDES = (aten.mm, aten.bmm, aten.addmm, aten.mv, aten.copy_)
 
 @dataclasses.dataclass(eq=False)
 class Buffer:
-    """Memory that is written once. One with a `formula` need not be, if its readers compute it.
+    """Memory that is written once. A buffer with a `formula` may be inlined instead of stored.
 
     Attributes:
         size: Its number of values, gaps included.
-        laid_out: The strides of its memory, if they are not those by which its views know it.
+        laid_out: The actual strides of its memory, if they differ from those that its views use.
         memory: The tensor that holds it, once it has one.
     """
 
@@ -34,10 +34,10 @@ class Buffer:
 
 
 class View(NamedTuple):
-    """As `as_strided` sees a buffer.
+    """A strided view of a buffer, as from `as_strided`.
 
     Attributes:
-        lookup: A further offset for each place, which is read from a view of integers.
+        lookup: A view of integers that gives each element an extra offset, for indexing.
     """
 
     buffer: Buffer
@@ -60,14 +60,14 @@ class View(NamedTuple):
         return self._replace(shape=tuple(shape), strides=tuple(strides), offset=offset)
 
     def unsqueeze(self, axis: int) -> "View":
-        """With an axis of length 1 at a place that is counted from the left."""
+        """Insert an axis of length 1 at a non-negative position."""
         shape, strides = (
             (*x[:axis], n, *x[axis:]) for x, n in ((self.shape, 1), (self.strides, 0))
         )
         return self._replace(shape=shape, strides=strides)
 
     def in_memory(self) -> "View":
-        """With the strides that the buffer's memory has."""
+        """The same view, in terms of the actual strides of the buffer's memory."""
         if (strides := self.buffer.laid_out) is None:
             return self
         found = seen_through(self, View(self.buffer, self.buffer.shape, strides))
@@ -82,7 +82,7 @@ class View(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """`rule(*operands)` at each place, on operands of one shape that are cast to `dtype`."""
+    """`rule(*operands)` elementwise, on operands of one shape that are cast to `dtype`."""
 
     rule: Callable[..., Any]
     operands: tuple[View, ...]
@@ -91,7 +91,7 @@ class Formula(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """Sets each place of a view to a formula, or adds that to it."""
+    """Assigns a formula to each element of `target`, or accumulates it if `adds` is true."""
 
     target: View
     formula: Formula
@@ -108,9 +108,10 @@ class Call(NamedTuple):
 
     @property
     def follows_strides(self) -> bool:
-        """Whether it is right on any layout. Many others assume the one that torch gives them.
+        """Whether the operation is correct for any strides. Many assume torch's usual layout.
 
-        Softmax takes its `out` for contiguous, and a layer norm's gradient its saved means.
+        For example, softmax assumes a contiguous `out`, and layer norm's backward pass assumes
+        contiguous saved means.
         """
         is_listed = self.function.overloadpacket in _FOLLOW_STRIDES
         return is_listed or torch.Tag.pointwise in self.function.tags
@@ -120,12 +121,12 @@ Step = Loop | Call
 
 
 def is_view(item: Any) -> bool:
-    """For torch's walks of a tree, which would go into any tuple."""
+    """The leaf test for pytree, which would otherwise descend into a `View` as into any tuple."""
     return isinstance(item, View)
 
 
 def views_in(step: Step) -> list[View]:
-    """Those of the stored buffers that a step touches. A loop's target is first."""
+    """The views of stored buffers that a step reads or writes. A loop's target comes first."""
     if isinstance(step, Call):
         return list(filter(is_view, pytree.tree_leaves(step[1:], is_view)))
     views = [step.target, *leaves(step.formula)]
@@ -133,13 +134,13 @@ def views_in(step: Step) -> list[View]:
 
 
 def leaves(formula: Formula) -> Iterator[View]:
-    """The views of stored buffers that a formula comes down to, some more than once."""
+    """The views of stored buffers that a formula reads after inlining, possibly with repeats."""
     for view in dict.fromkeys(formula.operands):
         yield from (view,) if view.buffer.is_stored else leaves(inlined(view))
 
 
 def inlined(view: View) -> Formula:
-    """The formula of a buffer that is not stored, at the places of a view."""
+    """The formula of a buffer that is not stored, reindexed to the elements of a view of it."""
     formula = view.buffer.formula
     assert formula is not None
     operands: Any = (seen_through(view, operand) for operand in formula.operands)
@@ -147,14 +148,14 @@ def inlined(view: View) -> Formula:
 
 
 def whole(buffer: Buffer) -> View:
-    """A buffer in its own shape."""
+    """The view of a whole buffer, in the buffer's own shape."""
     return View(buffer, buffer.shape, buffer.strides)
 
 
 def seen_through(view: View, operand: View) -> View | None:
-    """An operand of a buffer's formula, at the places of a view of that buffer.
+    """Reindex an operand of a buffer's formula to match a view of that buffer.
 
-    It is `None` where no strides can say that, as for a view that joins two axes.
+    The result is `None` if strides cannot express it, as when the view merges two axes.
     """
     buffer = view.buffer
     axes = sorted(

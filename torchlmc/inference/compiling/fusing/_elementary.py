@@ -1,4 +1,4 @@
-"""exp and log as arithmetic, which LLVM can vectorise. They are within two units of rounding."""
+"""exp and log as plain arithmetic, which LLVM can vectorise. They are accurate to 2 ulp."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,8 @@ import torch
 
 from ._numbers import Number, where
 
-# The bits of the fraction, the exponent's bias, and the terms of exp's series and of log's.
+# Each entry has the fraction's bits, the exponent's bias, and the lengths of the exp and log
+# series.
 _FORMATS = {torch.float32: (23, 127, 8, 5), torch.float64: (52, 1023, 14, 11)}
 # log 2 in two parts. The first is short enough that its product with an exponent is exact.
 _LOG_2 = (0.693359375, -2.1219444005469058e-4)
@@ -33,7 +34,7 @@ def exp(x: Number) -> Number:
     builder, bits = x.builder, shifted.bits()
     power = builder.sub(bits, x.like(shift).bits())
     half = builder.ashr(power, bits.type(1))
-    for part in (half, builder.sub(power, half)):  # 2^n alone may be no float
+    for part in (half, builder.sub(power, half)):  # 2^n alone could overflow or underflow.
         result *= x.from_bits(builder.shl(builder.add(part, bits.type(bias)), bits.type(fraction)))
     return result
 

@@ -1,4 +1,4 @@
-"""Loops as LLVM's code."""
+"""Emits LLVM IR for loops."""
 
 import contextlib
 import math
@@ -13,7 +13,7 @@ from ._numbers import TYPES, Number, number
 
 INDEX, _BYTE, _INT = ir.IntType(64), ir.IntType(8), ir.IntType(32)
 _IN_MEMORY = TYPES | {torch.bool: _BYTE, torch.long: INDEX}
-_WORTH_THREADS = 2**14  # places
+_WORTH_THREADS = 2**14  # elements
 _TABLE = ir.FunctionType(ir.VoidType(), [INDEX.as_pointer()])
 _TEAM = ir.FunctionType(ir.VoidType(), [_TABLE.as_pointer(), INDEX.as_pointer(), _INT, _INT])
 
@@ -22,10 +22,10 @@ class Emitter:
     """Builds one module, whose functions take a table of the buffers' addresses.
 
     Args:
-        threads: Above 1, large loops are shared out by OpenMP.
+        threads: The number of OpenMP threads that share each large loop.
 
     Attributes:
-        slots: Each buffer's place in the table.
+        slots: Each buffer's index in the table.
     """
 
     def __init__(self, threads: int) -> None:
@@ -58,12 +58,12 @@ class Emitter:
     def _kernel(self, loop: Loop) -> tuple[Any, bool]:
         target = loop.target.in_memory()
         buffers = list(dict.fromkeys(view.buffer for view in views_in(loop)))
-        # Along the memory of the largest view, which in a sum is not the target.
+        # Order the loops by the strides of the largest view, which in a sum is not the target.
         views = (*map(View.in_memory, leaves(loop.formula)), target) if loop.adds else (target,)
         strides = max(views, key=_extent).strides
         axes = [axis for axis, length in enumerate(target.shape) if length > 1]
         axes.sort(key=lambda axis: -(strides[axis] or 1 / target.shape[axis]))
-        # Threads must write apart, so that the result does not depend on their number.
+        # Threads must write to disjoint elements, so the result does not depend on their number.
         is_apart = bool(axes) and target.strides[axes[0]] > 0
         is_shared = is_apart and self._threads > 1 and math.prod(target.shape) >= _WORTH_THREADS
         pointers = [_IN_MEMORY[buffer.dtype].as_pointer() for buffer in buffers]
@@ -120,7 +120,7 @@ def _counting(builder: Any, start: Any, stop: Any) -> Iterator[Any]:
 
 
 class _Body:
-    """What a loop does at one place."""
+    """Emits the body of a loop, which computes one element."""
 
     def __init__(self, builder: Any, pointers: dict[Buffer, Any], index: dict[int, Any]) -> None:
         self._builder, self._pointers, self._index = builder, pointers, index
@@ -129,7 +129,7 @@ class _Body:
     def run(self, loop: Loop) -> None:
         builder, dtype, place = self._builder, loop.target.buffer.dtype, self._address(loop.target)
         code = self._evaluate(loop.formula, dtype).code
-        if loop.adds:  # in any order, so that a sum may be taken a vector at a time
+        if loop.adds:  # Allow reassociation, so that the sum can be vectorised.
             code = builder.fadd(builder.load(place), code, flags=["reassoc", "nsz"])
         builder.store(builder.zext(code, _BYTE) if dtype == torch.bool else code, place)
 

@@ -12,7 +12,7 @@ _OPENMP = ("GOMP_parallel", "omp_get_thread_num", "omp_get_num_threads")
 
 @functools.cache
 def has_threads() -> bool:
-    """Whether torch's own OpenMP can be called. Another's threads would fight with torch's."""
+    """Whether torch's OpenMP runtime can be called. A second runtime would compete for cores."""
     try:
         library = ctypes.CDLL(torch._C.__file__)
         found = [ctypes.cast(getattr(library, name), ctypes.c_void_p).value for name in _OPENMP]
@@ -25,7 +25,7 @@ def has_threads() -> bool:
 
 @functools.lru_cache(maxsize=32)
 def compiled(code: str) -> Any:
-    """An engine, whose functions last as long as it does."""
+    """Compile LLVM IR. The functions stay valid only while the returned engine is alive."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(

@@ -28,7 +28,7 @@ class Lowering:
     def __init__(self, trace: Trace) -> None:
         self._layouts = trace.layouts
         self.steps: list[Step] = []
-        # Values that share memory share a list, whose last buffer is that memory as it now is.
+        # Values that alias share one list of buffers, whose last entry has the current contents.
         self._memory: dict[Value, list[Buffer]] = {}
         self._constants = dict(zip(trace.inputs[1:], trace.constants, strict=True))
         self._written = {
@@ -71,7 +71,7 @@ class Lowering:
             if all(self._layouts[value.index].dtype == source.dtype for value in results):
                 self._memory.update(dict.fromkeys(results, self._memory[op.args[0]]))
                 return
-            if source.storage in self._written:  # else a copy will do
+            if source.storage in self._written:  # Otherwise a copy can replace the view.
                 raise NotImplementedError(f"{function} of memory that is written cannot be fused")
         if torch.Tag.inplace_view in function.tags:
             raise NotImplementedError(f"{function} cannot be fused")
@@ -106,7 +106,10 @@ class Lowering:
         self.steps.append(Call(op.function, args, kwargs, views))
 
     def _call_narrowly(self, op: Operation) -> bool:
-        """Distributions expand a scalar to their data's shape before they take its lgamma."""
+        """Call a pointwise operation before broadcasting, if its operands repeat along an axis.
+
+        For example, distributions expand a scalar to the data's shape before they take its lgamma.
+        """
         reads = values_in((op.args, op.kwargs))
         if not isinstance(op.results, Value) or self._layouts[op.results.index].dtype not in TYPES:
             return False
@@ -117,7 +120,8 @@ class Lowering:
             a.shape == () != b.shape and a.buffer.dtype != result.dtype
             for a, b in zip(map(self._view, reads), narrow, strict=True)
         ):
-            return False  # with an axis, it would take part in torch's choice of the dtype
+            # Giving a 0-D operand an axis would change torch's type promotion.
+            return False
         for view in narrow:
             view.buffer.is_stored = True
         given, target = dict(zip(reads, narrow, strict=True)), _dense(result.dtype, narrow[0].shape)
@@ -162,7 +166,7 @@ class Lowering:
         return torch.empty([1] * len(layout.shape), dtype=layout.dtype, device="cpu")
 
     def _define(self, op: Operation, formula: Formula) -> bool:
-        """Make a formula the result, unless it is written over only a part of some memory."""
+        """Define an operation's result by a formula. Return False for a partial in-place write."""
         if not op.function._schema.is_mutable:
             self._set(self._fresh(op.results), formula)
             return True
@@ -241,7 +245,7 @@ class Lowering:
         self._write(result.narrow(dim, kept.start, len(kept), kept.step), self._view(grad))
 
     def _indexed(self, view: View, indices: Sequence[Value | None]) -> View | None:
-        """`view[indices]`, for one index that is a constant, and so is known to be in bounds."""
+        """`view[indices]` for a single constant index, known to be in bounds; else None."""
         given = [(axis, own) for axis, own in enumerate(indices) if own is not None]
         index = self._constants.get(given[0][1])
         if len(given) > 1 or index is None or index.dtype != torch.long or not index.numel():
@@ -275,7 +279,7 @@ def _dense(dtype: torch.dtype, shape: tuple[int, ...]) -> View:
 
 
 def _narrowed(views: Sequence[View]) -> list[View]:
-    """Views of one shape without the axes along which all are constant, if there are any."""
+    """Shrink to length 1 each axis along which every view is broadcast; [] if there is none."""
     views = list(map(_source, views))
     constant = [
         axis
@@ -288,7 +292,7 @@ def _narrowed(views: Sequence[View]) -> list[View]:
 
 
 def _source(view: View) -> View:
-    """The same values in an earlier buffer, if the view's own is only a copy of that."""
+    """If a view's buffer is only a copy, return the matching view of the original buffer."""
     formula = view.buffer.formula
     if formula is None or formula.rule is not _same or view.is_conjugated:
         return view

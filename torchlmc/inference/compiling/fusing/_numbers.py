@@ -1,4 +1,4 @@
-"""A scalar in LLVM's code, with Python's operators."""
+"""A scalar in LLVM IR, with Python's operators."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def _arithmetic(name: str, is_reflected: bool = False) -> Any:
 def _comparison(sign: str) -> Any:
     def apply(self: "Number", other: Any) -> "Number":
         own = self.cast(torch.float32) if self.dtype == torch.bool else self
-        # Only != holds of a NaN.
+        # Every comparison with NaN is false, except for !=.
         compare = self.builder.fcmp_unordered if sign == "!=" else self.builder.fcmp_ordered
         return Number(self.builder, compare(sign, own.code, own.like(other).code), torch.bool)
 
@@ -28,7 +28,7 @@ def _comparison(sign: str) -> Any:
 
 
 class Number:
-    """Each operation adds an instruction to the builder's block."""
+    """A scalar in LLVM IR. Each operation on it appends an instruction to the builder's block."""
 
     def __init__(self, builder: Any, code: Any, dtype: torch.dtype) -> None:
         self.builder, self.code, self.dtype = builder, code, dtype
@@ -42,7 +42,7 @@ class Number:
     eq, ne = map(_comparison, ("==", "!="))
 
     def like(self, value: Any) -> "Number":
-        """Another number, or one of Python's, in this one's dtype."""
+        """Convert a `Number` or a Python number to this number's dtype."""
         return number(self.builder, value, self.dtype)
 
     def sqrt(self) -> "Number":
@@ -57,11 +57,11 @@ class Number:
         return Number(self.builder, code, self.dtype)
 
     def bits(self) -> Any:
-        """LLVM's integer of the same bits."""
+        """Reinterpret the bits as an LLVM integer of the same width."""
         return self.builder.bitcast(self.code, ir.IntType(8 * self.dtype.itemsize))
 
     def from_bits(self, bits: Any) -> "Number":
-        """The inverse of `bits`, in this one's dtype."""
+        """The inverse of `bits`, in this number's dtype."""
         return Number(self.builder, self.builder.bitcast(bits, self.code.type), self.dtype)
 
     def cast(self, dtype: torch.dtype) -> "Number":

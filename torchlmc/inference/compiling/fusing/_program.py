@@ -19,11 +19,15 @@ from ._lowering import Lowering
 
 
 class Program:
-    """Gives a trace's results for a first input. Its constants are bound, and calls take turns."""
+    """Computes a trace's results from its first input, with the constants bound in.
+
+    Calls must not overlap, because they share the same buffers.
+    """
 
     def __init__(self, trace: Trace) -> None:
         lowered = Lowering(trace)
-        self._steps = arrange(lowered.steps, lowered.input, lowered.outputs)  # they own the memory
+        # Keep the steps, since their buffers own the memory that the machine code uses.
+        self._steps = arrange(lowered.steps, lowered.input, lowered.outputs)
         emitter = Emitter(torch.get_num_threads() if _llvm.has_threads() else 1)
         stages: list[Any] = []
         for kind, group in itertools.groupby(self._steps, type):
@@ -50,7 +54,7 @@ class Program:
 
 
 def _bound(call: Call) -> Callable[[], Any]:
-    """The call on its tensors, writing its results in their places."""
+    """Bind a call to its tensors, so that it writes its results to their buffers."""
     args, kwargs, targets = pytree.tree_map_only(View, View.tensor, call[1:], is_view)
     function = functools.partial(call.function, *args, **kwargs)
     can_write = len(targets) == 1 and (call.follows_strides or targets[0].is_contiguous())

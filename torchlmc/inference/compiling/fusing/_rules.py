@@ -36,7 +36,8 @@ def _sign(x: Number) -> Number:
     return (x > 0).cast(x.dtype) - (x < 0).cast(x.dtype)
 
 
-# By name, with the arguments that torch gives them. Operands are cast to the result's dtype.
+# Each rule has the name and arguments of a torch operation. Operands are cast to the result's
+# dtype.
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a - b * alpha,
@@ -72,7 +73,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "copy": lambda _, source, *__: source,
 }
 
-COSTS = dict.fromkeys(("div", "reciprocal", "sqrt", "rsqrt"), DEAR)  # the others' is 1
+COSTS = dict.fromkeys(("div", "reciprocal", "sqrt", "rsqrt"), DEAR)  # Other operations cost 1.
 COSTS |= dict.fromkeys(("exp", "log", "log1p", "sigmoid"), 4 * DEAR)
 
 # These give booleans, from operands that are cast to their common dtype.
@@ -92,7 +93,7 @@ TESTS: dict[str, Callable[..., Any]] = {
     "bitwise_not": lambda x: x.eq(0),
 }
 
-# The value that each fills a tensor with, from its arguments.
+# Each rule gives an operation's fill value from its arguments.
 FILLS: dict[str, Callable[..., Any]] = {
     "ones_like": lambda *_: 1,
     "new_ones": lambda *_: 1,
@@ -106,6 +107,6 @@ FILLS: dict[str, Callable[..., Any]] = {
 
 
 def is_plain_power(args: Any) -> bool:
-    """Whether `pow` has an exponent that a few products and a root give."""
+    """Whether `pow`'s exponent can be computed by a few multiplications and a square root."""
     exponent = args[1]
     return isinstance(exponent, int | float) and abs(exponent) <= 4 and not 2 * exponent % 1

@@ -20,13 +20,13 @@ FIELDS = {  # Each gives the width at a place from -1 to 1, over that in the mid
 }
 
 
-def star_trial(job):
+def star_trial(job, draws=None):
     field, seed = job
     random = np.random.default_rng(seed)
     light, labels, fluxes = phantoms.varying_stars(128, random, lambda *at: 3 * FIELDS[field](*at))
     y, row = random.poisson(light).astype(float), {}
     for name, grid in ("One PSF", (1, 1)), ("Found", None):
-        post = imaging.restore(y, regions=labels, psf_grid=grid, progress=False)
+        post = imaging.restore(y, regions=labels, psf_grid=grid, draws=draws, progress=False)
         errors = post.regions["net"].numpy() - fluxes
         row[f"{name}: rms error, %"] = 100 * phantoms.rms(errors / fluxes)
         row[f"{name}: inside, %"] = 100 * np.mean(
@@ -68,7 +68,7 @@ def main():
     options = flags.parse_args()
     warnings.simplefilter("ignore")
     if options.quick:
-        common.print_table([star_trial(("Soft corners", 0))])
+        common.print_table([star_trial(("Soft corners", 0), draws=20)])
         return
     seeds, names = (range(2), blind.TUNING) if options.tuning else (range(2, 6), quality.HELD_OUT)
     common.print_table([*table(star_trial, seeds, options.jobs)])

@@ -91,6 +91,7 @@ def test_without_a_working_triton_the_plain_path_runs(setup, where, switch, said
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_trials")
 @pytest.mark.filterwarnings("error:.*Triton")
 @pytest.mark.parametrize(
     ("shape", "psf"), [((20, 22), "gaussian:1"), ((4, 9, 10), "gaussian:.4,.5,.5")]

@@ -24,6 +24,7 @@ def test_every_kernel_compiles_for_an_old_and_a_new_card_with_no_spills():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_trials")
 @pytest.mark.parametrize(
     ("work", "most"), launches.BUDGETS.values(), ids=["myula", "adam", "plane", "stack"]
 )

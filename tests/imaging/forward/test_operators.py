@@ -47,6 +47,12 @@ def test_a_matrix_and_a_function_are_numpys_product(kind, random):
         np.testing.assert_allclose(operator.adjoint(y).flatten(1), y.numpy() @ dense.conj())
 
 
+@pytest.mark.parametrize("shape", [(-1,), (1, -1), (2, 8, -1)])
+def test_a_matrix_takes_data_with_any_number_of_axes(shape):
+    post = restore(with_noise(SINOGRAM, 0.3).view(shape), CT, draws=100)
+    assert rms(post.mean - SCENE) < 0.3 * SCENE.std()
+
+
 def test_a_scans_noise_is_found_and_its_regions_lie_on_the_scene(tmp_path):
     labels = np.pad(np.ones((8, 8), int), 12)
     post = restore(with_noise(SINOGRAM, 0.3), CT, regions=labels, keep=60)

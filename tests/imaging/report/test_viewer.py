@@ -51,7 +51,7 @@ def test_the_pointer_reads_the_arrays_in_the_frame_of_the_sliders(show, post):
 
 def test_the_wipe_parts_the_observation_from_the_mean_under_either_stretch(show, post):
     page = show(report(post))
-    for name in ("channel-1", "doubts", "regions"):
+    for name in ("channel-1", "doubts", "regions", "marks"):
         page.uncheck(f"#{name}")
     low, high, peak = np.percentile(post.mean[:, 0], (0.1, 99.9, 99.99))
     knee = max(3 * (np.median(post.mean[:, 0]) - low), (high - low) / 300)
@@ -79,6 +79,7 @@ def test_the_wipe_parts_the_observation_from_the_mean_under_either_stretch(show,
 
 def test_channels_have_colours_and_overlays_lie_on_their_pixels(show, post):
     page = show(report(post))
+    page.uncheck("#marks")
     page.select_option("#stretch", "asinh")
     red, green, blue = sampled(page)[9, 27]  # where only the second channel is lit
     assert green > 3 * red == 3 * blue
@@ -112,7 +113,7 @@ def test_the_film_shows_the_kept_draws(show, post):
     page = show(report(post))
     page.clock.install()
     page.clock.pause_at("2100-01-01")
-    for name in ("channel-1", "doubts", "regions"):
+    for name in ("channel-1", "doubts", "regions", "marks"):
         page.uncheck(f"#{name}")
     page.select_option("#stretch", "asinh")
     page.fill("#brightness", "90")
@@ -169,9 +170,10 @@ def test_a_large_stack_shows_the_means_of_blocks_in_under_30_mb(show, post):
     text = report(large)
     assert len(text.encode()) < 30e6
     page = show(text)
-    page.fill("#slider-0", "63")
+    page.fill("#slider-0", "31")
+    assert page.inner_text("#slider-0-value") == "62"
     place, ((value, error),) = read(page, 100, 200, (256, 256))
     assert "row 400\u2013403, column 800\u2013803" in place
-    assert value == pytest.approx(float(mean[63, 400:404, 800:804].mean()), abs=0.051)
-    assert error == pytest.approx(float(large.block_std[4][63, 100, 200]), rel=0.06)
+    assert value == pytest.approx(float(mean[62, 400:404, 800:804].mean()), abs=0.051)
+    assert error == pytest.approx(float(large.block_std[4][62, 100, 200]), rel=0.06)
     assert "the means of 4 \u00d7 4 pixels" in page.inner_text("body")

@@ -61,10 +61,9 @@ class Scanner(LinearOperator):
 
     def coils(self) -> Tensor:
         """The coil index of each row of the plane. All data axes but the last two index coils."""
-        shape = self._data.shape[:-2]
-        return self.each_datum(
-            "coils", torch.arange(shape.numel(), device="cpu").view(*shape, 1, 1)
-        )[:, 0]
+        shape, last = self._data.shape[:-2], (1,) * min(self._data.ndim, 2)
+        indices = torch.arange(shape.numel(), device="cpu").view(*shape, *last)
+        return self.each_datum("coils", indices)[:, 0]
 
     def plane(self, data: Tensor) -> Tensor:
         """From (count, *the user's shape) to (count, rows, columns)."""

@@ -25,6 +25,7 @@ _LEAST_RIPPLE = 0.2
 _CLEAR_GAIN = 0.025
 _LEEWAY = 0.07  # A smaller fraction than this of that gain, or of the phase gain, counts as none.
 _SPUR = 0.3  # Parts fainter than this fraction of the peak may be artefacts.
+_DARK = 0.02  # The kernel is cropped to the entries above this fraction of its peak.
 _NEARLY = 0.85  # A kernel with this share of the best one's phase gain is as plausible.
 
 
@@ -114,8 +115,11 @@ def _consensus(kernels: list[Array], piece: Piece) -> Shake:
     # With its centre of mass in the middle, the result lies where the blurred image does.
     centre = np.indices(best.shape).reshape(2, -1) @ best.ravel() - side // 2
     aligned = [_moved(one, _lag(one, best) - centre) for one in (best, *others)]
-    reach = np.abs(np.argwhere(np.max(aligned, 0) > 1e-3 * best.max()) - side // 2).max()
-    aligned = [(cut := fitted_in(one, 2 * reach + 1)) / cut.sum() for one in aligned]
+    # A faint rim would give the scene a margin that the data hardly see, and that mixes slowly.
+    is_lit = (mean := np.mean(aligned, 0)) > _DARK * mean.max()
+    reaches = np.abs(np.argwhere(is_lit) - side // 2).max(0)
+    box = tuple(slice(side // 2 - reach, side // 2 + reach + 1) for reach in reaches)
+    aligned = [one[box] / one[box].sum() for one in aligned]
     mean = np.mean(aligned, 0)
     variants = [mean + (one - mean) / len(others) ** 0.5 for one in aligned] if others else []
     return Shake(mean, variants, rounded(phase_gain(piece.values, mean)))

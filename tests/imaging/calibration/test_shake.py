@@ -24,6 +24,8 @@ def test_a_shake_is_found_the_right_way_round_and_in_its_place():
     assert phantoms.inside(post, SCENE).mean() > 0.75
     assert post.trusted, post.verdict
     assert "camera shake of" in post.notes[0]
+    # An empty rim would give the scene a margin that no data see, which mixes slowly.
+    assert min(kernel[[0, -1]].max(), kernel[:, [0, -1]].max()) > 0.01 * kernel.max()
 
 
 def test_a_scene_with_no_edges_cannot_show_which_way_a_shake_went(random):

@@ -7,7 +7,7 @@ from torch import nn
 
 from scripts import phantoms
 from tests import released
-from tests.imaging.scenes import PHOTO, PSF, restore
+from tests.imaging.scenes import PHOTO, PSF, noisy, restore
 from torchlmc import imaging, linops
 
 DISCS = [(0, 0, 11, 0.06), (-4, 3, 3, 0.04), (4, -4, 2, -0.04)]
@@ -83,3 +83,9 @@ def test_each_frame_has_its_own_gain_and_sky(random):
         assert ((value - torch.tensor(true[1:])).abs() < 4 * error).all()
     assert post.fitted["gain"].error.max() < 0.05
     assert post.regions["net"].sum() == pytest.approx((scene - 50).sum(), rel=0.05)
+
+
+def test_a_single_frame_has_no_gain_to_fit():
+    post = restore([imaging.Measurement(noisy(PHOTO), PSF)], draws=2)
+    assert not post.fitted
+    assert not any("were fitted" in note for note in post.notes)

@@ -84,6 +84,7 @@ def test_the_patches_of_a_photograph_show_a_trend(random):
     ("psf", "options", "words"),
     [
         (KERNELS[:5], {"psf_grid": (2, 3)}, "takes 6 different kernels .* there are 5"),
+        (["gaussian:1,1,1"] * 4, {"psf_grid": (2, 2)}, "two axes.* there are 0 such"),
         ("disk", {"psf_grid": (2, 2)}, "one of gaussian"),
         (None, {"psf_grid": 3}, "must be .rows, columns"),
         (None, {"psf_grid": (0, 2)}, "psf_grid"),

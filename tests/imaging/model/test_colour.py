@@ -87,6 +87,8 @@ def test_the_colours_share_one_psf_unless_one_contradicts_it(blue, random):
     post = restore(random.normal(blurred(SCENE, 1.2, 1.2, blue), 1), "gaussian", draws=2)
     red, green, own = (psf["fwhm"] for psf in post.psfs)
     assert red == pytest.approx(green)
+    for words in "PSF was found", "restored together":
+        assert sum(words in note for note in post.notes) == 3
     assert own / green == pytest.approx(blue / 1.2, rel=0.25 if blue > 2 else 1e-6)
     assert post.settings.get("channels", "apart") == "together"
 

@@ -129,9 +129,8 @@ class Preparation:
             colours, on_palette = with_palette(
                 [problems[n] for n in triple], bool(options.channels)
             )
-            notes[triple[0]] += on_palette
             for number, colour in zip(triple, colours, strict=True):
-                problems[number] = colour
+                problems[number], notes[number] = colour, notes[number] + on_palette
         tiles: list[list[Tile]] = [[] for _ in problems]
         for group in colour_groups(problems):
             limits = policy.chains, policy.memory / len(group)

@@ -35,7 +35,7 @@ def plan_with_psfs(
             return {}, []
         green = greens.get(problem, problem)
         if green is not problem and (other := first(green)) and is_as_blurred(own, other):
-            return found(green)[0], []
+            return found(green)
         with named_errors(problem.term.read):
             return found_blur(own, seed, on_steps)
 

@@ -17,7 +17,7 @@ def unknowns(operator: nn.Module) -> dict[str, Tensor]:
     found: dict[str, Tensor] = {
         name: tensor
         for name, tensor in operator.named_parameters()
-        if tensor.requires_grad and tensor.is_floating_point() and tensor.numel() <= MOST_VALUES
+        if tensor.requires_grad and tensor.is_floating_point() and 0 < tensor.numel() <= MOST_VALUES
     }
     for path, part in operator.named_modules():
         # A user fixes the axis by making it a `Parameter` that needs no gradient.

@@ -50,14 +50,15 @@ def psf_on_grid(source: Any, places: tuple[int, int]) -> Psf:
     if isinstance(source, np.ndarray | Tensor) and source.shape[:-2] == places:
         source = source.reshape(count, *source.shape[-2:])
     psfs = psfs_from(source, bands=count)
-    if len(psfs) == count and all(isinstance(psf, GivenKernel) and psf.dims == 2 for psf in psfs):
+    kernels = sum(isinstance(psf, GivenKernel) and psf.dims == 2 for psf in psfs)
+    if len(psfs) == count == kernels:
         return GivenGrid(psfs)
     if len(psfs) == 1 and isinstance(psfs[0], UnknownPsf) and psfs[0].value[0] in _MAY_VARY:
         return psfs[0]
     raise ValueError(
         f"psf_grid={places} takes {count} different kernels of two axes, row by row, and there are "
-        f"{sum(isinstance(psf, GivenKernel) for psf in psfs)}; give those, or have them found with "
-        f"no PSF or with one of {', '.join(_MAY_VARY)}"
+        f"{kernels} such kernels; give those, or have them found with no PSF or with one of "
+        f"{', '.join(_MAY_VARY)}"
     )
 
 

@@ -124,7 +124,8 @@ class ImageChain(Chain):
     def finish(self) -> None:
         """Free the sampler's buffers, to make room for the results."""
         self.sampler.state.clear()
-        self.sampler.zero_grad()
+        for parameter in self.params:  # `zero_grad` would import Dynamo, which takes seconds.
+            parameter.grad = None
         self._slope = None
         self._bind()
 

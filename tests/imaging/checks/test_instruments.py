@@ -7,6 +7,7 @@ import torch
 from scripts import phantoms
 from tests.imaging.scenes import PHOTO, PSF, noisy, restore
 from torchlmc import linops
+from torchlmc.imaging.checks import _pattern
 
 ANGLES = torch.arange(30) * torch.pi / 30
 MATRIX = linops.Matrix(phantoms.parallel_beam(32, np.rad2deg(ANGLES.numpy()), 32), (32, 32))
@@ -91,3 +92,12 @@ def test_a_cameras_pattern_is_named_and_a_straight_edge_is_not(lines, random):
     assert passes(post, "fixed pattern") == (lines is None)
     assert lines is None or f"offsets of its {lines}" in post.verdict
     assert lines is None or 0.3 < post.diagnostics["pattern_size"] < 1
+
+
+def test_a_smooth_misfit_is_no_pattern_even_with_every_second_row_missing():
+    residual = torch.randn(12, 64, 64) + torch.linspace(-1, 1, 12).view(-1, 1, 1)
+    residual[:, ::2] = torch.nan
+    assert _pattern._stripes(residual)[1] < 2
+    size, score = _pattern._stripes(residual + 0.5 * torch.randn(64, 1))
+    assert size == pytest.approx(0.5, rel=0.4)
+    assert score > 2

@@ -18,7 +18,8 @@ _SHORTEST = 16  # Fewer lines, or shorter ones, do not show a pattern.
 class PatternCheck(Check):
     """The scatter of the residual's row or column means, relative to the noise and to chance.
 
-    It is a median over the lines, so that a straight edge of the scene does not count.
+    It is the median difference between neighbouring lines, so that neither a straight edge of the
+    scene nor a smooth misfit, such as that of a stack's haze, counts.
     """
 
     pattern_lines: str
@@ -54,8 +55,9 @@ def _stripes(residual: Tensor) -> tuple[float, float]:
     residual = residual.clamp(-_OUTLIER, _OUTLIER)
     levels = residual.nanmean(-1, keepdim=True)
     noise = float((residual - levels).square().nanmean().sqrt())
-    scatter = float((levels - levels.nanmedian()).abs().nanmedian()) / _NORMAL_MEDIAN
+    steps = levels[~levels.isnan()].diff()
+    scatter = float(steps.abs().nanmedian()) / _NORMAL_MEDIAN / math.sqrt(2)
     chance = float(residual.isfinite().sum(-1).float().mean().rsqrt())
-    if not noise > 0:
+    if not (noise > 0 and len(steps)):
         return 0.0, 0.0
     return math.sqrt(max((scatter / noise) ** 2 - chance**2, 0)), scatter / noise / chance

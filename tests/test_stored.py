@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import re
 import shutil
 from unittest import mock
 
@@ -96,8 +95,16 @@ def test_a_saved_prior_and_a_weighted_collector_open():
     assert collector.predict(torch.ones(1)).mean.item() == pytest.approx((1 + 4 + 9) / 6)
 
 
-def figures_in(notes):
-    return [re.findall(r"\d+(?:\.\d+)?", note) for note in notes]
+# The notes of a release that have been reworded since, each with its present text.
+REWORDED = {
+    "1 pixels are sharper than the PSF allows, as hot or dead pixels and cosmic rays are, and were "
+    "masked: (20, 12).": "Pixels that are sharper than the PSF allows, like hot or dead pixels and "
+    "cosmic rays, were masked, 1 in all: (20, 12).",
+    "It has a few bright sources, so the scene was kept above 164.86, just under the sky, and the "
+    "growth of the noise was measured on the brightest.": "The image has a few bright sources, so "
+    "the scene was kept above 164.86, just under the sky level. The growth of the noise with "
+    "brightness was measured on the brightest sources.",
+}
 
 
 @pytest.mark.parametrize(
@@ -123,8 +130,7 @@ def test_a_run_of_a_release_ends_as_it_would_have(release, name, tmp_path, monke
     assert rms((found["mean"] - expected["mean"]) / expected["std"]) < 0.25
     assert (found["std"] / expected["std"]).median() == pytest.approx(1, abs=0.1)
     if "notes" in expected:
-        # A note may be reworded, but it must report the same findings.
-        assert figures_in(found["notes"]) == figures_in(expected["notes"])
+        assert found["notes"] == [REWORDED.get(note, note) for note in expected["notes"]]
         assert found["sigma"] == pytest.approx(expected["sigma"], rel=1e-3)
 
 

@@ -30,7 +30,8 @@ _COARSEST = 0.05
 _INFORMATION = 5  # Sharp edges hold so many times the information of a Gaussian scene.
 # The sparsity prior flattens at this fraction of the height of a streak across the support.
 _FAINT = 0.3
-_SPARSITY = 0.02  # This is the prior's weight, and the share of the peak that counts as no light.
+# This is both the sparsity prior's weight, and the share of the peak that counts as no light.
+_SPARSITY = DARK = 0.02
 
 
 class KernelFit:
@@ -132,7 +133,7 @@ def _cleaned(kernel: Array) -> Array:
     """Remove the kernel's faint background and islands, and centre it by whole pixels."""
     from scipy import ndimage
 
-    parts, count = ndimage.label(kernel > _SPARSITY * kernel.max(), np.ones((3, 3)))
+    parts, count = ndimage.label(kernel > DARK * kernel.max(), np.ones((3, 3)))
     light = np.bincount(parts.ravel(), kernel.ravel(), count + 1)[parts] * (parts > 0)
     kernel = kernel * (light >= min(_SPARSITY, light.max()))
     places = np.argwhere(kernel)

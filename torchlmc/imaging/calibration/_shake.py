@@ -12,7 +12,7 @@ from ..forward import SURE_PHASE_GAIN
 from ..model import rounded
 from ..model.psf.families import FAMILIES
 from ..problem import Problem, busiest_piece
-from ._kernel_fit import KernelFit, fitted_in
+from ._kernel_fit import DARK, KernelFit, fitted_in
 from ._piece import Piece, detailed_pieces, measured_plane, spectrum_of
 from ._prior import OnSteps
 
@@ -25,7 +25,6 @@ _LEAST_RIPPLE = 0.2
 _CLEAR_GAIN = 0.025
 _LEEWAY = 0.07  # A smaller fraction than this of that gain, or of the phase gain, counts as none.
 _SPUR = 0.3  # Parts fainter than this fraction of the peak may be artefacts.
-_DARK = 0.02  # The kernel is cropped to the entries above this fraction of its peak.
 _NEARLY = 0.85  # A kernel with this share of the best one's phase gain is as plausible.
 
 
@@ -116,8 +115,8 @@ def _consensus(kernels: list[Array], piece: Piece) -> Shake:
     centre = np.indices(best.shape).reshape(2, -1) @ best.ravel() - side // 2
     aligned = [_moved(one, _lag(one, best) - centre) for one in (best, *others)]
     # A faint rim would give the scene a margin that the data hardly see, and that mixes slowly.
-    is_lit = (mean := np.mean(aligned, 0)) > _DARK * mean.max()
-    reaches = np.abs(np.argwhere(is_lit) - side // 2).max(0)
+    uncropped = np.mean(aligned, 0)
+    reaches = np.abs(np.argwhere(uncropped > DARK * uncropped.max()) - side // 2).max(0)
     box = tuple(slice(side // 2 - reach, side // 2 + reach + 1) for reach in reaches)
     aligned = [one[box] / one[box].sum() for one in aligned]
     mean = np.mean(aligned, 0)
